@@ -1,0 +1,45 @@
+"""Perturbation experiments on lattice ecosystems. Models are written with `hpcsim.modelling`."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from hpcsim.errors import InputError, RunError
+from hpcsim.experiment.source import list_presets, show_preset
+
+if TYPE_CHECKING:
+    from hpcsim.running.doctor import Diagnosis, doctor
+    from hpcsim.running.plan import Plan, plan
+    from hpcsim.running.run import run
+    from hpcsim.running.status import Status, status
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Diagnosis",
+    "InputError",
+    "Plan",
+    "RunError",
+    "Status",
+    "__version__",
+    "doctor",
+    "list_presets",
+    "plan",
+    "run",
+    "show_preset",
+    "status",
+]
+
+_MODULES = {
+    "diagnosis": "doctor",
+    "doctor": "doctor",
+    "plan": "plan",
+    "run": "run",
+    "status": "status",
+}
+
+
+def __getattr__(name: str) -> Any:
+    """numba and h5py take a second to import, and are loaded only when they are needed."""
+    if name not in __all__:
+        raise AttributeError(f"module 'hpcsim' has no attribute '{name}'")
+    return getattr(importlib.import_module(f"hpcsim.running.{_MODULES[name.lower()]}"), name)

@@ -1,0 +1,52 @@
+"""The errors that users see, and help in wording them."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """What was asked for cannot be run. Nothing has been changed. The command exits with 2."""
+
+
+class RunError(RuntimeError):
+    """The run failed on the way. What was marked done is whole. The command exits with 1."""
+
+
+def match_name(word: str, names: Iterable[str]) -> str | None:
+    """The name that `word` spells, allowing another letter case, and `-` for `_`."""
+    names = list(names)
+    if word in names:
+        return word
+    alike = [name for name in names if _plain(name) == _plain(word)]
+    return alike[0] if len(alike) == 1 else None
+
+
+def choose_name(word: object, names: Iterable[str], what: str) -> str:
+    """The name that `word` spells, or an error such as "unknown species 'x'" with the nearest."""
+    names = list(names)
+    found = match_name(word, names) if isinstance(word, str) else None
+    if found is None:
+        raise InputError(f"{what} {shown(word)}. {suggestion(str(word), names)}")
+    return found
+
+
+def suggestion(word: str, names: Iterable[str]) -> str:
+    names = list(names)
+    if not names:
+        return "There are none to choose from."
+    spelt = {_plain(name): name for name in names}
+    nearest = difflib.get_close_matches(_plain(word[:100]), spelt, 1, 0.5)
+    guess = f"Did you mean '{spelt[nearest[0]]}'? " if nearest else ""
+    return f"{guess}Choices: {', '.join(names[:20])}{', ...' if len(names) > 20 else ''}."
+
+
+def shown(value: object) -> str:
+    """A user's value for a message: on one line, and short."""
+    if isinstance(value, int) and abs(value) > 10**30:
+        return "a huge number"
+    text = str(value).lower() if isinstance(value, bool) else repr(value)
+    return text if len(text) <= 80 else text[:77] + "..."
+
+
+def _plain(name: str) -> str:
+    return name.strip().casefold().replace("_", "-").replace(" ", "-")

@@ -1,0 +1,1 @@
+"""Building blocks of compiled code: JIT settings, SIMD lanes and random streams."""

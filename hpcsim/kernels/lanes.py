@@ -1,0 +1,274 @@
+"""Fixed-width vectors of integers for kernels, as LLVM vector types.
+
+Hot loops are written on lanes because the auto-vectoriser gives up on them, or widens them to
+64 bits. LLVM maps lanes to whatever the processor has, with the same results everywhere.
+
+Arithmetic wraps at the lanes' own width. A scalar on the right of an operator is repeated in
+every lane. A comparison gives all ones where it holds and zero elsewhere, so `x - (a == b)`
+counts and `x & (a == b)` masks.
+"""
+
+import operator
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numpy.typing import NDArray
+
+_I32 = ir.IntType(32)
+
+
+class Lanes(types.Type):
+    """The numba type of `width` integers of one `dtype`."""
+
+    def __init__(self, dtype: Any, width: int) -> None:
+        self.dtype, self.width = dtype, width
+        super().__init__(f"Lanes({dtype} x {width})")
+
+    @property
+    def vector(self) -> Any:
+        return ir.VectorType(ir.IntType(self.dtype.bitwidth), self.width)
+
+
+@register_model(Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: Lanes) -> None:
+        super().__init__(manager, lanes, lanes.vector)
+
+
+def _as_lanes(context: Any, builder: Any, value: Any, kind: Any, lanes: Lanes) -> Any:
+    if isinstance(kind, Lanes):
+        return value
+    scalar = context.cast(builder, value, kind, lanes.dtype)
+    first = builder.insert_element(ir.Constant(lanes.vector, None), scalar, _I32(0))
+    zeros = ir.Constant(ir.VectorType(_I32, lanes.width), None)
+    return builder.shuffle_vector(first, first, zeros)
+
+
+def _define(function: Any, emit: Any) -> None:
+    @type_callable(function)
+    def typing(_: Any) -> Any:
+        def typer(a: Any, b: Any) -> Any:
+            if isinstance(a, Lanes) and (b == a or isinstance(b, types.Integer)):
+                return a
+            return None
+
+        return typer
+
+    @lower_builtin(function, Lanes, Lanes)
+    @lower_builtin(function, Lanes, types.Integer)
+    def lowering(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        lanes, other = signature.args
+        return emit(builder, lanes, args[0], _as_lanes(context, builder, args[1], other, lanes))
+
+
+def _instruction(name: str) -> Any:
+    return lambda builder, _, a, b: getattr(builder, name)(a, b)
+
+
+def _compare(builder: Any, symbol: str, lanes: Lanes, a: Any, b: Any) -> Any:
+    return (builder.icmp_signed if lanes.dtype.signed else builder.icmp_unsigned)(symbol, a, b)
+
+
+def _mask(symbol: str) -> Any:
+    return lambda builder, lanes, a, b: builder.sext(_compare(builder, symbol, lanes, a, b), a.type)
+
+
+def _extreme(symbol: str) -> Any:
+    return lambda builder, lanes, a, b: builder.select(_compare(builder, symbol, lanes, a, b), a, b)
+
+
+for _name, _llvm in [
+    *(("add", "add"), ("sub", "sub"), ("mul", "mul"), ("xor", "xor")),
+    *(("and", "and_"), ("or", "or_"), ("lshift", "shl"), ("rshift", "lshr")),
+]:
+    _define(getattr(operator, f"__{_name}__"), _instruction(_llvm))
+    _define(getattr(operator, f"__i{_name}__"), _instruction(_llvm))
+for _name, _symbol in {"eq": "==", "ne": "!=", "lt": "<", "gt": ">", "ge": ">="}.items():
+    _define(getattr(operator, _name), _mask(_symbol))
+
+
+@intrinsic
+def minimum(_: Any, a: Any, b: Any) -> Any:
+    return a(a, b), lambda context, builder, _, args: _extreme("<")(builder, a, *args)
+
+
+@intrinsic
+def maximum(_: Any, a: Any, b: Any) -> Any:
+    return a(a, b), lambda context, builder, _, args: _extreme(">")(builder, a, *args)
+
+
+def _pointer(context: Any, builder: Any, kind: Any, array: Any, index: Any, lanes: Lanes) -> Any:
+    """Address of the lanes that start at `array[index]`; checked under NUMBA_BOUNDSCHECK."""
+    array = context.make_array(kind)(context, builder, array)
+    if context.enable_boundscheck:
+        for end in index, builder.add(index, index.type(lanes.width - 1)):
+            cgutils.do_boundscheck(context, builder, end, array.nitems)
+    return builder.bitcast(builder.gep(array.data, [index]), lanes.vector.as_pointer())
+
+
+@intrinsic(prefer_literal=True)
+def load(_: Any, array: Any, index: Any, width: Any) -> Any:
+    """`array[index : index + width]` of a contiguous array; `width` is a constant."""
+    lanes = Lanes(array.dtype, width.literal_value)
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        pointer = _pointer(context, builder, array, args[0], args[1], lanes)
+        return builder.load(pointer, align=1, typ=lanes.vector)
+
+    return lanes(array, types.intp, width), emit
+
+
+@intrinsic
+def store(_: Any, array: Any, index: Any, lanes: Any) -> Any:
+    """`array[index : index + width] = lanes`."""
+    if lanes.dtype != array.dtype:
+        return None
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> None:
+        builder.store(args[2], _pointer(context, builder, array, args[0], args[1], lanes), align=1)
+
+    return types.none(array, types.intp, lanes), emit
+
+
+@intrinsic(prefer_literal=True)
+def repeat(_: Any, value: Any, width: Any) -> Any:
+    """The value in each of `width` lanes of its own type."""
+    lanes = Lanes(types.unliteral(value), width.literal_value)
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        return _as_lanes(context, builder, args[0], lanes.dtype, lanes)
+
+    return lanes(lanes.dtype, width), emit
+
+
+@intrinsic
+def convert(_: Any, lanes: Any, like: Any) -> Any:
+    """Each lane as another integer type: that of an array, or one such as `np.uint32`."""
+    result = Lanes(like.dtype, lanes.width)
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        if result.dtype.bitwidth < lanes.dtype.bitwidth:
+            return builder.trunc(args[0], result.vector)
+        if result.dtype.bitwidth == lanes.dtype.bitwidth:
+            return args[0]
+        return (builder.sext if lanes.dtype.signed else builder.zext)(args[0], result.vector)
+
+    return result(lanes, like), emit
+
+
+@intrinsic
+def view(_: Any, lanes: Any, like: Any) -> Any:
+    """The same bits, cut into lanes of another type."""
+    result = Lanes(like.dtype, lanes.width * lanes.dtype.bitwidth // like.dtype.bitwidth)
+    return result(lanes, like), lambda c, builder, s, args: builder.bitcast(args[0], result.vector)
+
+
+@intrinsic
+def bits(_: Any, mask: Any) -> Any:
+    """A comparison's result as a uint64, with the first lane in the lowest bit."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        flags = builder.icmp_signed("<", args[0], ir.Constant(mask.vector, None))
+        packed = builder.bitcast(flags, ir.IntType(mask.width))
+        return packed if mask.width == 64 else builder.zext(packed, ir.IntType(64))
+
+    return types.uint64(mask), emit
+
+
+@intrinsic
+def total(_: Any, lanes: Any) -> Any:
+    """The sum over unsigned lanes, as an int64."""
+    size = 32 if lanes.dtype.bitwidth <= 16 else 64
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        wide = ir.VectorType(ir.IntType(size), lanes.width)
+        add = cgutils.get_or_insert_function(
+            builder.module,
+            ir.FunctionType(wide.element, [wide]),
+            f"llvm.vector.reduce.add.v{lanes.width}i{size}",
+        )
+        result = builder.call(add, [builder.zext(args[0], wide)])
+        return builder.zext(result, ir.IntType(64))
+
+    return types.int64(lanes), emit
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Ask for the cache line of `array[index]`. A hint: any index is safe."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> None:
+        data = context.make_array(array)(context, builder, args[0]).data
+        address = builder.bitcast(builder.gep(data, [args[1]]), cgutils.voidptr_t)
+        hint = cgutils.get_or_insert_function(
+            builder.module,
+            ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _I32, _I32, _I32]),
+            "llvm.prefetch.p0",
+        )
+        builder.call(hint, [address, _I32(0), _I32(2), _I32(1)])
+
+    return types.none(array, types.intp), emit
+
+
+@intrinsic
+def high_product(_: Any, a: Any, b: Any) -> Any:
+    """The upper halves of the full products of unsigned lanes."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        wide = ir.VectorType(ir.IntType(2 * a.dtype.bitwidth), a.width)
+        product = builder.mul(builder.zext(args[0], wide), builder.zext(args[1], wide))
+        shift = ir.Constant(wide, [a.dtype.bitwidth] * a.width)
+        return builder.trunc(builder.lshr(product, shift), a.vector)
+
+    return a(a, b), emit
+
+
+@intrinsic
+def paired_products(_: Any, a: Any, b: Any) -> Any:
+    """Products of int16 lanes, each two neighbours added into one uint32 lane."""
+    result = Lanes(types.uint32, a.width // 2)
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        wide = ir.VectorType(_I32, a.width)
+        product = builder.mul(builder.sext(args[0], wide), builder.sext(args[1], wide))
+        picks = (ir.Constant(result.vector, list(range(k, a.width, 2))) for k in (0, 1))
+        return builder.add(*(builder.shuffle_vector(product, product, pick) for pick in picks))
+
+    return result(a, b), emit
+
+
+@intrinsic
+def count_ones(_: Any, word: Any) -> Any:
+    return types.int64(types.uint64), lambda c, builder, s, args: builder.ctpop(args[0])
+
+
+@intrinsic
+def lowest_one(_: Any, word: Any) -> Any:
+    """Position of the lowest set bit; 64 for zero."""
+    defined = ir.IntType(1)(0)
+    return types.int64(types.uint64), lambda c, builder, s, args: builder.cttz(args[0], defined)
+
+
+@intrinsic
+def either(_: Any, condition: Any, yes: Any, no: Any) -> Any:
+    """`yes if condition else no` without a branch, for conditions that are random."""
+    kind = types.unliteral(no if isinstance(yes, types.Literal) else yes)
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        choice = builder.select(*args)
+        choice.set_metadata("unpredictable", builder.module.add_metadata([]))
+        return choice
+
+    return kind(types.boolean, kind, kind), emit
+
+
+def aligned_zeros(length: int, dtype: Any) -> NDArray[Any]:
+    """An array that starts on a cache line, so that no aligned lanes straddle two."""
+    size = length * np.dtype(dtype).itemsize
+    raw = np.zeros(size + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size].view(dtype)

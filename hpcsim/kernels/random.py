@@ -1,0 +1,181 @@
+"""Keyed random streams, and the distributions that kernels draw from them.
+
+A stream is a one-element uint64 array, the state of SplitMix64 (Steele, Lea and Flood, 2014).
+Its start is a key. Keys are derived from each other with `fold`, so that what a tile draws
+depends on the experiment, the replica, the time and the tile, and on nothing else.
+"""
+
+import math
+
+import numpy as np
+from numpy import uint64
+from numpy.typing import NDArray
+
+from hpcsim.kernels.jit import kernel, routine
+
+Stream = NDArray[np.uint64]
+
+_GAMMA = uint64(0x9E3779B97F4A7C15)
+
+
+def new_stream(key: int = 0) -> Stream:
+    return np.array([key], np.uint64)
+
+
+@kernel
+def mix(word: uint64) -> uint64:
+    """SplitMix64's output function: a bijection of 64-bit words."""
+    word = (word ^ (word >> uint64(30))) * uint64(0xBF58476D1CE4E5B9)
+    word = (word ^ (word >> uint64(27))) * uint64(0x94D049BB133111EB)
+    return word ^ (word >> uint64(31))
+
+
+@kernel
+def nth_word(key: uint64, index: int) -> uint64:
+    """What the stream started at `key` gives at draw number `index`, counted from 0."""
+    return mix(uint64(key) + (uint64(index) + uint64(1)) * _GAMMA)
+
+
+@kernel
+def fold(key: uint64, label: int) -> uint64:
+    """The key of the part of `key`'s randomness that is labelled `label`."""
+    return mix(uint64(key) ^ nth_word(uint64(0), label))
+
+
+@kernel
+def next_word(stream: Stream) -> uint64:
+    stream[0] += _GAMMA
+    return mix(stream[0])
+
+
+@kernel
+def unit(word: uint64) -> float:
+    """A random word as a number in [0, 1), with 53 bits."""
+    return np.int64(word >> uint64(11)) * 2.0**-53
+
+
+@kernel
+def uniform(stream: Stream) -> float:
+    """A number in [0, 1)."""
+    return unit(next_word(stream))
+
+
+@kernel
+def chance(stream: Stream, probability: float) -> bool:
+    """True with the given probability."""
+    return uniform(stream) < probability
+
+
+@kernel
+def scale(word: uint64, n: int) -> int:
+    """A random word as a whole number in [0, n), for n below 2³²: floor(word · n / 2⁶⁴)."""
+    low = (word & uint64(0xFFFFFFFF)) * uint64(n)
+    return np.int64(((word >> uint64(32)) * uint64(n) + (low >> uint64(32))) >> uint64(32))
+
+
+@kernel
+def below(stream: Stream, n: int) -> int:
+    """A whole number from 0 to n - 1."""
+    return scale(next_word(stream), n)
+
+
+def _ziggurat() -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """Edges and heights of 256 layers of equal area under exp(-x²/2)."""
+    tail = 3.6541528853610088
+    height = math.exp(-tail * tail / 2)
+    area = tail * height + math.sqrt(math.pi / 2) * math.erfc(tail / math.sqrt(2))
+    edges = [area / height, tail]
+    for _ in range(254):
+        height += area / edges[-1]
+        edges.append(math.sqrt(-2 * math.log(height)))
+    edges.append(0.0)
+    return np.array(edges), np.array([math.exp(-x * x / 2) for x in edges])
+
+
+_EDGES, _HEIGHTS = _ziggurat()
+
+
+@kernel
+def gaussian(stream: Stream) -> float:
+    """A standard normal number, by the ziggurat method (Marsaglia and Tsang, 2000)."""
+    while True:
+        word = next_word(stream)
+        layer = np.int64(word & uint64(255))
+        x = (np.int64(word) >> 11) * 2.0**-52 * _EDGES[layer]
+        if abs(x) < _EDGES[layer + 1]:
+            return x
+        if layer == 0:
+            return math.copysign(_gaussian_tail(stream, _EDGES[1]), x)
+        y = _HEIGHTS[layer] + uniform(stream) * (_HEIGHTS[layer + 1] - _HEIGHTS[layer])
+        if y < math.exp(-x * x / 2):
+            return x
+
+
+@routine
+def _gaussian_tail(stream: Stream, edge: float) -> float:
+    while True:
+        x = -math.log(1 - uniform(stream)) / edge
+        if -2 * math.log(1 - uniform(stream)) > x * x:
+            return edge + x
+
+
+@routine
+def poisson(stream: Stream, mean: float) -> int:
+    """A Poisson number; from a mean of 10 by transformed rejection (Hörmann, 1993)."""
+    if mean < 10:
+        count, product, floor = 0, uniform(stream), math.exp(-mean)
+        while product >= floor:
+            count += 1
+            product *= uniform(stream)
+        return count
+    b = 0.931 + 2.53 * math.sqrt(mean)
+    a = -0.059 + 0.02483 * b
+    while True:
+        u, v = uniform(stream) - 0.5, 1 - uniform(stream)
+        margin = 0.5 - abs(u)
+        if margin < 0.013 and v > margin:
+            continue
+        count = math.floor((2 * a / margin + b) * u + mean + 0.43)
+        if margin >= 0.07 and v <= 0.9277 - 3.6224 / (b - 2):
+            return count
+        if count >= 0:
+            hat = v * (1.1239 + 1.1328 / (b - 3.4)) / (a / (margin * margin) + b)
+            if math.log(hat) <= count * math.log(mean) - mean - math.lgamma(count + 1.0):
+                return count
+
+
+@routine
+def beta(stream: Stream, a: float, b: float) -> float:
+    """A Beta(a, b) number, for a and b of at least 1."""
+    x = _gamma(stream, a)
+    return x / (x + _gamma(stream, b))
+
+
+@routine
+def _gamma(stream: Stream, shape: float) -> float:
+    """By the method of Marsaglia and Tsang (2000)."""
+    d = shape - 1 / 3
+    while True:
+        x = gaussian(stream)
+        v = (1 + x / math.sqrt(9 * d)) ** 3
+        if v > 0 and math.log(1 - uniform(stream)) < x * x / 2 + d * (1 - v + math.log(v)):
+            return d * v
+
+
+@kernel
+def shuffled_place(key: uint64, row: int, column: int, rows: int, columns: int) -> int:
+    """A site's place, from 0, in a random order of all sites, found without making the order.
+
+    This is a Feistel network on (row, column). A round leaves two sites related with probability
+    1/side, so the rounds are repeated until that has fallen below 2⁻³².
+    """
+    side = min(rows, columns)
+    related = 2.0**32 * side
+    while related > 1:
+        key = mix(uint64(key) + _GAMMA)
+        row += scale(nth_word(key, 2 * column), rows)
+        row -= rows * (row >= rows)
+        column += scale(nth_word(key, 2 * row + 1), columns)
+        column -= columns * (column >= columns)
+        related /= side
+    return row * columns + column

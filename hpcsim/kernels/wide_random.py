@@ -1,0 +1,33 @@
+"""Four SFC64 generators side by side, for kernels that need random bits in bulk.
+
+SFC64 is Doty-Humphrey's generator, as in `numpy.random.SFC64`. It needs no 64-bit multiply,
+which most vector units lack.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpcsim.kernels.jit import kernel
+from hpcsim.kernels.lanes import load, repeat, view
+from hpcsim.kernels.random import Stream, next_word
+
+SEED_WORDS = 12
+
+
+@kernel
+def seed_wide(stream: Stream, seeds: NDArray[np.uint64]) -> Any:
+    """The generators' state. Every word of it is a hash, so no warm-up is needed."""
+    for i in range(SEED_WORDS):
+        seeds[i] = next_word(stream)
+    return load(seeds, 0, 4), load(seeds, 4, 4), load(seeds, 8, 4), repeat(np.uint64(1), 4)
+
+
+@kernel
+def draw_wide(state: Any) -> Any:
+    """Sixteen uint16 lanes, and the next state."""
+    a, b, c, counter = state
+    words = a + b + counter
+    rotated = (c << 24) | (c >> 40)
+    return view(words, np.uint16), (b ^ (b >> 11), c + (c << 3), rotated + words, counter + 1)

@@ -1,0 +1,1 @@
+"""Geometry and time: tiles, the patch that a rank holds, and the loop over windows."""

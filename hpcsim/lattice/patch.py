@@ -1,0 +1,109 @@
+"""The part of a lattice that one rank holds: a block of tiles, and a halo round it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpcsim.lattice.tiling import Shape, Tiling
+
+
+class Rect(NamedTuple):
+    """Rows top to bottom and columns left to right, ends excluded."""
+
+    top: int
+    bottom: int
+    left: int
+    right: int
+
+    @property
+    def shape(self) -> Shape:
+        return self.bottom - self.top, self.right - self.left
+
+    @property
+    def slices(self) -> tuple[slice, slice]:
+        return slice(self.top, self.bottom), slice(self.left, self.right)
+
+    def moved(self, down: int, across: int) -> "Rect":
+        return Rect(self.top + down, self.bottom + down, self.left + across, self.right + across)
+
+    def overlap(self, other: "Rect") -> "Rect | None":
+        top, bottom = max(self.top, other.top), min(self.bottom, other.bottom)
+        left, right = max(self.left, other.left), min(self.right, other.right)
+        return Rect(top, bottom, left, right) if top < bottom and left < right else None
+
+
+def share_tiles(count: int, ranks: int) -> list[int]:
+    """Where each rank's tiles start along an axis; in pairs if possible, to balance the colours."""
+    unit = 2 if count >= 2 * ranks else 1
+    return [unit * (i * (count // unit) // ranks) for i in range(ranks)] + [count]
+
+
+@dataclass(frozen=True)
+class Patch:
+    """Kernels treat a patch as a small torus.
+
+    Along an axis that one rank spans, that is the lattice's own periodicity. Along a shared axis
+    there is a halo `reach` sites deep, and nothing that matters ever wraps.
+    """
+
+    tiling: Tiling
+    reach: int
+    grid: Shape = (1, 1)
+    place: Shape = (0, 0)
+
+    def halo(self, axis: int) -> int:
+        return self.reach if self.grid[axis] > 1 else 0
+
+    def ring(self, axis: int) -> int:
+        """How far a tile reaches into its neighbours along this axis."""
+        return self.reach if self.tiling.counts[axis] > 1 else 0
+
+    def tiles(self, axis: int) -> range:
+        starts = share_tiles(self.tiling.counts[axis], self.grid[axis])
+        return range(starts[self.place[axis]], starts[self.place[axis] + 1])
+
+    def edges(self, axis: int) -> list[int]:
+        """Edges of this rank's tiles, in the patch's coordinates."""
+        tiles = self.tiles(axis)
+        own = self.tiling.edges(axis)[tiles.start : tiles.stop + 1]
+        return [edge - own[0] + self.halo(axis) for edge in own]
+
+    @cached_property
+    def origin(self) -> Shape:
+        """Lattice coordinates of the patch's first site; negative if the halo wraps."""
+        row, column = (self.tiling.edges(a)[self.tiles(a).start] - self.halo(a) for a in (0, 1))
+        return row, column
+
+    @cached_property
+    def owned(self) -> Rect:
+        rows, columns = self.edges(0), self.edges(1)
+        return Rect(rows[0], rows[-1], columns[0], columns[-1])
+
+    @cached_property
+    def whole(self) -> Rect:
+        return Rect(0, self.owned.bottom + self.halo(0), 0, self.owned.right + self.halo(1))
+
+    @property
+    def shape(self) -> Shape:
+        return self.whole.shape
+
+    @cached_property
+    def footprint(self) -> Shape:
+        """Shape of the largest tile with its ring."""
+        rows, columns = (int(np.diff(self.edges(a)).max()) + 2 * self.ring(a) for a in (0, 1))
+        return rows, columns
+
+    def coordinates(self, axis: int) -> NDArray[np.int64]:
+        """The lattice's row (or column) for each of the patch's."""
+        return (np.arange(self.shape[axis]) + self.origin[axis]) % self.tiling.shape[axis]
+
+    def bands(self, sites: int = 2**22) -> list[Rect]:
+        """The owned block in whole rows of tiles, each band about `sites` large."""
+        edges = self.edges(0)
+        stride = max(1, sites // ((edges[1] - edges[0]) * self.owned.shape[1]))
+        cuts = [*edges[:-1:stride], edges[-1]]
+        return [self.owned._replace(top=top, bottom=bottom) for top, bottom in pairwise(cuts)]
