@@ -1,0 +1,117 @@
+"""Where individuals are kept between windows: an ordered list for each bin of sites.
+
+The lattice is cut along every tile's edges, and one site inside them. A tile with its ring, a
+halo strip and a band of a checkpoint are then all made of whole bins, and the order within a bin,
+on which the dynamics depend, is the same however the lattice is shared among ranks.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpcsim.kernels.jit import kernel
+from hpcsim.lattice.patch import Patch
+
+MEMBER = np.dtype(
+    [("trait", np.float32), ("row", np.uint16), ("column", np.uint16), ("species", np.uint8)],
+    align=True,
+)
+BIN = np.dtype([(name, np.int64) for name in ("start", "count", "room")])
+
+
+class Bins(NamedTuple):
+    members: NDArray[Any]  # positions are relative to the bin
+    bins: NDArray[Any]  # rows by columns
+    used: NDArray[np.int64]  # how much of `members` has been handed out
+    row_edges: NDArray[np.int64]
+    column_edges: NDArray[np.int64]
+
+
+def new_bins(patch: Patch) -> Bins:
+    rows, columns = (_edges(patch, axis) for axis in (0, 1))
+    bins = np.zeros((len(rows) - 1, len(columns) - 1), BIN)
+    return Bins(np.zeros(0, MEMBER), bins, np.zeros(1, np.int64), rows, columns)
+
+
+def _edges(patch: Patch, axis: int) -> NDArray[np.int64]:
+    """Three bins a tile, even if the middle one has no sites, and one for each halo."""
+    tiles = np.array(patch.edges(axis))
+    if not patch.ring(axis):
+        return tiles
+    inside = np.column_stack([tiles[:-1], tiles[:-1] + 1, tiles[1:] - 1]).ravel()
+    edges = np.append(inside, tiles[-1])
+    return np.array([0, *edges, patch.shape[axis]]) if patch.halo(axis) else edges
+
+
+@kernel
+def roomy(count: int) -> int:
+    return count + count // 2 + 8
+
+
+@kernel
+def shortfall(one: Any, count: int) -> int:
+    """How much unused memory a bin would take in order to hold `count` members."""
+    return roomy(count) if count > one.room else 0
+
+
+@kernel
+def empty_for(bins: Bins, one: Any, count: int) -> None:
+    """Empty a bin, and move it if it could not hold `count` members."""
+    if count > one.room:
+        one.start, one.room = bins.used[0], roomy(count)
+        bins.used[0] += one.room
+    one.count = 0
+
+
+def repack(bins: Bins, members: NDArray[Any]) -> None:
+    """Move all bins, without gaps, into a new array of members."""
+    bins.used[0] = 0
+    for row in bins.bins:
+        for one in row:
+            for k in range(one.count):
+                members[bins.used[0] + k] = bins.members[one.start + k]
+            one.start = bins.used[0]
+            bins.used[0] += one.room
+
+
+def copy_out(bins: Bins, span: Any, individuals: NDArray[Any]) -> None:
+    """`span` is a rectangle of bins. An individual's tag is its place in its bin."""
+    top, bottom, left, right = span
+    n = 0
+    for i in range(top, bottom):
+        for j in range(left, right):
+            for k in range(bins.bins[i, j].count):
+                member, one = bins.members[bins.bins[i, j].start + k], individuals[n]
+                one.row = member.row + bins.row_edges[i] - bins.row_edges[top]
+                one.column = member.column + bins.column_edges[j] - bins.column_edges[left]
+                one.species, one.trait, one.tag = member.species, member.trait, k
+                n += 1
+
+
+def copy_in(bins: Bins, span: Any, individuals: Any, rows: Any, columns: Any, counts: Any) -> int:
+    """Returns 0, or else the unused memory needed, having changed nothing.
+
+    `rows` and `columns` give the bin of each row and column of the rectangle.
+    """
+    top, bottom, left, right = span
+    for one in individuals:
+        counts[rows[one.row] - top, columns[one.column] - left] += 1
+    needed = 0
+    for i in range(top, bottom):
+        for j in range(left, right):
+            needed += shortfall(bins.bins[i, j], counts[i - top, j - left])
+    if bins.used[0] + needed > len(bins.members):
+        return needed
+    for i in range(top, bottom):
+        for j in range(left, right):
+            empty_for(bins, bins.bins[i, j], counts[i - top, j - left])
+    for one in individuals:
+        i, j = rows[one.row], columns[one.column]
+        home = bins.bins[i, j]
+        member = bins.members[home.start + home.count]
+        member.row = one.row + bins.row_edges[top] - bins.row_edges[i]
+        member.column = one.column + bins.column_edges[left] - bins.column_edges[j]
+        member.species, member.trait = one.species, one.trait
+        home.count += 1
+    return 0

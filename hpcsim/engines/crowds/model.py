@@ -1,0 +1,156 @@
+"""The base of models whose individuals take turns, and the region that holds them."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpcsim.engines.crowds import bins, census, crowd, tile, turns
+from hpcsim.engines.individuals.region import INDIVIDUAL, PopulationRegion
+from hpcsim.engines.interface import Model, Region, Values
+from hpcsim.kernels.jit import Kernel, bind, compiled
+from hpcsim.kernels.lanes import aligned_zeros
+from hpcsim.kernels.random import new_stream
+from hpcsim.lattice.patch import Patch, Rect
+
+
+class CrowdModel(Model):
+    """Any number of individuals a site, each with a trait from 0 to 1, taking turns at rate 1.
+
+    `turn(crowd, who, rules, stream)` is a kernel. It may hop once, and act on its site.
+    """
+
+    one_a_site = False
+    unbounded = True
+    largest_tile = 64
+    turn: Kernel
+
+    def settled(
+        self, values: Values, counts: NDArray[Any], pairs: NDArray[Any], sites: int
+    ) -> bool:
+        return not counts.any()
+
+    def region(self, patch: Patch, bins: int) -> Region:
+        return CrowdRegion(self, patch, bins)
+
+    def memory(self, patch: Patch, density: float) -> float:
+        cells = patch.footprint[0] << _bit_fields(patch, len(self.species))[1]
+        crowd_words = cells + 2 * crowd.WORDS * density * math.prod(patch.footprint)
+        if crowd_words >= 2**30:
+            return math.inf
+        per_site = 6 + 4 * len(self.species) + 3 * bins.MEMBER.itemsize * density
+        return 4 * crowd_words + per_site * math.prod(patch.shape)
+
+    def cost(self, values: Values, density: float) -> float:
+        return 30e-9 * max(density, 1)
+
+
+def _bit_fields(patch: Patch, species: int) -> tuple[int, int]:
+    species_bits = (species - 1).bit_length()
+    return species_bits, species_bits + (patch.footprint[1] - 1).bit_length()
+
+
+class CrowdRegion(PopulationRegion):
+    state: tile.Population
+
+    def __init__(self, model: CrowdModel, patch: Patch, trait_bins: int) -> None:
+        super().__init__(model, patch)
+        self.advance = bind(
+            tile.advance_tile, run_crowd=bind(turns.take_turns, turn=type(model).turn)
+        )
+        self.measure = census.measure_population
+        self.landscape = np.zeros(patch.shape, np.float32)
+        store = bins.new_bins(patch)
+        self._edges = store.row_edges, store.column_edges
+        self._bin_of = [np.repeat(np.arange(len(e) - 1), np.diff(e)) for e in self._edges]
+        rows, columns = (self._axis(axis) for axis in (0, 1))
+        self.state = tile.Population(
+            bins=store,
+            crowd=self._crowd(slots=256),
+            rows=rows,
+            columns=columns,
+            planes=self.planes,
+            owned_bins=self._span(patch.owned),
+            trait_bins=trait_bins,
+            counts=np.zeros(tile.SPAN**2, np.int64),
+            needed=np.zeros(1, np.int64),
+            picks=np.zeros(turns.PICKS, np.int64),
+            stream=new_stream(),
+        )
+
+    def lay_ground(self, landscape: NDArray[Any]) -> None:
+        self.landscape[...] = landscape
+
+    def clear(self) -> None:
+        self.state.bins.bins["count"] = 0
+
+    def take(self, rect: Rect) -> NDArray[Any]:
+        span = self._span(rect)
+        individuals = np.empty(self.state.bins.bins["count"][Rect(*span).slices].sum(), INDIVIDUAL)
+        compiled(bins.copy_out)(self.state.bins, span, individuals)
+        return individuals
+
+    def replace(self, rect: Rect, individuals: NDArray[Any]) -> None:
+        span = self._span(rect)
+        lines = (bin_of[part] for bin_of, part in zip(self._bin_of, rect.slices, strict=True))
+        arguments = (span, individuals, *lines)
+        counts = np.zeros(Rect(*span).shape, np.int64)
+        while needed := compiled(bins.copy_in)(self.state.bins, *arguments, counts):
+            counts[...] = 0
+            self._grow_bins(needed)
+
+    def snapshot(self) -> NDArray[Any]:
+        compiled(census.fill_planes)(self.state)
+        return self.occupancy
+
+    def grow(self) -> None:
+        totals = self.state.crowd.totals
+        if totals["overflow"]:
+            self.state = self.state._replace(crowd=self._crowd(3 * int(totals["slots"]) // 2 + 256))
+        else:
+            self._grow_bins(int(self.state.needed[0]))
+
+    def _grow_bins(self, needed: int) -> None:
+        store = self.state.bins
+        members = np.zeros(int(1.3 * store.bins["room"].sum()) + needed, bins.MEMBER)
+        compiled(bins.repack)(store, members)
+        self.state = self.state._replace(bins=store._replace(members=members))
+
+    def _span(self, rect: Rect) -> tuple[int, int, int, int]:
+        rows, columns = self._bin_of
+        first, last = (rect.top, rect.left), (rect.bottom - 1, rect.right - 1)
+        return (
+            int(rows[first[0]]),
+            int(rows[last[0]]) + 1,
+            int(columns[first[1]]),
+            int(columns[last[1]]) + 1,
+        )
+
+    def _axis(self, axis: int) -> tile.Axis:
+        bin_at, starts = np.zeros((2, tile.SPAN + 1), np.int64)
+        part_of = np.zeros(self.patch.footprint[axis], np.uint8)
+        return tile.Axis(self.patch.ring(axis), self.patch.halo(axis), bin_at, starts, part_of)
+
+    def _crowd(self, slots: int) -> crowd.Crowd:
+        rows, columns = self.patch.footprint
+        species_bits, row_shift = _bit_fields(self.patch, len(self.model.species))
+        words = crowd.WORDS * slots + (rows << row_shift)
+        if words >= 2**32:
+            raise MemoryError("a tile holds more individuals than it can address")
+        memory = aligned_zeros(words, np.uint32)
+        return crowd.Crowd(
+            memory=memory,
+            traits=memory.view(np.float32),
+            heads=crowd.WORDS * slots,
+            totals=np.zeros(1, crowd.TOTALS)[0],
+            species_bits=species_bits,
+            row_shift=row_shift,
+            shape=(rows, columns),
+            ways={"von-neumann": 4, "moore": 8, "well-mixed": 0}[self.model.neighbourhood],
+            row_steps=np.zeros(8 * rows, np.uint32),
+            column_steps=np.zeros(8 * columns, np.uint32),
+            landscape=self.landscape.reshape(-1),
+            row_at=np.zeros(rows, np.int64),
+            column_at=np.zeros(columns, np.int64),
+        )

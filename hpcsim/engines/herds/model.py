@@ -1,0 +1,186 @@
+"""The base of synchronous models, and the region that holds their animals and cover."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpcsim.engines.herds.land import ANIMAL, Land, herd
+from hpcsim.engines.individuals.planes import clear, count_owned, count_pairs, inner
+from hpcsim.engines.individuals.region import INDIVIDUAL, PopulationRegion
+from hpcsim.engines.interface import Model, Region, Values
+from hpcsim.kernels.jit import Kernel, bind, compiled, kernel, routine
+from hpcsim.kernels.lanes import aligned_zeros
+from hpcsim.lattice.patch import Patch, Rect
+
+_WAYS = [(down, across) for down in (-1, 0, 1) for across in (-1, 0, 1) if down or across]
+
+
+class HerdModel(Model):
+    """Animals with health, any number a site, over a cover that is the last species.
+
+    `step(land, rules, key)` is a kernel that makes one step of the whole lattice. What it leaves on
+    a site may depend only on what was within `reach`. `first_trait` is the health at the start.
+    """
+
+    one_a_site = False
+    synchronous = True
+    neighbourhoods = ("moore",)
+    reach = 2
+    step: Kernel
+
+    def region(self, patch: Patch, bins: int) -> Region:
+        return HerdRegion(self, patch)
+
+    def memory(self, patch: Patch, density: float) -> float:
+        sites = math.prod(side + 3 for side in patch.shape)
+        per_site = 30 + 8 * len(self.species) + 48 * self.has_landscape + 120 * density
+        return sites * per_site if sites < 2**31 else math.inf
+
+    def cost(self, values: Values, density: float) -> float:
+        return 5e-9
+
+
+class HerdRegion(PopulationRegion):
+    """Every rank steps its halo too. That leaves its own sites right, and then halos are renewed."""
+
+    state: Land
+
+    def __init__(self, model: HerdModel, patch: Patch) -> None:
+        super().__init__(model, patch)
+        self.advance = bind(_advance, step=type(model).step)
+        self.measure = _measure
+        planes, herds = self.planes, len(model.species) - 1
+        length = planes.counts.shape[1]
+        home = np.arange(length, dtype=np.uint32)
+        framed = np.pad(inner(planes, home), 1, mode="wrap").ravel()
+        names, inside = np.zeros(length, np.int64), np.zeros(length, bool)
+        rows, columns = patch.coordinates(0), patch.coordinates(1)
+        inner(planes, names)[...] = rows[:, None] * patch.tiling.shape[1] + columns
+        inner(planes, inside)[...] = True
+        self.state = Land(
+            planes=planes,
+            animals=np.zeros((herds, 0), ANIMAL),
+            sizes=np.zeros(herds, np.int64),
+            first=np.zeros((herds + 1, length), np.uint32),
+            following=np.zeros((herds, 0), np.uint32),
+            luckiest=np.zeros(length, np.uint64),
+            home=framed,
+            names=names,
+            inside=np.packbits(inside, bitorder="little").view("<u8"),
+            steps=np.array([down * planes.stride + across for down, across in _WAYS]),
+            bounds=aligned_zeros(8 * length * model.has_landscape, np.uint32),
+            sites=np.zeros(length, np.uint32),
+            chosen=np.zeros(0, np.uint32),
+        )
+
+    def lay_ground(self, landscape: NDArray[Any]) -> None:
+        self.landscape = landscape.astype(np.float32)
+        framed = np.pad(self.landscape, 1, mode="wrap").ravel()
+        compiled(_share_ways)(self.state.bounds, framed, self.state.steps)
+
+    def clear(self) -> None:
+        self.state.sizes[:] = 0
+
+    def take(self, rect: Rect) -> NDArray[Any]:
+        individuals = np.empty(int(self.occupancy[(slice(None), *rect.slices)].sum()), INDIVIDUAL)
+        compiled(_copy_out)(self.state, (*rect,), individuals)
+        return individuals
+
+    def replace(self, rect: Rect, individuals: NDArray[Any]) -> None:
+        arriving = np.bincount(individuals["species"], minlength=len(self.occupancy))[:-1]
+        self._reserve(int((self.state.sizes + arriving).max()))
+        self.occupancy[(slice(None), *rect.slices)] = 0
+        compiled(_copy_in)(self.state, (*rect,), individuals)
+
+    def snapshot(self) -> NDArray[Any]:
+        return self.occupancy
+
+    def grow(self) -> None:
+        self._reserve(2 * int(self.state.sizes.max()) + 1)
+
+    def _reserve(self, room: int) -> None:
+        old = self.state.animals
+        if room > old.shape[1]:
+            animals = np.zeros((len(old), room + room // 4), ANIMAL)
+            animals[:, : old.shape[1]] = old
+            following = np.zeros(animals.shape, np.uint32)
+            chosen = np.zeros(animals.shape[1], np.uint32)
+            self.state = self.state._replace(animals=animals, following=following, chosen=chosen)
+
+
+step: Kernel
+
+
+def _advance(land: Land, rules: Any, tile: Any, upcoming: Any, duration: float, key: Any) -> bool:
+    for size in land.sizes:
+        if 2 * size >= land.animals.shape[1]:
+            return False
+    step(land, rules, key)
+    return True
+
+
+@routine
+def _measure(land: Land, complete: bool, record: NDArray[np.int64]) -> None:
+    clear(record)
+    species = len(land.planes.counts)
+    for k in range(species):
+        record[k] = count_owned(land.planes, k)
+    if complete:
+        count_pairs(land.planes, record[species:])
+
+
+def _share_ways(bounds: NDArray[np.uint32], landscape: Any, steps: NDArray[np.int64]) -> None:
+    for site in range(steps[-1], len(landscape) - steps[-1]):
+        total, so_far = 0.0, 0.0
+        for way in range(8):
+            total += landscape[site + steps[way]]
+        for way in range(8):
+            so_far += landscape[site + steps[way]]
+            bounds[8 * site + way] = 2**31 * (so_far / total if total else (way + 1) / 8)
+
+
+@kernel
+def _locate(land: Land, rect: Any, animal: Any) -> tuple[int, int, bool]:
+    top, bottom, left, right = rect
+    row = np.int64(animal.site // np.uint32(land.planes.stride))
+    column = animal.site - row * land.planes.stride
+    inside = (top < row) & (row <= bottom) & (left < column) & (column <= right)
+    return row - 1 - top, column - 1 - left, inside
+
+
+def _copy_out(land: Land, rect: Any, individuals: NDArray[Any]) -> None:
+    n, cover = 0, len(land.sizes)
+    for species in range(cover):
+        for animal in herd(land, species):
+            row, column, inside = _locate(land, rect, animal)
+            if inside and animal.health >= 0:
+                one = individuals[n]
+                one.row, one.column, one.species = row, column, species
+                one.tag, one.trait = animal.luck, animal.health
+                n += 1
+    top, bottom, left, right = rect
+    for row in range(top, bottom):
+        for column in range(left, right):
+            if land.planes.counts[cover, (row + 1) * land.planes.stride + column + 1]:
+                one = individuals[n]
+                one.row, one.column, one.species = row - top, column - left, cover
+                one.tag, one.trait = 0, 0
+                n += 1
+
+
+def _copy_in(land: Land, rect: Any, individuals: NDArray[Any]) -> None:
+    for species in range(len(land.sizes)):
+        animals, kept = herd(land, species), 0
+        for animal in animals:
+            animals[kept] = animal
+            kept += not _locate(land, rect, animal)[2]
+        land.sizes[species] = kept
+    for one in individuals:
+        site = (rect[0] + one.row + 1) * land.planes.stride + rect[2] + one.column + 1
+        land.planes.counts[one.species, site] += 1
+        if one.species < len(land.sizes):
+            animal = land.animals[one.species, land.sizes[one.species]]
+            animal.luck, animal.site, animal.health = one.tag, site, one.trait
+            land.sizes[one.species] += 1

@@ -1,0 +1,1 @@
+"""What the two engines with several individuals a site share."""

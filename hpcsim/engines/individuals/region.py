@@ -1,0 +1,140 @@
+"""Starts, pulses and packing for any store of individuals, in terms of `take` and `replace`."""
+
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpcsim.engines.individuals.planes import inner, new_planes
+from hpcsim.engines.interface import Bytes, Model, Pulse, Region, Start
+from hpcsim.kernels.jit import compiled, kernel
+from hpcsim.kernels.random import (
+    chance,
+    fold,
+    new_stream,
+    nth_word,
+    poisson,
+    scale,
+    shuffled_place,
+    unit,
+)
+from hpcsim.lattice.patch import Patch, Rect
+
+# An individual outside a store: in messages and checkpoints. Its position is relative to a
+# rectangle. Its tag tells it from others on its site, and is the same in every layout.
+INDIVIDUAL = np.dtype(
+    [("tag", "<u8"), ("row", "<i4"), ("column", "<i4"), ("trait", "<f4"), ("species", "<i4")]
+)
+
+
+class PopulationRegion(Region):
+    def __init__(self, model: Model, patch: Patch) -> None:
+        self.model, self.patch = model, patch
+        self.planes = new_planes(patch, len(model.species), model.neighbourhood == "moore")
+        self.occupancy = inner(self.planes, self.planes.counts)
+        self._bands = patch.bands(2**20)
+        self._stream = new_stream()
+
+    @abstractmethod
+    def take(self, rect: Rect) -> NDArray[Any]:
+        """Copies of the individuals in a rectangle of the patch."""
+
+    @abstractmethod
+    def replace(self, rect: Rect, individuals: NDArray[Any]) -> None:
+        """Make these, in this order, the individuals of a rectangle of the patch."""
+
+    def start(self, start: Start, key: np.uint64) -> None:
+        owned = self.patch.owned
+        counts = self.occupancy[:, owned.slices[0], owned.slices[1]]
+        self.clear()
+        if start.lattice is None:
+            crowded = not self.model.synchronous
+            recipe = (start.densities, start.counts, crowded)
+            compiled(_scatter)(counts, self._where(owned), *recipe, key, self._stream)
+        else:
+            counts[...] = start.lattice[(slice(None), *owned.moved(*self.patch.origin).slices)]
+        for band in self._bands:
+            part = self.occupancy[:, band.slices[0], band.slices[1]]
+            individuals = np.empty(int(part.sum()), INDIVIDUAL)
+            compiled(_populate)(individuals, part, self._where(band), key)
+            individuals["trait"] = self.model.first_trait
+            self.replace(band, individuals)
+
+    def pulse(self, pulse: Pulse, key: np.uint64) -> None:
+        for band in self._bands:
+            individuals = self.take(band)
+            kept = compiled(_strike)(individuals, self._where(band), pulse.probabilities, key)
+            self.replace(band, individuals[:kept])
+
+    def pack(self, rect: Rect) -> Bytes:
+        return self.take(rect).view(np.uint8)
+
+    def unpack(self, rect: Rect, data: Bytes) -> None:
+        individuals, part = data.view(INDIVIDUAL), rect.overlap(self.patch.whole)
+        if part == rect:
+            self.replace(rect, individuals)
+        elif part:
+            inside = part.moved(-rect.top, -rect.left)
+            rows, columns = individuals["row"], individuals["column"]
+            kept = (inside.top <= rows) & (rows < inside.bottom)
+            individuals = individuals[kept & (inside.left <= columns) & (columns < inside.right)]
+            individuals["row"] -= inside.top
+            individuals["column"] -= inside.left
+            self.replace(part, individuals)
+
+    def _where(self, rect: Rect) -> tuple[int, ...]:
+        top, left = self.patch.origin
+        return rect.top + top, rect.left + left, *self.patch.tiling.shape
+
+
+def _scatter(
+    planes: Any, where: Any, densities: Any, counts: Any, crowded: bool, key: Any, stream: Any
+) -> None:
+    """Each species on its own: at random with any number a site if `crowded`, else at most one."""
+    top, left, rows, columns = where
+    for species in range(len(planes)):
+        plane, own_key = planes[species], fold(key, species)
+        for i in range(plane.shape[0]):
+            for j in range(plane.shape[1]):
+                stream[0] = fold(own_key, (top + i) * columns + left + j)
+                if crowded:
+                    plane[i, j] = poisson(stream, densities[species])
+                elif counts[species] < 0:
+                    plane[i, j] = chance(stream, densities[species])
+                else:
+                    place = shuffled_place(own_key, top + i, left + j, rows, columns)
+                    plane[i, j] = place < counts[species]
+        for k in range(counts[species] if crowded else 0):
+            i = scale(nth_word(own_key, 2 * k), rows) - top
+            j = scale(nth_word(own_key, 2 * k + 1), columns) - left
+            if 0 <= i < plane.shape[0] and 0 <= j < plane.shape[1]:
+                plane[i, j] += 1
+
+
+def _populate(individuals: Any, planes: Any, where: Any, key: np.uint64) -> None:
+    n = 0
+    for i in range(planes.shape[1]):
+        for j in range(planes.shape[2]):
+            for species in range(len(planes)):
+                for k in range(planes[species, i, j]):
+                    one = individuals[n]
+                    one.row, one.column, one.species = i, j, species
+                    one.tag = nth_word(_site_key(fold(key, -1), where, one), k)
+                    n += 1
+
+
+def _strike(individuals: Any, where: Any, probabilities: Any, key: np.uint64) -> int:
+    """Move the survivors to the front, and count them."""
+    kept = 0
+    for one in individuals:
+        if unit(fold(_site_key(key, where, one), one.tag)) >= probabilities[one.species]:
+            individuals[kept] = one
+            kept += 1
+    return kept
+
+
+@kernel
+def _site_key(key: np.uint64, where: Any, one: Any) -> np.uint64:
+    top, left, _, columns = where
+    return fold(fold(key, one.species), (top + one.row) * columns + left + one.column)

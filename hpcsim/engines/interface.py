@@ -1,0 +1,183 @@
+"""All that the runner knows of a model: a `Model` describes it, and a `Region` holds its state."""
+
+import functools
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpcsim.kernels.jit import Kernel
+from hpcsim.lattice.patch import Patch, Rect
+from hpcsim.lattice.tiling import Shape
+
+Values = Mapping[str, Any]
+Bytes = NDArray[np.uint8]
+
+# Traits are summed as whole multiples of 1 / TRAIT_SCALE, so that the order cannot matter.
+TRAIT_SCALE = 2**24
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A number that experiments can set, sweep and, unless it is `fixed`, press."""
+
+    default: float | None
+    low: float = 0.0
+    high: float = 1e6
+    whole: bool = False
+    fixed: bool = False
+    choices: tuple[float, ...] = ()
+
+
+class Start(NamedTuple):
+    """A density or an exact count for each species, or else a whole lattice."""
+
+    densities: NDArray[np.float64]
+    counts: NDArray[np.int64]  # -1 where the density applies
+    lattice: Any = None  # sliced like an array
+
+
+class Pulse(NamedTuple):
+    probabilities: NDArray[np.float64]  # of removal, for each species
+    leave: int  # the state of a cleared site, where sites have one
+
+
+class Ground(NamedTuple):
+    """The sites for which a landscape is wanted."""
+
+    key: np.uint64  # of this replica's landscape
+    shape: Shape  # of the whole lattice
+    rows: NDArray[np.int64]
+    columns: NDArray[np.int64]
+    extremes: Callable[[NDArray[Any]], tuple[float, float]]  # of an array over the whole lattice
+
+
+class Model(ABC):
+    """The rules at one point of an experiment. `values` maps each parameter to its value."""
+
+    species: Sequence[str] = ()
+    parameters: Mapping[str, Parameter] = {}
+    initial: Mapping[str, float] = {}
+    neighbourhoods: Sequence[str] = ("von-neumann",)
+    reach: int = 1
+    trait: str | None = None
+    has_landscape: bool = False
+    first_trait: float = 0.5  # of every individual at the start
+
+    # Set by the engines.
+    one_a_site: ClassVar[bool]
+    synchronous: ClassVar[bool] = False
+    largest_tile: ClassVar[int] = 128
+    empty: str | None = None  # the state that is no organism, and never counts as extinct
+    fillers: Sequence[str] = ()  # species that share the sites which a start leaves
+    unbounded: ClassVar[bool] = False  # whether the population needs a limit
+
+    def __init__(self, values: Values, neighbourhood: str) -> None:
+        self.neighbourhood = neighbourhood
+
+    def rules(self, values: Values) -> Any:
+        """What kernels get as `rules`: by default, each parameter as an attribute."""
+        numbers = tuple(math.nan if value is None else value for value in values.values())
+        return np.array(numbers or (0,), _record_type(tuple(values) or ("none",)))[()]
+
+    def rate(self, values: Values) -> float:
+        """Turns that a site or an individual takes in a step."""
+        return 1.0
+
+    def settled(
+        self, values: Values, counts: NDArray[Any], pairs: NDArray[Any], sites: int
+    ) -> bool:
+        """Whether a lattice with these counts and neighbour pairs can no longer change."""
+        return False
+
+    def can_arise(self, species: str) -> bool:
+        """Whether this species can appear where there is none of it."""
+        return False
+
+    def landscape(self, ground: Ground, values: Values) -> NDArray[Any]:
+        """A fixed value for each site of `ground`, new for each replica, if `has_landscape`."""
+        return np.ones((len(ground.rows), len(ground.columns)))
+
+    def description(self) -> dict[str, Any]:
+        """What the results file should hold for the analysis, beyond the experiment."""
+        return {}
+
+    @abstractmethod
+    def region(self, patch: Patch, bins: int) -> "Region": ...
+
+    @abstractmethod
+    def memory(self, patch: Patch, density: float) -> float:
+        """Bytes for a region with this many individuals a site."""
+
+    @abstractmethod
+    def cost(self, values: Values, density: float) -> float:
+        """Rough seconds per site and step, to balance the work."""
+
+
+class Region(ABC):
+    """A patch of one replica. Rectangles are in the patch's coordinates.
+
+    `advance(state, rules, tile, upcoming, duration, key)` runs one tile, and may prefetch the
+    upcoming one. If it returns False it has changed nothing, and is called again after `grow`.
+    `measure(state, complete, record)` writes the owned sites' counts into `record`, and if
+    `complete`, their pairs and traits after them.
+    """
+
+    state: Any
+    advance: Kernel
+    measure: Kernel
+    landscape: NDArray[np.float32]
+
+    def lay_ground(self, landscape: NDArray[Any]) -> None:
+        """Take this replica's landscape."""
+        raise NotImplementedError("this region has no landscape")
+
+    @abstractmethod
+    def clear(self) -> None:
+        """Forget the last replica."""
+
+    @abstractmethod
+    def start(self, start: Start, key: np.uint64) -> None:
+        """Fill the owned sites."""
+
+    @abstractmethod
+    def pulse(self, pulse: Pulse, key: np.uint64) -> None:
+        """Remove individuals from the owned sites."""
+
+    @abstractmethod
+    def pack(self, rect: Rect) -> Bytes:
+        """All that a rectangle holds."""
+
+    @abstractmethod
+    def unpack(self, rect: Rect, data: Bytes) -> None:
+        """Replace a rectangle's contents. What lies outside the patch is dropped."""
+
+    @abstractmethod
+    def snapshot(self) -> NDArray[Any]:
+        """The patch: a species for each site, or a plane of counts for each species."""
+
+    def grow(self) -> None:
+        raise NotImplementedError("this region never runs out of room")
+
+
+def pair_index(a: Any, b: Any) -> Any:
+    """Where the pair of species a ≤ b stands among the pairs: 00, 01, 11, 02, 12, 22, ..."""
+    return b * (b + 1) // 2 + a
+
+
+def record_fields(species: int, bins: int) -> dict[str, slice]:
+    """The parts of a record. A model without a trait has no bins."""
+    lengths = {"counts": species, "pairs": pair_index(0, species)}
+    if bins:
+        lengths |= {"trait_sums": species, "trait_histograms": species * bins}
+    ends = np.cumsum(list(lengths.values())).tolist()
+    return {name: slice(end - lengths[name], end) for name, end in zip(lengths, ends, strict=True)}
+
+
+@functools.cache
+def _record_type(names: tuple[str, ...]) -> np.dtype[Any]:
+    return np.dtype([(name, np.float64) for name in names], align=True)

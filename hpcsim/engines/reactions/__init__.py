@@ -1,0 +1,1 @@
+"""Networks of one-site and two-site reactions, run from a table."""

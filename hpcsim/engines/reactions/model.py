@@ -1,0 +1,77 @@
+"""The base of models that are a list of reactions."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpcsim.engines.interface import Model, Region, Values, pair_index
+from hpcsim.engines.reactions import table
+from hpcsim.engines.reactions.attempts import new_work, reaction_kernel
+from hpcsim.engines.reactions.network import parse_reaction
+from hpcsim.engines.sites.region import SiteRegion, site_memory
+from hpcsim.lattice.patch import Patch
+
+
+class ReactionModel(Model):
+    """One state a site, changed by `reactions` such as "host + empty -> host + host @ birth"."""
+
+    one_a_site = True
+    neighbourhoods: Sequence[str] = ("von-neumann", "moore", "well-mixed")
+    reactions: Sequence[str] = ()
+
+    def __init__(self, values: Values, neighbourhood: str) -> None:
+        super().__init__(values, neighbourhood)
+        self.network = [parse_reaction(text, self.species, values) for text in self.reactions]
+        first = self.species[0]
+        self.fillers = self.fillers or (first,)
+        if len(self.fillers) == 1 and (first.casefold() == "empty" or self.can_arise(first)):
+            self.empty = first
+
+    def rules(self, values: Values) -> table.Table:
+        return table.build_table(self._changes(values), len(self.species))
+
+    def rate(self, values: Values) -> float:
+        changes = self._changes(values)
+        table.check_size(changes, len(self.species))
+        return table.attempt_rate(changes)
+
+    def settled(
+        self, values: Values, counts: NDArray[Any], pairs: NDArray[Any], sites: int
+    ) -> bool:
+        reactive = [(a, b) for a, b in self._changes(values) if a <= b]
+        if self.neighbourhood == "well-mixed":
+            return not any(counts[a] and counts[b] > (a == b) for a, b in reactive)
+        return not any(pairs[pair_index(a, b)] for a, b in reactive)
+
+    def can_arise(self, species: str) -> bool:
+        index = self.species.index(species)
+        return any(index in r.after and index not in r.before for r in self.network)
+
+    def description(self) -> dict[str, Any]:
+        return {
+            "reactions": [
+                {"text": r.text, "before": list(r.before), "after": list(r.after)}
+                for r in self.network
+            ]
+        }
+
+    def rates(self, values: Values) -> list[float]:
+        return [reaction.rate_at(values) for reaction in self.network]
+
+    def region(self, patch: Patch, bins: int) -> Region:
+        count = len(self.species)
+        # However the rates are pressed, there are no more cuts than outcomes.
+        cuts = sum(2 * (count if len(r.before) == 1 else 1) for r in self.network)
+        work = new_work(int(np.prod(patch.footprint)), (cuts + 2) * count * count)
+        return SiteRegion(self, patch, reaction_kernel(self.neighbourhood), work)
+
+    def memory(self, patch: Patch, density: float) -> float:
+        return site_memory(patch)
+
+    def cost(self, values: Values, density: float) -> float:
+        return 1.6e-9 * self.rate(values) + 3e-10
+
+    def _changes(self, values: Values) -> dict[table.Pair, dict[table.Pair, float]]:
+        return table.bond_rates(self.network, self.rates(values), len(self.species))

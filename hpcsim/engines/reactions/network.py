@@ -1,0 +1,56 @@
+"""Reactions as users write them: `A + B -> C + D @ rate` and `A -> C @ rate`."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+from hpcsim.engines.reactions.rates import Rate, parse_rate
+from hpcsim.errors import InputError, choose_name, shown
+
+LARGEST_RATE = 1e6
+
+
+@dataclass(frozen=True)
+class Reaction:
+    text: str
+    before: tuple[int, ...]
+    after: tuple[int, ...]
+    rate: Rate
+
+    def rate_at(self, values: Mapping[str, float]) -> float:
+        try:
+            rate = self.rate.value(values)
+            if rate < 0:
+                raise InputError(f"the rate is negative ({rate:g})")
+            if not rate <= LARGEST_RATE:
+                raise InputError(f"the rate is {rate:g}, and the limit is {LARGEST_RATE:g}")
+        except InputError as error:
+            raise InputError(f"reaction {shown(self.text)}: {error}") from None
+        return rate
+
+
+def parse_reaction(text: str, species: Sequence[str], parameters: Iterable[str]) -> Reaction:
+    try:
+        scheme, at, rate = text.replace("\N{MINUS SIGN}", "-").partition("@")
+        sides = re.split("->|\N{RIGHTWARDS ARROW}", scheme)
+        if not at or len(sides) != 2:
+            raise InputError("write it as 'A + B -> C + D @ rate' or 'A -> C @ rate'")
+        before, after = (_side(side, species) for side in sides)
+        if len(before) != len(after) or len(before) > 2:
+            raise InputError(
+                "each side must name one site, or each side two; name an empty site too"
+            )
+        parsed = parse_rate(rate, parameters)
+    except InputError as error:
+        raise InputError(f"reaction {shown(text)}: {error}") from None
+    left, right = (" + ".join(species[i] for i in side) for side in (before, after))
+    return Reaction(f"{left} -> {right} @ {parsed.text}", before, after, parsed)
+
+
+def _side(text: str, species: Sequence[str]) -> tuple[int, ...]:
+    found: list[int] = []
+    for word in text.split("+"):
+        twice = re.fullmatch(r"\s*2\s*\*?\s*(\D.*)", word)
+        name = choose_name((twice[1] if twice else word).strip(), species, "unknown species")
+        found += [species.index(name)] * (2 if twice else 1)
+    return tuple(found)

@@ -1,0 +1,97 @@
+"""From reactions and their rates to the table that the kernel looks outcomes up in.
+
+Every attempt is made on a bond. A two-site reaction is shared between the bond's two orders, and
+a one-site reaction between all the bonds of its site. That gives the same Markov chain as the
+reactions describe, with the fewest attempts: 1 + m/2 a site for prey-predator.
+
+An attempt also draws a number in [0, 1). The places where any pair's outcome changes cut that
+interval into channels, and the table has one outcome for each channel and pair.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpcsim.engines.reactions.network import Reaction
+from hpcsim.errors import InputError
+from hpcsim.kernels.lanes import aligned_zeros
+
+LANES = 16
+COARSE = 2**14  # a channel is first drawn to this resolution, and refined only on a tie
+UNROLLED_CUTS = 4
+
+_MOST_CUTS = 30_000
+_MOST_ENTRIES = 2**25
+
+Pair = tuple[int, int]
+
+
+class Table(NamedTuple):
+    rate: float  # attempts per site and step
+    species: int
+    cuts: NDArray[np.float64]  # ascending; channel k + 1 ends at cut k
+    coarse_cuts: NDArray[np.int16]  # each cut in units of 1 / COARSE, once for each lane
+    outcomes: NDArray[np.uint16]  # at (channel · species + a) · species + b; channel 0 is idle
+
+
+def bond_rates(
+    reactions: Sequence[Reaction], rates: Sequence[float], species: int
+) -> dict[Pair, dict[Pair, float]]:
+    """For each pair of states, the rate a site of each pair that it can become."""
+    changes: dict[Pair, dict[Pair, float]] = defaultdict(lambda: defaultdict(float))
+    for reaction, rate in zip(reactions, rates, strict=True):
+        if rate / 2 == 0 or reaction.before == reaction.after:
+            continue
+        bystanders = [(b,) for b in range(species)] if len(reaction.before) == 1 else [()]
+        for bystander in bystanders:
+            a, b, c, d = (*reaction.before, *bystander, *reaction.after, *bystander)
+            changes[a, b][c, d] += rate / 2
+            changes[b, a][d, c] += rate / 2
+    return changes
+
+
+def attempt_rate(changes: dict[Pair, dict[Pair, float]]) -> float:
+    return max((math.fsum(outcomes.values()) for outcomes in changes.values()), default=0.0)
+
+
+def check_size(changes: dict[Pair, dict[Pair, float]], species: int) -> None:
+    most = min(_MOST_CUTS, _MOST_ENTRIES // species**2)
+    if sum(map(len, changes.values())) > most and len(_cut(changes)[2]) > most:
+        raise InputError(
+            f"the reactions make more than {most:,} different sums of rates for pairs of sites, "
+            f"which is the limit for {species} species"
+        )
+
+
+def _cut(changes: dict[Pair, dict[Pair, float]]) -> tuple[Any, Any, NDArray[np.float64]]:
+    """Each pair's outcomes in order, where their shares of [0, 1) end, and all those ends."""
+    rate = attempt_rate(changes)
+    # Rare outcomes come first, where floating point resolves them best. The order of the
+    # reactions then does not matter either.
+    ranked = {
+        pair: sorted(outcomes.items(), key=lambda item: (item[1], item[0]))
+        for pair, outcomes in changes.items()
+    }
+    ends = {pair: np.cumsum([r for _, r in items]) / rate for pair, items in ranked.items()}
+    cuts = np.unique(np.concatenate([[], *ends.values()]))
+    return ranked, ends, cuts[cuts < 1]
+
+
+def build_table(changes: dict[Pair, dict[Pair, float]], species: int) -> Table:
+    ranked, ends, cuts = _cut(changes)
+    starts = np.concatenate([[0.0], cuts])
+
+    a, b = np.indices((species, species))
+    outcomes = np.repeat(np.array([a | b << 8], np.uint16), len(starts) + 1, axis=0)
+    for pair, items in ranked.items():
+        choices = np.array([c | d << 8 for (c, d), _ in items] + [outcomes[0][pair]])
+        outcomes[1:, pair[0], pair[1]] = choices[np.searchsorted(ends[pair], starts, "right")]
+
+    coarse = aligned_zeros(max(len(cuts), UNROLLED_CUTS) * LANES, np.int16)
+    coarse[:] = COARSE
+    coarse[: len(cuts) * LANES] = np.repeat(np.floor(cuts * COARSE), LANES)
+    return Table(attempt_rate(changes), species, cuts, coarse, outcomes.ravel())

@@ -1,0 +1,1 @@
+"""Lattices with one state a site."""

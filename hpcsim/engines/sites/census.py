@@ -1,0 +1,133 @@
+"""Counts of species and of neighbouring pairs on a patch of sites.
+
+Each owned site answers for the bonds of the 2 by 2 square whose top left corner it is: the top
+and the left side, and with eight neighbours the diagonals. The sum over all patches then has
+every bond once.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy import uint8, uint64
+from numpy.typing import NDArray
+
+from hpcsim.engines.sites.grid import Sites
+from hpcsim.kernels.jit import kernel, routine
+from hpcsim.kernels.lanes import load, maximum, minimum, repeat, store, total
+
+_RUN = 32 * 96  # sites taken at a time; a uint8 lane can count twice as many
+_PLANE = _RUN + 64
+CODES = 4 * _PLANE
+
+# Up to here a pair fits in a byte, and a pass for each pair is faster than a histogram.
+_FEW_SPECIES = 10
+
+_LANE = np.arange(32, dtype=np.uint8)
+
+
+@routine
+def measure_sites(sites: Sites, complete: bool, record: NDArray[np.int64]) -> None:
+    for i in range(len(record)):
+        record[i] = 0
+    top, bottom, left, right = sites.owned
+    # Short rows that follow each other in memory are taken several at a time.
+    together = max(1, _RUN // sites.stride) if right - left == sites.stride else 1
+    row = top
+    while row < bottom:
+        rows = max(1, min(together, bottom - 1 - row))
+        here = row * sites.stride
+        under = here + sites.stride if row + 1 < sites.shape[0] else 0
+        for first in range(left, right, _RUN):
+            width = min(_RUN, right - first)
+            if sites.species > _FEW_SPECIES:
+                for start in range(first, first + rows * width, width):
+                    _measure_plainly(sites, here + start, under + start, first, width, record)
+                continue
+            _count_species(sites, here + first, rows * width, record)
+            if complete:
+                _count_pairs(sites, here + first, under + first, first, width, rows, record)
+        row += rows
+
+
+@routine
+def _measure_plainly(
+    sites: Sites, here: int, under: int, first: int, width: int, record: NDArray[np.int64]
+) -> None:
+    cells = sites.cells
+    for i in range(width):
+        ahead = i + 1 if first + i + 1 < sites.shape[1] else -first
+        square = cells[here + i], cells[here + ahead], cells[under + i], cells[under + ahead]
+        record[square[0]] += 1
+        for one, other in ((0, 1), (0, 2), (0, 3), (1, 2)):
+            a, b = min(square[one], square[other]), np.int64(max(square[one], square[other]))
+            record[sites.species + b * (b + 1) // 2 + a] += sites.diagonals or one + other < 3
+
+
+@kernel
+def _count_species(sites: Sites, start: int, length: int, record: NDArray[np.int64]) -> None:
+    record[0] += length
+    for species in range(1, sites.species):
+        found = _count(sites.cells, start, length, species)
+        record[species] += found
+        record[0] -= found
+
+
+@kernel
+def _count_pairs(
+    sites: Sites, here: int, under: int, first: int, width: int, rows: int, record: NDArray[Any]
+) -> None:
+    """Give each bond a code for its pair of species, a plane for each kind of bond, and count."""
+    cells, codes, length = sites.cells, sites.codes, rows * width
+    at = 0
+    while at < length:
+        site, beside = load(cells, here + at, 32), load(cells, here + at + 1, 32)
+        below = load(cells, under + at, 32)
+        store(codes, at, _codes(site, beside))
+        store(codes, _PLANE + at, _codes(site, below))
+        if sites.diagonals:
+            store(codes, 2 * _PLANE + at, _codes(site, load(cells, under + at + 1, 32)))
+            store(codes, 3 * _PLANE + at, _codes(beside, below))
+        at += 32
+    if first + width == sites.shape[1]:  # the last column's neighbour is the first
+        for end in range(width - 1, length, width):
+            back = end + 1 - sites.shape[1]
+            site, beside = cells[uint64(here + end)], cells[uint64(here + back)]
+            codes[uint64(end)] = _code(site, beside)
+            if sites.diagonals:
+                codes[uint64(2 * _PLANE + end)] = _code(site, cells[uint64(under + back)])
+                codes[uint64(3 * _PLANE + end)] = _code(beside, cells[uint64(under + end)])
+
+    for plane in range(4 if sites.diagonals else 2):
+        pair = sites.species
+        record[pair] += length
+        for b in range(1, sites.species):
+            for a in range(b + 1):
+                found = _count(codes, plane * _PLANE, length, 16 * b + a)
+                pair += 1
+                record[pair] += found
+                record[sites.species] -= found
+
+
+@kernel
+def _codes(a: Any, b: Any) -> Any:
+    return (maximum(a, b) << 4) | minimum(a, b)
+
+
+@kernel
+def _code(a: uint8, b: uint8) -> int:
+    return 16 * np.int64(max(a, b)) + np.int64(min(a, b))
+
+
+@kernel
+def _count(array: NDArray[np.uint8], start: int, length: int, value: int) -> int:
+    """How often `value` stands in a run of the array, which has 32 spare bytes at its end."""
+    even, odd = repeat(uint8(0), 32), repeat(uint8(0), 32)
+    at, end = start, start + length
+    while at + 64 <= end:
+        even -= load(array, at, 32) == value
+        odd -= load(array, at + 32, 32) == value
+        at += 64
+    while at < end:
+        even -= (load(array, at, 32) == value) & (load(_LANE, 0, 32) < min(32, end - at))
+        at += 32
+    return total(even + odd)

@@ -1,0 +1,121 @@
+"""A patch with one state a site: its start, pulses and packing."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpcsim.engines.interface import Bytes, Model, Pulse, Region, Start
+from hpcsim.engines.sites import census, grid
+from hpcsim.kernels.jit import Kernel, bind, kernel, compiled
+from hpcsim.kernels.lanes import aligned_zeros
+from hpcsim.kernels.random import fold, nth_word, shuffled_place, unit
+from hpcsim.lattice.patch import Patch, Rect
+
+_SPARE_BYTES = 64  # for lanes that overshoot the last row
+
+
+class SiteRegion(Region):
+    """`run_grid(grid, rules, duration, stream, work)` is the exact dynamics on one tile."""
+
+    def __init__(self, model: Model, patch: Patch, run_grid: Kernel, work: Any) -> None:
+        self.patch = patch
+        self.advance = bind(grid.advance_tile, run_grid=run_grid)
+        self.measure = census.measure_sites
+        rows, columns = patch.shape
+        stride = row_stride(patch)
+        cells = aligned_zeros(rows * stride + _SPARE_BYTES, np.uint8)
+        self.cells = cells[: rows * stride].reshape(rows, stride)[:, :columns]
+        row_at, column_at = (np.zeros(n + 2 * patch.reach, np.int64) for n in patch.footprint)
+        tile_sites = patch.footprint[0] * patch.footprint[1]
+        if patch.tiling.whole:
+            tile_sites = 0
+            for offsets, length, step in (row_at, rows, stride), (column_at, columns, 1):
+                grid.lay_out(offsets, length, patch.reach, 0, step)
+        self.state = grid.Sites(
+            cells=cells,
+            stride=stride,
+            shape=patch.shape,
+            owned=(*patch.owned,),
+            ring=(patch.ring(0), patch.ring(1)),
+            reach=patch.reach,
+            species=len(model.species),
+            diagonals=model.neighbourhood == "moore",
+            tile_cells=np.zeros(tile_sites, np.uint8),
+            row_at=row_at,
+            column_at=column_at,
+            codes=aligned_zeros(census.CODES, np.uint8),
+            stream=np.zeros(1, np.uint64),
+            work=work,
+        )
+        self._owned = self.cells[patch.owned.slices]
+        self._on_lattice = patch.owned.moved(*patch.origin)
+        self._where = (self._on_lattice.top, self._on_lattice.left, *patch.tiling.shape)
+
+    def clear(self) -> None:
+        self.cells[...] = 0
+
+    def start(self, start: Start, key: np.uint64) -> None:
+        if start.lattice is None:
+            compiled(_scatter)(self._owned, self._where, start.densities, start.counts, key)
+            return
+        for band in self.patch.bands():
+            self.cells[band.slices] = start.lattice[band.moved(*self.patch.origin).slices]
+
+    def pulse(self, pulse: Pulse, key: np.uint64) -> None:
+        compiled(_strike)(self._owned, self._where, pulse.probabilities, pulse.leave, key)
+
+    def pack(self, rect: Rect) -> Bytes:
+        return self.cells[rect.slices].flatten()
+
+    def unpack(self, rect: Rect, data: Bytes) -> None:
+        if part := rect.overlap(self.patch.whole):
+            inside = part.moved(-rect.top, -rect.left)
+            self.cells[part.slices] = data.reshape(rect.shape)[inside.slices]
+
+    def snapshot(self) -> NDArray[Any]:
+        return self.cells
+
+
+def row_stride(patch: Patch) -> int:
+    """An odd number of cache lines, so that the rows of a tile do not evict each other."""
+    columns = patch.shape[1]
+    return columns if patch.tiling.whole or columns < 256 else (-(-columns // 64) | 1) * 64
+
+
+def site_memory(patch: Patch) -> float:
+    copy = 0 if patch.tiling.whole else patch.footprint[0] * patch.footprint[1]
+    return patch.shape[0] * row_stride(patch) + copy
+
+
+def _scatter(cells: Any, where: Any, densities: Any, counts: Any, key: np.uint64) -> None:
+    """Counted species take the first places of a random order; the others share the rest."""
+    top, left, rows, columns = where
+    counted, last, total = 0, 0, 0.0
+    for species in range(len(counts)):
+        counted += max(0, counts[species])
+        total += densities[species]
+        last = species if densities[species] > 0 else last
+    order_key, site_key = fold(key, 0), fold(key, 1)
+    for i in range(cells.shape[0]):
+        for j in range(cells.shape[1]):
+            place = shuffled_place(order_key, top + i, left + j, rows, columns) if counted else 0
+            chosen = 0
+            if place < counted:
+                while place >= counts[chosen]:
+                    place -= max(0, counts[chosen])
+                    chosen += 1
+            else:
+                u = total * unit(nth_word(site_key, (top + i) * columns + left + j))
+                for species in range(last):
+                    u -= densities[species]
+                    chosen += u >= 0
+            cells[i, j] = chosen
+
+
+def _strike(cells: Any, where: Any, probabilities: Any, leave: int, key: np.uint64) -> None:
+    top, left, _, columns = where
+    for i in range(cells.shape[0]):
+        for j in range(cells.shape[1]):
+            u = unit(nth_word(key, (top + i) * columns + left + j))
+            cells[i, j] = leave if u < probabilities[cells[i, j]] else cells[i, j]

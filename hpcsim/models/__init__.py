@@ -1,0 +1,1 @@
+"""The built-in models, one a file, and the registry that finds models by name."""

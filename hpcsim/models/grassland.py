@@ -1,0 +1,105 @@
+"""Predators, prey and grass on a heterogeneous landscape (Lee and Chon, 2012)."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpcsim.modelling import (
+    Ground,
+    HerdModel,
+    Land,
+    Parameter,
+    Values,
+    bare_sites,
+    breed,
+    count_at,
+    cover_around,
+    draw_lots,
+    fractal,
+    herd,
+    kernel,
+    kill,
+    meetings,
+    one_a_site,
+    regroup,
+    set_cover,
+    site_chance,
+    wander,
+)
+
+PREDATOR, PREY, GRASS = range(3)
+
+
+class Rules(NamedTuple):
+    predator_birth: float
+    prey_birth: float
+    health: int
+    greening: NDArray[np.float64]  # the chance for a bare site with 0 to 8 grassy neighbours
+
+
+@kernel
+def step(land: Land, rules: Rules, key: np.uint64) -> None:
+    # Every animal moves, favouring good habitat, and loses 1 health. Those below 0 die.
+    for species in (PREDATOR, PREY):
+        for animal in herd(land, species):
+            wander(land, animal, key)
+            animal.health -= 1
+        regroup(land, species)
+    predators, prey = herd(land, PREDATOR), herd(land, PREY)
+
+    # On each site, min(predators, prey) random prey are eaten, and as many predators are fed.
+    for site in meetings(land, PREDATOR, PREY):
+        meals = min(count_at(land, PREDATOR, site), count_at(land, PREY, site))
+        for i in draw_lots(land, PREY, site, meals):
+            kill(land, PREY, prey[i])
+        for i in draw_lots(land, PREDATOR, site, meals):
+            feed(land, PREDATOR, predators[i], rules.predator_birth, rules.health)
+
+    # On each grassy site, one random surviving prey eats the grass.
+    for i in one_a_site(land, PREY):
+        set_cover(land, prey[i].site, False)
+        feed(land, PREY, prey[i], rules.prey_birth, rules.health)
+
+    # Each grassy neighbour has one try at a bare site.
+    for site in bare_sites(land):
+        set_cover(
+            land, site, site_chance(land, site, key, rules.greening[cover_around(land, site)])
+        )
+
+
+@kernel
+def feed(land: Land, species: int, animal: Any, birth: float, health: int) -> None:
+    animal.health = health
+    breed(land, species, animal, birth, health)
+
+
+class Grassland(HerdModel):
+    species = ("predator", "prey", "grass")
+    parameters = {
+        "growth": Parameter(0.2, high=1),
+        "predator_birth": Parameter(0.2, high=1),
+        "prey_birth": Parameter(0.2, high=1),
+        "health": Parameter(20, whole=True),
+        "H": Parameter(None, high=1, fixed=True),  # left out: flat
+    }
+    initial = {"predator": 0.2, "prey": 0.2, "grass": 0.3}
+    step = step
+
+    def __init__(self, values: Values, neighbourhood: str) -> None:
+        super().__init__(values, neighbourhood)
+        self.has_landscape = values["H"] is not None
+        self.first_trait = values["health"]
+
+    def rules(self, values: Values) -> Rules:
+        greening = 1 - (1 - values["growth"]) ** np.arange(9)
+        return Rules(values["predator_birth"], values["prey_birth"], values["health"], greening)
+
+    def landscape(self, ground: Ground, values: Values) -> NDArray[Any]:
+        return fractal(ground, values["H"])
+
+    def settled(
+        self, values: Values, counts: NDArray[Any], pairs: NDArray[Any], sites: int
+    ) -> bool:
+        growing = values["growth"] > 0 and 0 < counts[GRASS] < sites
+        return not (counts[PREDATOR] or counts[PREY] or growing)

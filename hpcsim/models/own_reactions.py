@@ -1,0 +1,13 @@
+"""`model = "reactions"`: the species and reactions that an experiment file lists."""
+
+from collections.abc import Sequence
+
+from hpcsim.modelling import ReactionModel, Values
+
+
+class OwnReactions(ReactionModel):
+    def __init__(
+        self, values: Values, neighbourhood: str, species: Sequence[str], reactions: Sequence[str]
+    ) -> None:
+        self.species, self.reactions = species, reactions
+        super().__init__(values, neighbourhood)
