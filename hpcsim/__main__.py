@@ -1,0 +1,5 @@
+import sys
+
+from hpcsim.cli import main
+
+sys.exit(main())

@@ -1,0 +1,177 @@
+"""The `hpcsim` command."""
+
+import argparse
+import os
+import re
+import signal
+import sys
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NoReturn
+
+import hpcsim
+from hpcsim.errors import InputError, RunError, shown
+from hpcsim.experiment.text import parse_value
+from hpcsim.running.signals import StopRequest
+
+if TYPE_CHECKING:
+    from hpcsim.parallel.group import Group
+
+DONE, FAILED, BAD_INPUT, STOPPED = 0, 1, 2, 75
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(allow_abbrev=False, **options)
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See `{self.prog} --help`.")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    stop, world = StopRequest(), None
+    if arguments[:1] == ["run"]:
+        stop.__enter__()  # before the slow imports, so that an early USR1 does not kill the run
+    try:
+        if arguments[:1] in (["run"], ["doctor"]):
+            from hpcsim.parallel.launch import join_world
+
+            named = any(
+                re.fullmatch("(--writer=)?mpi(o|[-_]io)", word.lower()) for word in arguments
+            )
+            world = join_world(need_mpi=named)
+        code = _dispatch(_parser().parse_args(arguments), world, stop)
+        sys.stdout.flush()
+    except InputError as error:
+        code = BAD_INPUT
+        if world is None or world.leads:
+            print(f"hpcsim: error: {error}", file=sys.stderr, flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        code = DONE
+    except (RunError, OSError, MemoryError, KeyboardInterrupt) as error:
+        from hpcsim.running.run import explain
+
+        print(f"hpcsim: error: {explain(error)}", file=sys.stderr, flush=True)
+        return FAILED
+    # Python restores the default while it shuts down, and a late warning would then kill it.
+    signal.signal(signal.SIGUSR1, signal.SIG_IGN)
+    if world is not None:
+        world.barrier()  # a launcher may kill the rest as soon as one rank exits with an error
+    return code
+
+
+def _dispatch(options: argparse.Namespace, world: "Group | None", stop: StopRequest) -> int:
+    match options.command:
+        case "run":
+            from hpcsim.running.preparation import Request
+            from hpcsim.running.run import Manner, run_on
+
+            assert world is not None
+            request = Request(
+                options.experiment,
+                options.output,
+                dict(options.set),
+                options.overwrite,
+                options.resume,
+                options.part,
+                options.ranks_per_replica,
+            )
+            manner = Manner(
+                options.checkpoint_every, options.max_time, options.writer, options.quiet
+            )
+            return DONE if run_on(world, stop, request, manner).state == "finished" else STOPPED
+        case "doctor":
+            from hpcsim.running.doctor import diagnose
+
+            assert world is not None
+            diagnosis = diagnose(world)
+            if world.leads:
+                print(diagnosis)
+            return FAILED if diagnosis.problems else DONE
+        case "plan":
+            shared = ("part", "ranks_per_replica", "memory", "output")
+            more = {name: getattr(options, name) for name in shared}
+            print(
+                hpcsim.plan(options.experiment, options.ranks, overrides=dict(options.set), **more)
+            )
+        case "status":
+            print(hpcsim.status(options.file))
+        case "show":
+            print(hpcsim.show_preset(options.name), end="")
+        case "list":
+            presets = hpcsim.list_presets()
+            for name, summary in presets.items():
+                print(name.ljust(max(map(len, presets)) + 1), summary)
+    return DONE
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="hpcsim",
+        description="Perturbation experiments on lattice ecosystems.",
+        epilog="Exit codes: 0 done, 1 failed, 2 bad input, 75 stopped and resumable.",
+    )
+    parser.add_argument("--version", action="version", version=f"hpcsim {hpcsim.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str) -> Any:
+        return commands.add_parser(name, help=summary, description=summary).add_argument
+
+    run = command("run", "run an experiment, alone or under mpiexec or srun")
+    plan = command(
+        "plan", "check an experiment, and estimate its layout, memory, file size and time"
+    )
+    for add in run, plan:
+        add("experiment", help="a TOML file, or the name of a preset")
+        add("-o", "--output", metavar="FILE", help="the results file (default: EXPERIMENT.h5)")
+        add(
+            "--set",
+            metavar="KEY=VALUE",
+            type=_setting,
+            action="append",
+            default=[],
+            help="change a setting, such as size=200, m=0.3 or press.1.at=50",
+        )
+        add(
+            "--part",
+            metavar="K/N",
+            type=_part,
+            help="only every Nth point of the sweep, from the Kth on",
+        )
+        add("--ranks-per-replica", metavar="K", type=int, help="ranks that share one lattice")
+    run("--overwrite", action="store_true", help="replace an existing results file")
+    run(
+        "--resume",
+        action="store_true",
+        help="continue the results file, or start it if it is missing",
+    )
+    run("--checkpoint-every", metavar="SECONDS", help="for long replicas (default: 300)")
+    run(
+        "--max-time",
+        metavar="DURATION",
+        help="checkpoint and exit with 75 after 90s, 45m, 1:30:00...",
+    )
+    run("--writer", default="auto", help="auto, h5py, mpi-io or mpio")
+    run("--quiet", action="store_true", help="print only notes and errors")
+    plan("--ranks", metavar="N", type=int, default=1, help="ranks of the run (default: 1)")
+    plan("--memory", metavar="SIZE", help="memory of a rank, such as 2G (default: this machine's)")
+    command("status", "report on a running, stopped, killed or finished run")("file")
+    command("list", "list the presets")
+    command("show", "print a preset's TOML")("name")
+    command("doctor", "check the MPI library, the launcher and parallel writing")
+    return parser
+
+
+def _setting(text: str) -> tuple[str, Any]:
+    key, equals, value = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"{shown(text)} is not KEY=VALUE")
+    return key.strip(), parse_value(value)
+
+
+def _part(text: str) -> tuple[int, int]:
+    found = re.fullmatch(r"([0-9]{1,9})/([0-9]{1,9})", text)
+    if not found:
+        raise argparse.ArgumentTypeError(f"{shown(text)} is not K/N, such as 3/10")
+    return int(found[1]), int(found[2])

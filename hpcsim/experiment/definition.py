@@ -1,0 +1,105 @@
+"""The model that an experiment names or defines, and its parameters."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from hpcsim.engines.interface import Model, Parameter
+from hpcsim.errors import InputError, match_name, shown
+from hpcsim.experiment import fields, limits
+from hpcsim.models.own_reactions import OwnReactions
+from hpcsim.models.registry import find_model
+
+_NAME = re.compile(r"[^\W\d]\w{0,63}")
+_SPECIES = re.compile(r"[^\W\d]([\w -]{0,62}\w)?")
+_ANY_NUMBER = Parameter(0.0, low=-1e30, high=1e30)  # what must not be negative is a rate
+
+
+@dataclass(frozen=True)
+class Definition:
+    name: str
+    kind: type[Model]
+    parameters: Mapping[str, Parameter]
+
+    @classmethod
+    def read(cls, document: Mapping[str, Any]) -> "Definition":
+        """`document` need not have been checked yet."""
+        top = {match_name(str(word), fields.TOP_LEVEL): item for word, item in document.items()}
+        if "model" not in top:
+            raise missing("model", document)
+        name, kind = find_model(top["model"])
+        if kind is not OwnReactions:
+            return cls(name, kind, kind.parameters)
+        given = top.get("parameters", {})
+        if not isinstance(given, Mapping):
+            raise InputError(f"[parameters] must be a table, not {shown(given)}")
+        for word, value in given.items():
+            fields.refuse_slipped(str(word), value, "[parameters]")
+            if not _NAME.fullmatch(str(word)) or word == "at":
+                raise InputError(
+                    f"{shown(word)} cannot name a parameter: use letters, digits and _, and not 'at'"
+                )
+        return cls(name, kind, dict.fromkeys(sorted(given), _ANY_NUMBER))
+
+    def values(self, given: Any) -> dict[str, Any]:
+        given = fields.table(given, "[parameters]", self.parameters, "parameter")
+        return {
+            name: fields.parameter(given.get(name, kind.default), name, kind)
+            for name, kind in self.parameters.items()
+        }
+
+    def build(self, document: Mapping[str, Any], values: Mapping[str, Any]) -> Model:
+        allowed = self.kind.neighbourhoods
+        wanted = document.get("neighbourhood", allowed[0])
+        neighbourhood = fields.choice(wanted, f"for {self.name}, neighbourhood", allowed)
+        if self.kind is OwnReactions:
+            return OwnReactions(values, neighbourhood, _species(document), _reactions(document))
+        for key in ("species", "reactions"):
+            if key in document:
+                raise InputError(
+                    f'{self.name} has its own {key}; to list yours, use model = "reactions"'
+                )
+        return self.kind(values, neighbourhood)
+
+
+def missing(key: str, document: Mapping[str, Any]) -> InputError:
+    """The error for a required key, which has often just slipped under a table."""
+    for header, tables in document.items():
+        for table in fields.listed(tables):
+            if isinstance(table, Mapping) and (word := match_name(key, map(str, table))):
+                fields.refuse_slipped(word, table.get(word), f"[{header}]")
+    if key == "model":
+        fields.table(document, "", fields.TOP_LEVEL)
+    return InputError(f"{key} is missing; an experiment needs model, size and steps")
+
+
+def _texts(document: Mapping[str, Any], key: str, least: int, most: int) -> list[str]:
+    if key not in document:
+        for table in (document.get(name) for name in ("initial", "record", "update")):
+            if isinstance(table, Mapping) and key in table:
+                fields.refuse_slipped(key, table[key], "a table")
+        raise InputError(f'model = "reactions" needs a list of {key}')
+    texts = fields.listed(document[key])
+    if not all(isinstance(text, str) for text in texts):
+        raise InputError(f"{key} = {shown(document[key])} must be a list of texts in quotes")
+    if not least <= len(texts) <= most:
+        raise InputError(f"there are {len(texts)} {key}; the limits are {least} and {most}")
+    return [text.strip() for text in texts]
+
+
+def _species(document: Mapping[str, Any]) -> list[str]:
+    names = _texts(document, "species", 2, limits.MOST_SPECIES)
+    for i, name in enumerate(names):
+        if not _SPECIES.fullmatch(name) or name == "any":
+            raise InputError(
+                f"{shown(name)} cannot name a species: start with a letter, use up to 64 letters, "
+                "digits, spaces, - and _, and not 'any'"
+            )
+        if name in names[:i]:
+            raise InputError(f"the species '{name}' is listed twice")
+    return names
+
+
+def _reactions(document: Mapping[str, Any]) -> list[str]:
+    return _texts(document, "reactions", 0, limits.MOST_REACTIONS)

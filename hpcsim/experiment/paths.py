@@ -1,0 +1,52 @@
+"""The dotted keys that `--set` and `[sweep]` take."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from hpcsim.errors import InputError, choose_name, match_name, shown
+from hpcsim.experiment import fields
+
+KeyPath = tuple[str, ...]
+
+_LISTS = ("press", "pulse", "reactions")
+
+
+def resolve(key: str, parameters: Iterable[str]) -> KeyPath:
+    """A key's full path, spelt properly. Species under `initial` are checked later."""
+    parameters = list(parameters)
+    first, *rest = (part.strip() for part in key.split("."))
+    head = choose_name(first, [*parameters, *fields.TOP_LEVEL], "unknown key")
+    path = ["parameters", head] if head in parameters else [head]
+    if head in _LISTS and rest:
+        index = rest.pop(0)
+        if not (index.isascii() and index.isdigit() and 0 < len(index) < 6 and int(index)):
+            raise InputError(f"in {shown(key)}, number the {head} from 1, as in {head}.1")
+        path.append(str(int(index)))
+    if head == "sweep" and rest:
+        return head, ".".join(rest)
+    if head == "initial":
+        return head, *rest
+    names = {"parameters": parameters, "press": ["at", *parameters], **fields.SUBKEYS}.get(head)
+    if rest and names is not None:
+        path.append(choose_name(rest.pop(0), names, f"{head} has no key"))
+    if rest:
+        raise InputError(f"unknown key {shown(key)}: {'.'.join(path)} has no parts")
+    return tuple(path)
+
+
+def assign(node: Any, path: KeyPath, value: Any, above: KeyPath = ()) -> Any:
+    """A copy of the document with the value at that path. Untouched parts are shared."""
+    if not path:
+        return value
+    key, here = path[0], (*above, path[0])
+    if len(above) == 1 and above[0] in _LISTS:
+        items, index = [] if node is None else fields.listed(node), int(key) - 1
+        if index > len(items):
+            raise InputError(f"there is no {'.'.join(here)}: the experiment has {len(items)}")
+        items[index : index + 1] = [assign([*items, None][index], path[1:], value, here)]
+        return items
+    table = dict(node) if isinstance(node, dict) else {}
+    if above[:1] != ("press",):  # a press's keys are spelt already, and may differ in case alone
+        key = match_name(key, map(str, table)) or key
+    table[key] = assign(table.get(key), path[1:], value, here)
+    return table

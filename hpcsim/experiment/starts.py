@@ -1,0 +1,144 @@
+"""`[initial]`: densities, exact counts, or a lattice in a `.npy` file."""
+
+import functools
+import hashlib
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpcsim.engines.interface import Model, Start
+from hpcsim.errors import InputError, shown
+from hpcsim.experiment import fields, limits
+from hpcsim.lattice.tiling import Shape
+
+# Densities such as 0.33, 0.33, 0.33 are taken to mean a full lattice.
+_ROUNDING = 0.015
+_BAND = 2**22
+
+
+class LatticeFile:
+    """An array on disk. Each read maps it afresh, so that no rank ever holds all of it."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        try:
+            with path.open("rb") as file:
+                np.lib.format.read_magic(file)
+            array = np.load(path, mmap_mode="r")
+        except OSError as error:
+            raise InputError(f"cannot read the start lattice {path}: {error.strerror}") from None
+        except (ValueError, EOFError, SyntaxError):
+            raise InputError(f"{path} is not a whole .npy file of numbers") from None
+        if array.dtype.kind not in "biuf" or array.ndim not in (2, 3) or not array.size:
+            raise InputError(f"{path} holds {array.dtype} of shape {array.shape}, not a lattice")
+        self.shape: tuple[int, ...] = array.shape
+        self.largest, self.totals = np.zeros((2, math.prod(self.shape[:-2])))
+        self.digest = self._scan()
+
+    def __getitem__(self, index: Any) -> NDArray[Any]:
+        return np.array(np.load(self.path, mmap_mode="r")[index])
+
+    def _scan(self) -> str:
+        digest = hashlib.sha256()
+        rows = max(1, _BAND // (self.shape[-1] * len(self.totals)))
+        for top in range(0, self.shape[-2], rows):
+            band = self[..., top : top + rows, :].reshape(len(self.totals), -1)
+            wrong = (band < 0) | ~(band < 2**24)
+            if band.dtype.kind == "f":
+                wrong |= band != np.floor(band)
+            if wrong.any():
+                raise InputError(f"{self.path} holds {band[wrong][0]}, not a species or a count")
+            self.largest = np.maximum(self.largest, band.max(axis=1))
+            self.totals += band.sum(axis=1, dtype=np.float64)
+            digest.update(np.ascontiguousarray(band.T, "<u4"))
+        return digest.hexdigest()
+
+
+def read_start(initial: Any, model: Model, shape: Shape, folder: Path) -> tuple[Start, Any]:
+    """The start, and how the results file states it."""
+    count = len(model.species)
+    densities, counts = np.zeros(count), np.full(count, -1)
+    if isinstance(initial, str):
+        lattice = _lattice(initial, model, shape, folder)
+        if not model.one_a_site:
+            densities = lattice.totals / math.prod(shape)
+        return Start(densities, counts, lattice), {"sha256": lattice.digest}
+
+    given = fields.table(initial, "[initial]", model.species, "species")
+    stated: dict[str, Any] = {}
+    most = limits.HIGHEST_DENSITY if model.unbounded else 1
+    for i, name in enumerate(model.species):
+        if isinstance(given.get(name), dict):
+            exact = fields.table(given[name], f"initial.{name}", ["count"]).get(
+                "count", given[name]
+            )
+            counts[i] = fields.whole(exact, f"initial.{name}.count", 0, most * math.prod(shape))
+            stated[name] = {"count": int(counts[i])}
+        elif name in given:
+            stated[name] = densities[i] = _density(given[name], name, most)
+    if model.one_a_site:
+        _fill(densities, counts, stated, model, math.prod(shape))
+    return Start(densities, counts), stated
+
+
+def _density(value: Any, name: str, most: float) -> float:
+    density = fields.number(value, f"initial.{name}")
+    if density > most:
+        raise InputError(
+            f"initial.{name} = {shown(value)} is a density, and can be at most {most}. "
+            f"For a number of individuals write {name} = {{ count = {density:g} }}."
+        )
+    return density
+
+
+def _fill(densities: Any, counts: Any, stated: dict[str, Any], model: Model, sites: int) -> None:
+    counted = int(counts[counts > 0].sum())
+    left = 1 - math.fsum(densities) - counted / sites
+    parts = ", ".join(f"{name} = {value}" for name, value in stated.items())
+    if left < -1e-9 or counted > sites:
+        raise InputError(
+            f"the densities in [initial] add up to {1 - left:.6g}, more than 1: {parts}"
+        )
+    fillers = [name for name in model.fillers if name not in stated]
+    if not fillers and left < _ROUNDING:
+        fillers = [name for name in model.fillers if densities[model.species.index(name)] > 0]
+    if not fillers and left > 1e-9:
+        raise InputError(
+            f"the densities in [initial] add up to {1 - left:.6g}, and no species is left to fill "
+            f"the rest: {parts}. Leave out {model.fillers[0]}, or make them add up to 1."
+        )
+    for name in fillers:
+        densities[model.species.index(name)] += max(0, left) / len(fillers)
+
+
+def _lattice(name: str, model: Model, shape: Shape, folder: Path) -> LatticeFile:
+    if "\0" in name:
+        raise InputError(f"initial = {shown(name)} is not a file name")
+    path = (folder / os.path.expanduser(name)).absolute()
+    try:
+        stamp = path.stat()
+    except OSError as error:
+        raise InputError(f"cannot read the start lattice {path}: {error.strerror}") from None
+    lattice = _scanned(path, stamp.st_mtime_ns, stamp.st_size)
+    wanted = shape if model.one_a_site else (len(model.species), *shape)
+    if lattice.shape != wanted:
+        what = "a species index" if model.one_a_site else "a plane of counts for each species"
+        raise InputError(
+            f"initial = {shown(name)} has shape {lattice.shape}, but size needs {wanted}: {what}"
+        )
+    if model.one_a_site and lattice.largest[0] >= len(model.species):
+        key = ", ".join(f"{i} = {species}" for i, species in enumerate(model.species))
+        raise InputError(f"initial = {shown(name)} holds {lattice.largest[0]:g}; species are {key}")
+    if model.synchronous and lattice.largest[-1] > 1:
+        raise InputError(f"initial = {shown(name)} has more than one {model.species[-1]} on a site")
+    return lattice
+
+
+@functools.lru_cache(maxsize=16)
+def _scanned(path: Path, modified: int, size: int) -> LatticeFile:
+    """Every point of a sweep asks for the same file."""
+    return LatticeFile(path)

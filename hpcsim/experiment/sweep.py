@@ -1,0 +1,129 @@
+"""The `[sweep]` table: its axes, and the points that they span."""
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hpcsim.errors import InputError, match_name, shown
+from hpcsim.experiment import fields, limits
+from hpcsim.experiment.paths import KeyPath, resolve
+
+_RANGE = ("from", "to", "count", "log")
+_NOT_SWEPT = ("model", "species", "paired", "sweep")
+
+
+class Swept(NamedTuple):
+    label: str  # the key as the user named it, which heads its column in the analysis
+    path: KeyPath
+    values: list[Any]
+
+
+# The keys of one axis move in step.
+Axis = list[Swept]
+
+
+def read_axes(sweep: Any, parameters: list[str]) -> list[Axis]:
+    if not isinstance(sweep, Mapping):
+        raise InputError(f"[sweep] must be a table, not {shown(sweep)}")
+    axes: list[Axis] = []
+    for word, value in sweep.items():
+        if match_name(str(word), ["together"]):
+            axes += [_tied(tied, parameters) for tied in fields.listed(value)]
+        else:
+            axes += [[read_key(key, item, parameters)] for key, item in _flatten({word: value})]
+    paths = [swept.path for axis in axes for swept in axis]
+    for path in paths:
+        if paths.count(path) > 1:
+            raise InputError(f"{'.'.join(path)} is swept twice")
+    return axes
+
+
+def read_key(key: str, value: Any, parameters: list[str]) -> Swept:
+    try:
+        path = resolve(key, parameters)
+    except InputError as error:
+        raise InputError(f"in [sweep]: {error}") from None
+    label = ".".join(path) if "." in key else path[-1]
+    if not isinstance(value, list | Mapping):
+        fields.refuse_slipped(key, value, "[sweep], which takes lists")
+        raise InputError(
+            f"[sweep] {label} = {shown(value)} must be a list or {{ from, to, count }}"
+        )
+    if path[0] in _NOT_SWEPT:
+        raise InputError(f"{label} cannot be swept: run one experiment for each")
+    values = value if isinstance(value, list) else _range(value, label)
+    if not values:
+        raise InputError(f"[sweep] {label} has no values")
+    return Swept(label, path, values)
+
+
+def override(axes: list[Axis], new: Swept) -> list[Axis]:
+    """With `new` in place of what was swept for its key. One value leaves a tie in place."""
+    if not any(old.path == new.path for axis in axes for old in axis):
+        return [*axes, [new]]
+    changed = []
+    for axis in axes:
+        values = (
+            new.values * len(axis[0].values) if len(axis) > 1 == len(new.values) else new.values
+        )
+        changed.append(
+            [old._replace(values=values) if old.path == new.path else old for old in axis]
+        )
+        _check_lengths(changed[-1])
+    return changed
+
+
+def combinations(axes: list[Axis]) -> Iterator[list[tuple[Swept, Any]]]:
+    """Each point's values. The last axis changes fastest."""
+    count = math.prod(len(axis[0].values) for axis in axes)
+    if count > limits.MOST_POINTS:
+        raise InputError(f"the sweep has {count:,} points, and the limit is {limits.MOST_POINTS:,}")
+    for indices in itertools.product(*(range(len(axis[0].values)) for axis in axes)):
+        yield [
+            (swept, swept.values[i])
+            for axis, i in zip(axes, indices, strict=True)
+            for swept in axis
+        ]
+
+
+def _tied(table: Any, parameters: list[str]) -> Axis:
+    if not isinstance(table, Mapping) or not table:
+        raise InputError("[sweep.together] must be a table of keys with equally many values")
+    axis = [read_key(key, value, parameters) for key, value in _flatten(table)]
+    _check_lengths(axis)
+    return axis
+
+
+def _check_lengths(axis: Axis) -> None:
+    if len({len(swept.values) for swept in axis}) > 1:
+        lengths = ", ".join(f"{swept.label} has {len(swept.values)}" for swept in axis)
+        raise InputError(f"keys in [sweep.together] need equally many values, but {lengths}")
+
+
+def _flatten(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """TOML reads an unquoted `press.1.m` as nested tables."""
+    for word, value in table.items():
+        nested = isinstance(value, Mapping) and value and prefix.count(".") < 4
+        if nested and not any(match_name(str(key), ("from", "to")) for key in value):
+            yield from _flatten(value, f"{prefix}{word}.")
+        else:
+            yield f"{prefix}{word}", value
+
+
+def _range(table: Mapping[str, Any], label: str) -> list[float]:
+    given = fields.table(table, f"the range of {label}", _RANGE)
+    if not {"from", "to", "count"} <= given.keys():
+        raise InputError(f"the range of {label} needs from, to and count")
+    log = fields.flag(given.get("log", False), f"{label}: log")
+    low = 1e-30 if log else -1e30
+    first, last = (
+        fields.number(given[key], f"{label}: {key}", low, 1e30) for key in ("from", "to")
+    )
+    count = fields.whole(given["count"], f"{label}: count", 1, limits.MOST_POINTS)
+    values = (np.geomspace if log else np.linspace)(first, last, count)
+    # Rounded, so that 0.06 in a range is the very point that 0.06 in a list is.
+    noise = 0 if log else 1e-14 * max(abs(first), abs(last))
+    return [float(f"{value:.12g}") if abs(value) > noise else 0.0 for value in values]

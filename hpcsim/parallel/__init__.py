@@ -1,0 +1,1 @@
+"""Ranks: joining MPI, sharing out the work, and exchanging halos."""

@@ -1,0 +1,71 @@
+"""Dealing replicas to groups of ranks ahead of time, balanced by cost.
+
+Asking a rank for the next task would stall between nodes while that rank is inside a kernel.
+"""
+
+import heapq
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from hpcsim.parallel.layout import Split
+
+
+class Work(NamedTuple):
+    """Replicas of one point that cost the same, in seconds on one rank."""
+
+    point: int
+    replicas: list[range]
+    seconds: float
+
+    @property
+    def count_left(self) -> int:
+        return sum(map(len, self.replicas))
+
+
+class Phase(NamedTuple):
+    """The work that is done in groups of one size. Ranks beyond the last group sit it out."""
+
+    ranks: int
+    shares: list[list[Work]]  # of each group
+
+
+def deal(work: Sequence[Work], splits: Sequence[Split], ranks: int) -> tuple[list[Phase], float]:
+    """The phases in order, and the estimated time of the busiest rank.
+
+    Every group gets an equal part of every point, since estimates are rough and replicas of one
+    point are alike. What is left over goes to the least loaded, dearest first.
+    """
+    phases, loads = [], [0.0] * ranks
+    for size in sorted({splits[one.point].ranks for one in work}, reverse=True):
+        groups = ranks // size
+        phase = Phase(size, [[] for _ in range(groups)])
+        heap = sorted((max(loads[g * size : (g + 1) * size]), g) for g in range(groups))
+        mine = [one for one in work if splits[one.point].ranks == size]
+        for one in sorted(mine, key=lambda one: -one.seconds):
+            seconds = one.seconds * splits[one.point].slowdown
+            each, extra = divmod(one.count_left, groups)
+            takers = [heapq.heappop(heap) for _ in range(groups if each else extra)]
+            quotas = [each + (k < extra) for k in range(len(takers))]
+            for (load, group), quota, replicas in zip(
+                takers, quotas, _cut(one.replicas, quotas), strict=True
+            ):
+                phase.shares[group].append(one._replace(replicas=replicas))
+                heapq.heappush(heap, (load + quota * seconds, group))
+        for load, group in heap:
+            loads[group * size : (group + 1) * size] = [load] * size
+            phase.shares[group].sort(key=lambda one: one.point)
+        phases.append(phase)
+    return phases, max(loads)
+
+
+def _cut(runs: list[range], quotas: list[int]) -> Iterator[list[range]]:
+    left = runs[::-1]
+    for quota in quotas:
+        part: list[range] = []
+        while quota:
+            run = left.pop()
+            part.append(run[:quota])
+            if len(run) > quota:
+                left.append(run[quota:])
+            quota -= len(part[-1])
+        yield part

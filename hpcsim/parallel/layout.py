@@ -1,0 +1,138 @@
+"""How many ranks share each replica, and on what grid. Results never depend on it."""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+from hpcsim.errors import InputError
+from hpcsim.experiment.point import Point
+from hpcsim.lattice.patch import Patch, share_tiles
+from hpcsim.lattice.tiling import Shape, Tiling
+from hpcsim.units import format_bytes
+
+PROCESS_MEMORY = 250 * 2**20  # Python, numba and the libraries
+_EXCHANGE_SECONDS = 40e-6  # along one axis, after one colour
+
+
+class Split(NamedTuple):
+    grid: Shape
+    memory: float  # of a rank
+    slowdown: float  # time of one replica, over its time on one rank
+
+    @property
+    def ranks(self) -> int:
+        return self.grid[0] * self.grid[1]
+
+
+def choose_splits(
+    points: Sequence[Point], tasks: Sequence[int], ranks: int, memory: float, wanted: int | None
+) -> list[Split]:
+    """A split for each point. `tasks` counts its replicas to run, and `memory` is a rank's."""
+    if wanted is not None and (wanted < 1 or ranks % wanted):
+        divisors = [k for k in range(1, ranks + 1) if ranks % k == 0]
+        raise InputError(
+            f"--ranks-per-replica {wanted} does not divide the {ranks} "
+            f"rank{'s' * (ranks > 1)} of this run; {_listing(divisors)} would"
+        )
+    alike: dict[Tiling, list[int]] = defaultdict(list)
+    for index, point in enumerate(points):
+        alike[point.tiling].append(index)
+    splits = {}
+    for tiling, indices in alike.items():
+        heaviest = max(
+            (points[i] for i in indices), key=lambda p: (p.density, p.model.has_landscape)
+        )
+        splits[tiling] = _choose(heaviest, sum(tasks[i] for i in indices), ranks, memory, wanted)
+    return [splits[point.tiling] for point in points]
+
+
+def _choose(point: Point, tasks: int, ranks: int, memory: float, wanted: int | None) -> Split:
+    sizes = {ranks // groups for groups in range(1, ranks + 1)}
+    sizes.add(min(ranks, math.prod(point.tiling.counts)))
+    options = [_largest_split(point, k) for k in sorted(sizes)]
+    if wanted is not None:
+        forced = _best_split(point, wanted)
+        if forced is None:
+            works = [option.ranks for option in options if ranks % option.ranks == 0]
+            raise InputError(_why_not(point, wanted, sorted(set(works))))
+        options = [forced]
+    fitting = [option for option in options if option.memory <= memory]
+    if not fitting:
+        raise InputError(_too_large(point, min(options, key=lambda option: option.memory), memory))
+
+    def duration(option: Split) -> float:
+        # A split must gain something to be worth its messages.
+        rounds = math.ceil(max(1, tasks) / (ranks // option.ranks))
+        return rounds * option.slowdown * (1.03 if option.ranks > 1 else 1)
+
+    return min(fitting, key=duration)
+
+
+def _largest_split(point: Point, most: int) -> Split:
+    most = min(most, math.prod(point.tiling.counts))
+    return next(filter(None, (_best_split(point, ranks) for ranks in range(most, 0, -1))))
+
+
+def _best_split(point: Point, ranks: int) -> Split | None:
+    down, across = point.tiling.counts
+    # Whole rows are the cheapest to exchange, so of equal grids the first is the taller.
+    grids = [(k, ranks // k) for k in range(min(ranks, down), 0, -1) if ranks % k == 0]
+    splits = [_split(point, grid) for grid in grids if grid[1] <= across]
+    return min(splits, key=lambda split: split.slowdown, default=None)
+
+
+def _split(point: Point, grid: Shape) -> Split:
+    """Judged by its largest patch."""
+    tiling, model, stage = point.tiling, point.model, point.stages[-1]
+    share, place = 1.0, []
+    for count, ranks in zip(tiling.counts, grid, strict=True):
+        tiles = [end - start for start, end in pairwise(share_tiles(count, ranks))]
+        place.append(tiles.index(max(tiles)))
+        # Each colour takes as long as the rank with the most tiles of it.
+        odd = max(tiles) % 2 and count > 1 and not model.synchronous
+        share *= (max(tiles) + odd) / count
+    patch = Patch(tiling, model.reach, grid, (place[0], place[1]))
+    step = tiling.sites * model.cost(stage.values, point.density)
+    exchanges = 1 if model.synchronous else 4 * point.windows(stage)
+    halo = sum(_EXCHANGE_SECONDS + 4e-9 * patch.shape[1 - a] for a in (0, 1) if grid[a] > 1)
+    tiles_held = len(patch.tiles(0)) * len(patch.tiles(1))
+    memory = PROCESS_MEMORY + model.memory(patch, point.density) + 150 * tiles_held
+    return Split(grid, memory, share + exchanges * halo / step)
+
+
+def _why_not(point: Point, wanted: int, works: list[int]) -> str:
+    start = f"--ranks-per-replica {wanted} cannot work:"
+    if point.model.neighbourhood == "well-mixed":
+        return f"{start} a well-mixed lattice cannot be split. Use --ranks-per-replica 1."
+    rows, columns = point.tiling.shape
+    if point.tiling.whole and point.settings["update"]["scheme"] != "tiled":
+        return (
+            f"{start} the {rows} x {columns} lattice is updated sequentially. "
+            'Use --ranks-per-replica 1, or update.scheme = "tiled".'
+        )
+    down, across = point.tiling.counts
+    return (
+        f"{start} the {rows} x {columns} lattice has {down} x {across} tiles, too few for such a "
+        f"grid of ranks. Use --ranks-per-replica {_listing(works)}, or a smaller update.tile."
+    )
+
+
+def _too_large(point: Point, best: Split, memory: float) -> str:
+    rows, columns = point.tiling.shape
+    need = (
+        f"about {format_bytes(best.memory)} of memory"
+        if best.memory < math.inf
+        else "more memory than can be addressed"
+    )
+    remedy = "a smaller size" if point.tiling.whole else "more nodes or a smaller size"
+    return (
+        f"a {rows} x {columns} lattice on {best.ranks} rank{'s' * (best.ranks > 1)} needs {need} "
+        f"a rank, and {format_bytes(memory)} is available. Use {remedy}."
+    )
+
+
+def _listing(numbers: list[int]) -> str:
+    *others, last = map(str, numbers)
+    return f"{', '.join(others)} or {last}" if others else last

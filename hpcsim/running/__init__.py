@@ -1,0 +1,1 @@
+"""Running an experiment: planning it, and taking each replica from its start to its end."""

@@ -1,0 +1,168 @@
+"""`hpcsim doctor`: which MPI, launcher and writer are in use, and whether they work together."""
+
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+
+import h5py
+import numba
+import numpy as np
+
+import hpcsim
+from hpcsim.errors import InputError
+from hpcsim.kernels.jit import cache_root
+from hpcsim.parallel.group import Group
+from hpcsim.parallel.launch import join_world, launched, library_name, load_mpi
+from hpcsim.storage import reading
+from hpcsim.storage.create import reserve
+from hpcsim.storage.writers import choose_writer, explain_failure, open_writer
+
+_TRIAL_SECONDS = 60
+_TRIAL = "from hpcsim.running.doctor import trial_under_launcher as trial; trial()"
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """`problems` says what is wrong and how to fix it. It is empty if all is well."""
+
+    findings: dict[str, str]
+    problems: list[str]
+
+    def __str__(self) -> str:
+        lines = [f"{name + ':':16}{text}" for name, text in self.findings.items()]
+        return "\n".join(lines + ([f"Problem: {p}" for p in self.problems] or ["All is well."]))
+
+
+def doctor() -> Diagnosis:
+    """Check this installation, with a small parallel write in the current folder.
+
+    Under a launcher it tests those ranks. Otherwise it starts two with the `mpiexec` on the path.
+    """
+    world = join_world()
+    try:
+        return diagnose(world)
+    finally:
+        world.free()
+
+
+def diagnose(world: Group) -> Diagnosis:
+    parallel = "with" if h5py.get_config().mpi else "without"
+    report = Diagnosis(
+        {
+            "hpcsim": f"{hpcsim.__version__} on Python {sys.version.split()[0]}, numba {numba.__version__}",
+            "Kernel cache": str(cache_root() or "none: every run compiles; set NUMBA_CACHE_DIR"),
+            "h5py": f"{h5py.__version__}, HDF5 {h5py.version.hdf5_version}, {parallel} MPI",
+            "Writer": f"h5py in one process, {choose_writer('auto', 2)} on several ranks",
+        },
+        [],
+    )
+    try:
+        if world.size > 1:
+            report.findings["MPI library"] = library_name(load_mpi())
+            report.findings["Launcher"] = "{}={}".format(*launched() or ("ranks", world.size))
+            report.findings["Parallel write"] = trial_write(world)
+        else:
+            report.findings["Write"] = trial_write(Group())
+            _try_launcher(report)
+    except InputError as error:
+        report.problems.append(str(error))
+    return report
+
+
+def _try_launcher(report: Diagnosis) -> None:
+    try:
+        library = report.findings["MPI library"] = library_name(load_mpi())
+    except InputError as error:
+        report.findings["MPI library"] = f"none, so runs are single processes: {error}"
+        return
+    own = shutil.which("mpiexec", path=Path(sys.executable).parent)
+    launcher = shutil.which("mpiexec") or shutil.which("mpirun") or own
+    report.findings["Launcher"] = launcher or "none found"
+    if launcher is None:
+        raise InputError(
+            f"no mpiexec is on the path. Load the module of {library}, or run `srun -n 2 hpcsim doctor`."
+        )
+    fault = _launch_trial(launcher)
+    if fault and own and own != launcher and not _launch_trial(own):
+        raise InputError(
+            f"{launcher} does not fit {library}. Use {own}, or activate that environment."
+        )
+    if fault:
+        raise InputError(f"a trial on two ranks with {launcher} failed: {fault}")
+    report.findings["Parallel write"] = "worked on 2 ranks"
+
+
+def _launch_trial(launcher: str) -> str | None:
+    command = [launcher, "-n", "2", sys.executable, "-c", _TRIAL]
+    environment = {"OMPI_MCA_rmaps_base_oversubscribe": "1", **os.environ}
+    with subprocess.Popen(
+        command,
+        env=environment,
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+    ) as trial:
+        try:
+            output = trial.communicate(timeout=_TRIAL_SECONDS)[0]
+        except subprocess.TimeoutExpired:
+            trial.terminate()
+            return f"no answer in {_TRIAL_SECONDS} s. Is this a login node? Try it inside a job."
+    if trial.returncode == 0:
+        return None
+    lines = dict.fromkeys(line.strip() for line in output.splitlines() if line.strip("-= "))
+    return " ".join(lines)[:600]
+
+
+def trial_under_launcher() -> None:
+    try:
+        world = join_world(need_mpi=True)
+        if world.size == 1:
+            raise InputError("each process ran alone, so the launcher belongs to another MPI")
+        trial_write(world)
+    except InputError as error:
+        sys.exit(str(error))
+
+
+def trial_write(world: Group) -> str:
+    """Every rank writes a row of one file in the current folder, as a run would."""
+
+    def create() -> Path:
+        try:
+            descriptor, name = tempfile.mkstemp(".h5", "hpcsim-doctor-", ".")
+            os.close(descriptor)
+            with h5py.File(name, "w", locking=False) as file:
+                reserve(file, "rows", (world.size, 1000), "<i8")
+        except OSError as error:
+            raise InputError(
+                f"{explain_failure(Path.cwd(), error)}. Work in a writable folder."
+            ) from None
+        return Path(name).absolute()
+
+    def find() -> dict[str, reading.Extent]:
+        if not path.exists():
+            raise InputError(f"rank {world.rank} cannot see {path}. Work on a shared file system.")
+        with h5py.File(path, "r", locking=False) as file:
+            return reading.extents(file, ["rows"])
+
+    def check() -> None:
+        with h5py.File(path, "r", locking=False) as file:
+            if (file["rows"][...].T != np.arange(1, world.size + 1)).any():
+                raise InputError("ranks overwrote each other's data. Work on another file system.")
+
+    path, name = world.from_leader(create), choose_writer("auto", world.size)
+    try:
+        writer = open_writer(name, path, world.everywhere(find), world)
+        writer.write("rows", (world.rank, 0), np.full(1000, world.rank + 1))
+        writer.sync()
+        writer.close()
+        world.barrier()
+        world.from_leader(check)
+    finally:
+        if world.leads:
+            path.unlink()
+    return f"worked on {world.size} rank{'s' * (world.size > 1)} through {name}"

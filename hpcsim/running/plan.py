@@ -1,0 +1,107 @@
+"""`hpcsim plan`: check an experiment and estimate its needs, without starting MPI."""
+
+import math
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from hpcsim.errors import InputError
+from hpcsim.experiment.load import Experiment, load_experiment
+from hpcsim.experiment.source import ExperimentSource, read_source
+from hpcsim.parallel.dealing import Phase, deal
+from hpcsim.parallel.layout import choose_splits
+from hpcsim.running.preparation import work_of
+from hpcsim.running.resources import disk_shortage, node_memory
+from hpcsim.storage.schema import Schema
+from hpcsim.units import format_bytes, format_duration, parse_bytes
+
+_MOST_RANKS = 10**6
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Sizes are in bytes. The time and the file's size suppose that no replica ends early."""
+
+    points: int
+    replicas: int  # over all points
+    ranks_per_replica: int  # the most of any point
+    memory_per_rank: int
+    file_size: int
+    seconds: float
+    text: str
+
+    def __str__(self) -> str:
+        return self.text
+
+
+def plan(
+    experiment: ExperimentSource,
+    ranks: int = 1,
+    *,
+    overrides: Mapping[str, Any] | None = None,
+    part: tuple[int, int] | None = None,
+    ranks_per_replica: int | None = None,
+    memory: str | float | None = None,
+    output: str | os.PathLike[str] | None = None,
+) -> Plan:
+    """Validate an experiment as `run` would, and estimate what it needs on `ranks` ranks.
+
+    `memory` is what a rank will have, by default this machine's. With `output`, results that do
+    not fit on that disk are refused.
+    """
+    if not 1 <= ranks <= _MOST_RANKS:
+        raise InputError(f"--ranks {ranks} must be from 1 to {_MOST_RANKS:,}")
+    loaded = load_experiment(read_source(experiment), overrides, part)
+    points = loaded.points
+    if isinstance(memory, str):
+        memory = parse_bytes(memory, "--memory")
+    tasks = [point.replicas for point in points]
+    splits = choose_splits(points, tasks, ranks, memory or node_memory(), ranks_per_replica)
+    phases, seconds = deal(work_of(loaded, [[range(count)] for count in tasks], {}), splits, ranks)
+    size, needed = Schema(loaded).disk_bytes(), max(split.memory for split in splits)
+    shortage = disk_shortage(Path(output or "results.h5").absolute().parent, size)
+    if shortage and output and all(point.settings["stop"] == "never" for point in points):
+        raise InputError(shortage)
+
+    largest = max(range(len(points)), key=lambda i: points[i].tiling.sites)
+    point, grid = points[largest], splits[largest].grid
+    scheme = "synchronous" if point.model.synchronous else "sequential (exact)"
+    if not (point.tiling.whole or point.model.synchronous):
+        windows = max(point.windows(stage) for stage in point.stages)
+        scheme = "tiled, {} x {} tiles".format(*point.tiling.counts) + f", window 1/{windows}"
+    layout = describe_layout(phases, ranks)
+    lines = {
+        "Experiment": describe_work(loaded),
+        "Update": scheme,
+        "Layout": layout + (", on a {} x {} grid".format(*grid) if math.prod(grid) > 1 else ""),
+        "Memory": f"about {format_bytes(needed)} a rank",
+        "File size": f"up to {format_bytes(size)}",
+        "Time": f"about {format_duration(seconds)}, a rough estimate for cores of 3 GHz",
+    }
+    notes = [note for note in [*loaded.notes()[loaded.seed_drawn :], shortage] if note]
+    text = [
+        f"{name + ':':12}{line}" for name, line in [*lines.items(), *(("Note", n) for n in notes)]
+    ]
+    most = max(split.ranks for split in splits)
+    return Plan(len(points), sum(tasks), most, int(needed), size, seconds, "\n".join(text))
+
+
+def describe_work(experiment: Experiment) -> str:
+    points = experiment.points
+    shapes = sorted({point.tiling.shape for point in points}, key=math.prod)
+    size = "{}{} x {}".format("up to " * (len(shapes) > 1), *shapes[-1])
+    replicas = sum(point.replicas for point in points)
+    text = f"{points[0].settings['model']} on {size}, {max(p.steps for p in points):,} steps, "
+    text += f"{replicas:,} replica{'s' * (replicas > 1)}"
+    return text + (f" over {len(points):,} points" if len(points) > 1 else "")
+
+
+def describe_layout(phases: list[Phase], ranks: int) -> str:
+    if ranks == 1:
+        return "1 rank"
+    sizes = ", then ".join(str(phase.ranks) for phase in phases)
+    busy = max(phase.ranks * sum(map(bool, phase.shares)) for phase in phases)
+    idle = f", {ranks - busy} idle" if busy < ranks else ""
+    return f"{ranks} ranks, {sizes} a replica{idle}"

@@ -1,0 +1,195 @@
+"""All that rank 0 does before the work starts: check, plan, lock, and lay out or reopen the file."""
+
+import json
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from hpcsim.errors import InputError
+from hpcsim.experiment.load import Experiment, load_experiment
+from hpcsim.experiment.source import ExperimentSource, Source, read_source
+from hpcsim.parallel.dealing import Phase, Work, deal
+from hpcsim.parallel.layout import Split, choose_splits
+from hpcsim.running.resources import disk_shortage
+from hpcsim.running.worker import restart_notice
+from hpcsim.storage import reading
+from hpcsim.storage.checkpoints import Checkpoints, DamagedCheckpoint, Position, Task
+from hpcsim.storage.create import create_results
+from hpcsim.storage.format import RUN_SLOTS, RUNS
+from hpcsim.storage.lock import Lock
+from hpcsim.storage.schema import Schema
+from hpcsim.storage.writers import Extent, explain_failure
+
+
+@dataclass(frozen=True)
+class Request:
+    """What was asked for; see `hpcsim.run`."""
+
+    experiment: ExperimentSource
+    output: str | os.PathLike[str] | None
+    overrides: Mapping[str, Any] | None
+    overwrite: bool
+    resume: bool
+    part: tuple[int, int] | None
+    ranks_per_replica: int | None
+
+
+@dataclass(frozen=True)
+class Job:
+    """What every rank is told."""
+
+    path: Path
+    schema: Schema
+    extents: dict[str, Extent]
+    splits: list[Split]
+    phases: list[Phase]
+    checkpoints: Checkpoints
+    saved: dict[Task, Position]
+    run_slot: int
+    work_left: float
+    work_in_all: float
+    notes: list[str]
+
+
+def prepare(request: Request, ranks: int, memory: float, locks: list[Lock]) -> Job:
+    """Nothing on disk changes until every check has passed. The lock goes into `locks`."""
+    if request.overwrite and request.resume:
+        raise InputError("--overwrite and --resume contradict each other: give one")
+    source = read_source(request.experiment)
+    path = _output_path(request, source)
+    stored = None
+    if request.resume and path.exists():
+        with reading.open_results(path) as file:
+            stored = reading.stored_experiment(file)
+    seed = stored["points"][0]["settings"]["seed"] if stored else None
+    schema = Schema(load_experiment(source, request.overrides, request.part, seed))
+    points = schema.experiment.points
+    choose_splits(
+        points, [point.replicas for point in points], ranks, memory, request.ranks_per_replica
+    )
+    try:
+        locks.append(Lock(path))
+        notes = schema.experiment.notes()
+        if not (request.resume and path.exists()):
+            notes += _create(path, schema, request.overwrite)
+        return _open(path, schema, request, ranks, memory, notes)
+    except OSError as error:
+        raise InputError(explain_failure(path, error)) from None
+
+
+def work_of(
+    experiment: Experiment, left: list[list[range]], saved: dict[Task, Position]
+) -> list[Work]:
+    """Replicas with a checkpoint stand alone, since they have less to do."""
+    work = []
+    for index, (point, runs) in enumerate(zip(experiment.points, left, strict=True)):
+        seconds = point.seconds()
+        for replica in (replica for where, replica in saved if where == index):
+            share = 1 - saved[index, replica].step / point.steps
+            work.append(Work(index, [range(replica, replica + 1)], seconds * share))
+            runs = [
+                part
+                for run in runs
+                for part in (
+                    [range(run.start, replica), range(replica + 1, run.stop)]
+                    if replica in run
+                    else [run]
+                )
+                if part
+            ]
+        if runs:
+            work.append(Work(index, runs, seconds))
+    return work
+
+
+def _output_path(request: Request, source: Source) -> Path:
+    suffix = "-{}-of-{}".format(*request.part) if request.part else ""
+    given = f"{source.name}{suffix}.h5" if request.output is None else os.fspath(request.output)
+    path = Path(os.path.realpath(os.path.expanduser(given)))
+    if os.path.exists(path) and not os.path.isfile(path):
+        raise InputError(f"the output '{given}' is a folder or a device; name a file")
+    if not os.path.isdir(path.parent):
+        raise InputError(f"cannot write {given}: there is no folder {path.parent}")
+    if len(os.fsencode(path.name)) > 240:
+        raise InputError("the output's file name is too long")
+    return path
+
+
+def _create(path: Path, schema: Schema, overwrite: bool) -> list[str]:
+    experiment = schema.experiment
+    if path.exists():
+        inputs = [point.start.lattice.path for point in experiment.points if point.start.lattice]
+        if any(
+            one and one.exists() and path.samefile(one) for one in [experiment.source.path, *inputs]
+        ):
+            raise InputError(f"{path} is an input of this run; choose another output")
+        if not overwrite:
+            raise InputError(
+                f"{path} exists. Use --resume to continue it, --overwrite to replace it, "
+                "or -o for another name."
+            )
+    freed = path.stat().st_blocks * 512 if path.exists() else 0
+    shortage = disk_shortage(path.parent, schema.disk_bytes() - freed)
+    # Replicas that stop early may need only a small part of it.
+    if shortage and not any(point.settings["stop"] != "never" for point in experiment.points):
+        raise InputError(shortage)
+    create_results(path, schema)
+    return [shortage] if shortage else []
+
+
+def _open(
+    path: Path, schema: Schema, request: Request, ranks: int, memory: float, notes: list[str]
+) -> Job:
+    experiment = schema.experiment
+    with reading.open_results(path) as file:
+        if changes := reading.differences(
+            reading.stored_experiment(file), json.loads(experiment.to_json())
+        ):
+            raise InputError(
+                f"cannot resume {path} with a different experiment: {'; '.join(changes[:5])}"
+            )
+        left = reading.unfinished(file)
+        extents = reading.extents(file, [*schema.variables, RUNS])
+        runs_before = len(reading.logged_runs(file))
+        checkpoints = Checkpoints(path, file.attrs["experiment"])
+        if not runs_before:  # they are from a file that this one replaced
+            checkpoints.drop_all()
+        saved = _usable(checkpoints, left, file["last_step"], notes)
+    if any(left) and not os.access(path, os.W_OK):
+        raise InputError(f"cannot write {path}: Permission denied")
+    work = work_of(experiment, left, saved)
+    tasks = [sum(map(len, runs)) for runs in left]
+    splits = choose_splits(experiment.points, tasks, ranks, memory, request.ranks_per_replica)
+    return Job(
+        path=path,
+        schema=schema,
+        extents=extents,
+        splits=splits,
+        phases=deal(work, splits, ranks)[0],
+        checkpoints=checkpoints,
+        saved=saved,
+        run_slot=min(runs_before, RUN_SLOTS - 1),
+        work_left=sum(one.seconds * one.count_left for one in work),
+        work_in_all=sum(point.seconds() * point.replicas for point in experiment.points),
+        notes=notes,
+    )
+
+
+def _usable(
+    checkpoints: Checkpoints, left: list[list[range]], last_step: Any, notes: list[str]
+) -> dict[Task, Position]:
+    saved = {}
+    for task in checkpoints.tasks():
+        if task[0] < len(left) and any(task[1] in run for run in left[task[0]]):
+            try:
+                position = checkpoints.position(task)
+                if position.step > last_step[task]:
+                    raise DamagedCheckpoint("it is newer than the results file")
+                saved[task] = position
+                continue
+            except DamagedCheckpoint as error:
+                notes.append(restart_notice(task, str(error)))
+        checkpoints.drop(task)
+    return saved

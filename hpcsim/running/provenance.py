@@ -1,0 +1,70 @@
+"""The log of the runs that wrote a results file: when, where, with what, and how long."""
+
+import json
+import os
+import platform
+import resource
+import socket
+import sys
+from datetime import UTC, datetime
+from typing import Any
+
+import h5py
+import numba
+import numpy as np
+
+import hpcsim
+from hpcsim.parallel.group import Group
+from hpcsim.parallel.launch import library_name, load_mpi
+from hpcsim.storage.format import RUN_BYTES, RUNS
+from hpcsim.storage.writers import Writer
+
+
+class RunLog:
+    """Its methods are collective, and rank 0 writes. An entry without an end was killed."""
+
+    def __init__(self, world: Group, writer: Writer, slot: int, facts: dict[str, Any]) -> None:
+        self._world, self._writer, self._slot = world, writer, slot
+        self._entry = {
+            "started": _now(),
+            "host": socket.gethostname()[:64],
+            "nodes": len(set(world.gather_all(socket.gethostname()))),
+            "ranks": world.size,
+            **facts,
+            "slurm_job": os.environ.get("SLURM_JOB_ID", "")[:20] or None,
+            "versions": {
+                "hpcsim": hpcsim.__version__,
+                "python": platform.python_version(),
+                "numpy": np.__version__,
+                "numba": numba.__version__,
+                "h5py": h5py.__version__,
+                "mpi": library_name(load_mpi()) if world.comm else None,
+            },
+        }
+        self._write()
+
+    def close(self, totals: dict[str, float], seconds: float) -> None:
+        """`totals` are this rank's. The entry has their means, and the largest memory."""
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        everyone = self._world.gather_all((dict(totals), peak))
+        names = sorted({name for one, _ in everyone for name in one})
+        means = {
+            name: sum(one.get(name, 0) for one, _ in everyone) / len(everyone) for name in names
+        }
+        self._entry |= {
+            "ended": _now(),
+            "seconds": round(seconds, 4),
+            "mean_of_ranks": {name: round(mean, 4) for name, mean in means.items()},
+            "peak_memory": max(peak for _, peak in everyone)
+            * (1 if sys.platform == "darwin" else 1024),
+        }
+        self._write()
+
+    def _write(self) -> None:
+        if self._world.leads:
+            entry = np.array([json.dumps(self._entry).encode()], f"S{RUN_BYTES}")
+            self._writer.write(RUNS, (self._slot,), entry)
+
+
+def _now() -> str:
+    return datetime.now(UTC).isoformat(timespec="seconds")

@@ -1,0 +1,69 @@
+"""How much memory and disk there is for a run."""
+
+import math
+import os
+import resource
+import shutil
+import socket
+from pathlib import Path
+
+from hpcsim.errors import InputError
+from hpcsim.parallel.group import Group
+from hpcsim.parallel.layout import PROCESS_MEMORY
+from hpcsim.units import format_bytes
+
+
+def node_memory() -> float:
+    """The machine's memory, or less if a control group or Slurm says so."""
+    bounds = [float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")), *_cgroup_limits()]
+    megabytes = _number("SLURM_MEM_PER_NODE") or _number("SLURM_MEM_PER_CPU") * _number(
+        "SLURM_CPUS_ON_NODE"
+    )
+    return min(*bounds, megabytes * 2**20 or math.inf)
+
+
+def memory_a_rank(world: Group) -> float:
+    """Collective. The least that any rank can count on."""
+    hosts = world.gather_all(socket.gethostname())
+    mine = node_memory() / hosts.count(socket.gethostname())
+    address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
+    if address_space != resource.RLIM_INFINITY:
+        mine = min(mine, address_space)
+    # These processes are running already, so only the lattice can be too large.
+    return max(min(world.gather_all(mine)), 1.1 * PROCESS_MEMORY)
+
+
+def disk_shortage(folder: Path, needed: float) -> str | None:
+    try:
+        free = shutil.disk_usage(folder).free
+    except OSError as error:
+        raise InputError(f"cannot use the folder {folder}: {error.strerror}") from None
+    if needed <= free:
+        return None
+    return (
+        f"the results need up to {format_bytes(needed)} of disk, and {folder} has "
+        f"{format_bytes(free)} free. Free some space, raise record.every, or take fewer snapshots."
+    )
+
+
+def _number(variable: str) -> int:
+    text = os.environ.get(variable, "")
+    return int(text) if text.isdigit() else 0
+
+
+def _cgroup_limits() -> list[float]:
+    try:
+        entries = [
+            line.split(":", 2) for line in Path("/proc/self/cgroup").read_text().splitlines()
+        ]
+    except OSError:
+        return []
+    limits = []
+    for _, controller, own in entries:
+        if controller in ("", "memory"):
+            name = "memory.limit_in_bytes" if controller else "memory.max"
+            for group in (Path(own), *Path(own).parents):
+                file = Path(f"/sys/fs/cgroup/{controller}{group}/{name}")
+                if os.access(file, os.R_OK) and (text := file.read_text().strip()).isdigit():
+                    limits.append(float(text))
+    return limits

@@ -1,0 +1,197 @@
+"""One point's lattice on one group of ranks: the compiled loop, and the needs that it returns."""
+
+import functools
+import time
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpcsim.engines.interface import Ground, record_fields
+from hpcsim.experiment.point import Point
+from hpcsim.kernels.jit import compiled
+from hpcsim.kernels.random import fold
+from hpcsim.lattice import stepping
+from hpcsim.lattice.patch import Patch
+from hpcsim.lattice.tiling import Shape
+from hpcsim.parallel.group import Group
+from hpcsim.parallel.halo import Halo
+from hpcsim.storage.checkpoints import Position
+from hpcsim.storage.format import HIT_LIMIT, STOPPED_EXTINCT
+
+# The independent parts of a replica's randomness.
+_LANDSCAPE, _START, _DYNAMICS, _PULSES = range(4)
+
+_RECORD_BYTES = 2**21  # held before they are written
+_SECONDS_A_CALL = 0.1
+_ENDINGS = {stepping.EXTINCT: STOPPED_EXTINCT, stepping.OVER_LIMIT: HIT_LIMIT}
+
+
+class Simulation:
+    """Runs one replica after another in the same memory."""
+
+    def __init__(self, point: Point, key: int, group: Group, grid: Shape) -> None:
+        model = point.model
+        self.point, self._point_key, self._group = point, key, group
+        self.patch = Patch(point.tiling, model.reach, grid, divmod(group.rank, grid[1]))
+        self.region = model.region(self.patch, point.bins)
+        self.halo = Halo(group, self.patch, self.region)
+        self.halo_seconds = 0.0
+        self._loop = stepping.compile_loop(self.region.advance, self.region.measure)
+        self._rules = functools.cache(self._prepare_stage)
+
+        species = len(model.species)
+        self._fields = record_fields(species, point.bins)
+        width = max(part.stop for part in self._fields.values())
+        room = min(point.steps // point.every + 1, _RECORD_BYTES // (8 * width) + 1)
+        now, before, extinction = (np.zeros(n, np.int64) for n in (width, species, species))
+        self._tally = stepping.Tally(now, before, extinction, np.zeros((room, width), np.int64))
+        self._organisms = np.array([name != model.empty for name in model.species])
+        self._at_start = [
+            stepping.AWAITED if model.can_arise(name) else stepping.PRESENT
+            for name in model.species
+        ]
+        self._course = stepping.Course(
+            *stepping.colour_tiles(self.patch, model.synchronous),
+            shared=group.size > 1,
+            every=point.every,
+            watched=self._organisms & (point.settings["stop"] == "any-extinct"),
+            limit=2**62 if point.limit is None else point.limit,
+        )
+        self._clocks = np.zeros(1, stepping.CLOCK)
+        self._clock = self._clocks[0]
+
+    def prepare(self, replica: int) -> None:
+        """Turn to a replica, and lay its landscape. Then `start` it, or `resume` it."""
+        point, patch = self.point, self.patch
+        self._key = _fold(self._point_key, replica)
+        self._dynamics_key = _fold(self._key, _DYNAMICS)
+        self._clocks.fill(0)
+        self._clock["patience"] = 1
+        self._tally.counts_before[:] = 0
+        self._stage, self._settled = 0, False
+        self.ending: int | None = None
+        if point.model.has_landscape:
+            place = (point.tiling.shape, patch.coordinates(0), patch.coordinates(1))
+            ground = Ground(_fold(self._key, _LANDSCAPE), *place, self._group.extremes)
+            self.region.lay_ground(point.model.landscape(ground, point.settings["parameters"]))
+
+    def start(self) -> None:
+        self.region.start(self.point.start, _fold(self._key, _START))
+        self.halo.renew()
+        # As if step -1 had just been made, so that the loop takes the first record.
+        self._tally.extinction[:] = self._at_start
+        self._clock["step"], self._clock["window"] = -1, self._rules(0)[1]
+        self._call(until=0)
+
+    def resume(self, position: Position) -> None:
+        """The region holds a checkpoint's sites, taken after that step's perturbations."""
+        self.halo.renew()
+        self._stage = self._stage_at(position.step)
+        self._clock["step"], self._clock["window"] = position.step, position.window
+        self._tally.extinction[:] = position.extinction
+
+    def can_resume(self, position: Position) -> bool:
+        return (
+            position.window == 0
+            or position.windows == self._rules(self._stage_at(position.step))[1]
+        )
+
+    @property
+    def step(self) -> int:
+        return int(self._clock["step"])
+
+    @property
+    def position(self) -> Position:
+        windows = self._rules(self._stage)[1]
+        return Position(
+            self.step, int(self._clock["window"]), windows, self._tally.extinction.tolist()
+        )
+
+    @property
+    def extinction_times(self) -> list[int]:
+        times = self._tally.extinction
+        return np.where(self._organisms & (times >= 0), times, -1).tolist()  # type: ignore[no-any-return]
+
+    def perturb(self, stage: int) -> None:
+        self._stage, self._settled = stage, False
+        at, _, pulses = self.point.stages[stage]
+        for number, pulse in enumerate(pulses):
+            self.region.pulse(pulse, _fold(_fold(_fold(self._key, _PULSES), at), number))
+            self.halo.renew()
+
+    def advance(self, until: int) -> None:
+        """Go toward a step, for a short while at most, and no further than the records have room."""
+        every, room = self.point.every, len(self._tally.records) - int(self._clock["rows"])
+        until = min(until, (self.step // every + room + 1) * every - 1)
+        if not self._settled:
+            self._call(until)
+            return
+        first, count = int(self._clock["rows"]), until // every - self.step // every
+        self._tally.records[first : first + count] = self._tally.now
+        self._clock["step"], self._clock["rows"] = until, first + count
+
+    @property
+    def records_full(self) -> bool:
+        return bool(self._clock["rows"] == len(self._tally.records))
+
+    def take_records(self) -> tuple[int, NDArray[np.int64]]:
+        """The number of the first record not yet taken, and the records from there on."""
+        count = int(self._clock["rows"])
+        self._clock["rows"] = 0
+        return self.step // self.point.every + 1 - count, self._tally.records[:count]
+
+    def _call(self, until: int) -> None:
+        rules, windows, seconds = self._rules(self._stage)
+        clock, model, tally = self._clock, self.point.model, self._tally
+        if model.unbounded:
+            seconds *= max(
+                1, tally.counts_before.sum() / self.point.tiling.sites / max(1, self.point.density)
+            )
+        # The budget comes from an estimate, not a clock, so that all ranks pause together.
+        clock["until"], clock["budget"] = until, max(1, int(_SECONDS_A_CALL / seconds))
+        arguments = (rules, windows, self._dynamics_key, self._course, tally, self._clocks)
+        while (need := self._loop(self.region.state, *arguments)) != stepping.PAUSED:
+            if need == stepping.NEEDS_ROOM:
+                self.region.grow()
+            elif need in (stepping.NEEDS_EXCHANGE, stepping.NEEDS_SUM):
+                self._communicate(need)
+            elif need != stepping.QUIET:
+                self.ending = _ENDINGS[need]
+                return
+            elif self._check_settled():
+                return
+
+    def _communicate(self, need: int) -> None:
+        began = time.perf_counter()
+        if need == stepping.NEEDS_SUM:
+            self._group.add_up(self._tally.now)
+        elif self.point.model.synchronous:
+            self.halo.renew()
+        else:
+            self.halo.after_colour(int(self._clock["colour"]))
+        self.halo_seconds += time.perf_counter() - began
+
+    def _check_settled(self) -> bool:
+        point, now = self.point, self._tally.now
+        counts, pairs = now[self._fields["counts"]], now[self._fields["pairs"]]
+        values = point.stages[self._stage].values
+        self._settled = point.model.settled(values, counts, pairs, point.tiling.sites)
+        self._clock["quiet"] = 0
+        if not self._settled:  # ask ever more rarely: some models keep their counts and move on
+            self._clock["patience"] *= 2
+        return self._settled
+
+    def _stage_at(self, step: int) -> int:
+        return sum(stage.at <= step for stage in self.point.stages) - 1
+
+    def _prepare_stage(self, index: int) -> tuple[object, int, float]:
+        """The kernel's rules, the windows in a step, and the seconds that one may take."""
+        point, stage = self.point, self.point.stages[index]
+        windows, sites = point.windows(stage), point.tiling.sites / self._group.size
+        seconds = sites * point.model.cost(stage.values, point.density) / windows
+        overhead = 3e-4 if self._group.size > 1 else 3e-7 * len(self._course.tiles)
+        return point.model.rules(stage.values), windows, seconds + overhead
+
+
+def _fold(key: int | np.uint64, label: int) -> np.uint64:
+    return np.uint64(compiled(fold)(np.uint64(key), label))

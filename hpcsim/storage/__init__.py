@@ -1,0 +1,1 @@
+"""The results file, its writers and lock, and checkpoints."""

@@ -1,0 +1,92 @@
+"""Laying out a new results file. After this no metadata changes, so no kill can damage it."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from hpcsim.storage.durable import replace_durably
+from hpcsim.storage.format import FORMAT, RUN_BYTES, RUN_SLOTS, RUNS, VERSION, beside
+from hpcsim.storage.schema import Schema
+
+# How netCDF, and so xarray, marks a dimension that has no coordinate values.
+_BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable."
+
+
+def create_results(path: Path, schema: Schema) -> None:
+    """The file appears whole or not at all, and only then replaces an older one."""
+    draft = beside(path, "draft")
+    try:
+        # Through a Python file, a full disk is a plain OSError and leaves HDF5 able to close.
+        with draft.open("w+b") as raw, h5py.File(raw, "w") as file:
+            _describe(file, schema)
+            _lay_out(file, schema)
+        replace_durably(draft, path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _describe(file: h5py.File, schema: Schema) -> None:
+    experiment = schema.experiment
+    file.attrs.update(format=FORMAT, format_version=VERSION, experiment=experiment.to_json())
+    source = experiment.source
+    provenance = file.create_group("provenance")
+    provenance.attrs["source"] = _encodable(os.fspath(source.path or source.name))
+    provenance.attrs["experiment_text"] = _encodable(source.text)
+    reserve(file, RUNS, (RUN_SLOTS,), f"S{RUN_BYTES}")
+
+
+def _lay_out(file: h5py.File, schema: Schema) -> None:
+    experiment, species = schema.experiment, schema.experiment.species
+    coordinates = {
+        "time": schema.times,
+        "snapshot_time": np.array(schema.snapshot_times, np.int64),
+        "species": _texts(species),
+        "pair": _texts([f"{a}+{b}" for i, b in enumerate(species) for a in species[: i + 1]]),
+    }
+
+    def attach(dataset: h5py.Dataset, dimensions: tuple[str, ...]) -> None:
+        for axis, name in enumerate(dimensions):
+            if name not in file and name in coordinates:
+                file.create_dataset(name, data=coordinates[name]).make_scale(name)
+            elif name not in file:
+                size = schema.sizes[name]
+                file.create_dataset(name, (size,), "u1").make_scale(f"{_BARE_DIMENSION}{size:10}")
+            dataset.dims[axis].attach_scale(file[name])
+
+    of_points = {
+        "sites": np.array([point.tiling.sites for point in experiment.points], np.int64),
+        "replicas": np.array([point.replicas for point in experiment.points], np.int64),
+    }
+    for label in experiment.swept:
+        of_points[f"sweep_{label}"] = _column([place.values[label] for place in experiment.places])
+    for name, values in of_points.items():
+        attach(file.create_dataset(name, data=values), ("point",))
+    for name, (dimensions, dtype, meaning) in schema.variables.items():
+        dataset = reserve(file, name, schema.shape(name), dtype)
+        dataset.attrs["long_name"] = meaning
+        attach(dataset, dimensions)
+
+
+def reserve(file: h5py.File, name: str, shape: tuple[int, ...], dtype: str) -> h5py.Dataset:
+    """Contiguous, placed now and not filled: a hole in the file at a known offset."""
+    settings = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    settings.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+    return file.create_dataset(name, shape, dtype, dcpl=settings, fill_time="never")
+
+
+def _column(values: list[Any]) -> Any:
+    if all(isinstance(value, int | float) for value in values):
+        return np.array(values)
+    return _texts([value if isinstance(value, str) else json.dumps(value) for value in values])
+
+
+def _texts(texts: list[str]) -> Any:
+    return np.array(texts, h5py.string_dtype())
+
+
+def _encodable(text: str) -> str:
+    return text.encode("utf-8", "replace").decode()

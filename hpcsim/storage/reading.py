@@ -1,0 +1,88 @@
+"""What a resumed run and `status` need to know from a results file."""
+
+import contextlib
+import json
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from hpcsim.errors import InputError, shown
+from hpcsim.storage.format import FORMAT, RUNS, VERSION
+from hpcsim.storage.writers import Extent
+
+_CHUNK = 2**20
+
+
+@contextlib.contextmanager
+def open_results(path: Path) -> Iterator[h5py.File]:
+    try:
+        file = h5py.File(path, "r", locking=False)
+    except OSError as error:
+        damaged = "it is truncated" if "truncated" in str(error) else "it is not an HDF5 file"
+        cause = os.strerror(error.errno) if error.errno else damaged
+        raise InputError(f"cannot read {path} as a results file: {cause}") from None
+    with file:
+        if file.attrs.get("format") != FORMAT:
+            raise InputError(f"{path} is not an hpcsim results file")
+        if (version := file.attrs["format_version"]) > VERSION:
+            raise InputError(f"{path} has format version {version}: it needs a newer hpcsim")
+        yield file
+
+
+def stored_experiment(file: h5py.File) -> dict[str, Any]:
+    return dict(json.loads(file.attrs["experiment"]))
+
+
+def extents(file: h5py.File, names: list[str]) -> dict[str, Extent]:
+    return {n: Extent(file[n].id.get_offset(), file[n].shape, file[n].dtype) for n in names}
+
+
+def logged_runs(file: h5py.File) -> list[dict[str, Any]]:
+    runs = []
+    for slot in filter(None, file[RUNS][...]):
+        try:
+            runs.append(json.loads(slot))
+        except ValueError:  # read while it was being written
+            runs.append({})
+    return runs
+
+
+def unfinished(file: h5py.File) -> list[list[range]]:
+    """For each point, the runs of replicas that are not done."""
+    left: list[list[range]] = []
+    done = file["done"]
+    for point, replicas in enumerate(file["replicas"][...].tolist()):
+        left.append([])
+        for first in range(0, replicas, _CHUNK):
+            missing = done[point, first : min(replicas, first + _CHUNK)] == 0
+            edges = np.flatnonzero(np.diff(missing, prepend=False, append=False)) + first
+            left[-1] += [range(start, stop) for start, stop in edges.reshape(-1, 2).tolist()]
+    return left
+
+
+def differences(stored: dict[str, Any], wanted: dict[str, Any]) -> list[str]:
+    """In words, how two resolved experiments differ in what the user can set."""
+    old, new = ([point["swept"] for point in one["points"]] for one in (stored, wanted))
+    if old != new:
+        keys = ", ".join(dict.fromkeys([*stored["swept"], *wanted["swept"]]))
+        return [f"the sweep over {keys} was {shown(old)}, and is now {shown(new)}"]
+    for before, after in zip(stored["points"], wanted["points"], strict=True):
+        if found := list(_compare(before["settings"], after["settings"], "")):
+            return found
+    return []
+
+
+def _compare(old: Any, new: Any, path: str) -> Iterator[str]:
+    tables = all(isinstance(one, list) and one and isinstance(one[0], dict) for one in (old, new))
+    if tables:
+        old, new = ({str(i): item for i, item in enumerate(one, 1)} for one in (old, new))
+    if isinstance(old, dict) and isinstance(new, dict):
+        for key in {**old, **new}:
+            yield from _compare(old.get(key), new.get(key), f"{path}.{key}" if path else key)
+    elif old != new:
+        was, now = ("not set" if one is None else shown(one) for one in (old, new))
+        yield f"{path} was {was}, and is now {now}"

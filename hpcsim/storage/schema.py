@@ -1,0 +1,124 @@
+"""What the results file holds: docs/results-file.md, as code."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpcsim.engines.interface import pair_index
+from hpcsim.errors import InputError
+from hpcsim.experiment import limits
+from hpcsim.experiment.load import Experiment
+from hpcsim.experiment.point import Point
+
+_REPLICA = ("point", "replica")
+_RECORD = (*_REPLICA, "time")
+_PICTURE = ("point", "snapshot_replica")
+
+
+class Variable(NamedTuple):
+    dimensions: tuple[str, ...]
+    dtype: str
+    meaning: str
+
+
+@dataclass(frozen=True)
+class Schema:
+    """Arrays are as large as the largest point needs. What no point writes takes no disk."""
+
+    experiment: Experiment
+
+    @cached_property
+    def times(self) -> NDArray[np.int64]:
+        times = np.zeros(1, np.int64)
+        for steps, every in {(point.steps, point.every) for point in self.experiment.points}:
+            times = np.union1d(times, np.arange(0, steps + 1, every))
+            if len(times) > limits.MOST_RECORDS + 1:
+                raise InputError(
+                    f"the points record at over {limits.MOST_RECORDS:,} different times"
+                )
+        return times
+
+    @cached_property
+    def snapshot_times(self) -> list[int]:
+        return sorted({time for point in self.experiment.points for time in point.snapshots})
+
+    @cached_property
+    def sizes(self) -> dict[str, int]:
+        each = [self._own_sizes(point) for point in self.experiment.points]
+        shared = {"time": len(self.times), "snapshot_time": len(self.snapshot_times)}
+        return (
+            {name: max(own[name] for own in each) for name in each[0]}
+            | shared
+            | {"point": len(each)}
+        )
+
+    @cached_property
+    def variables(self) -> dict[str, Variable]:
+        points = self.experiment.points
+        model = points[0].model
+        small = model.one_a_site and max(4 * point.tiling.sites for point in points) < 2**31
+        count = "<i4" if small else "<i8"
+        variables = {
+            "done": Variable(_REPLICA, "u1", "1 once everything of this replica is in the file"),
+            "last_step": Variable(_REPLICA, "<i8", "the step up to which the replica has data"),
+            "ending": Variable(
+                _REPLICA, "u1", "0 ran all steps, 1 stopped at an extinction, 2 hit the limit"
+            ),
+            "extinction_time": Variable(
+                (*_REPLICA, "species"), "<i8", "first step without the species, or -1"
+            ),
+            "counts": Variable((*_RECORD, "species"), count, "number of individuals"),
+            "pairs": Variable((*_RECORD, "pair"), count, "unordered pairs on neighbouring sites"),
+        }
+        if model.trait:
+            traits = (*_RECORD, "species")
+            variables["trait_sums"] = Variable(traits, "<i8", "sum of the traits, times 2^24")
+            variables["trait_histograms"] = Variable(
+                (*traits, "bin"), "<i8", "individuals in equal bins from 0 to 1"
+            )
+        if self.snapshot_times:
+            frame, grid = (*_PICTURE, "snapshot_time"), ("row", "column")
+            variables["snapshots"] = (
+                Variable((*frame, *grid), "u1", "index of the species on each site")
+                if model.one_a_site
+                else Variable((*frame, "species", *grid), "<u4", "individuals on each site")
+            )
+            if any(point.model.has_landscape for point in points):
+                variables["landscape"] = Variable(
+                    (*_PICTURE, *grid), "<f4", "fixed value of each site"
+                )
+        return variables
+
+    def shape(self, name: str) -> tuple[int, ...]:
+        return tuple(self.sizes[dimension] for dimension in self.variables[name].dimensions)
+
+    def disk_bytes(self) -> int:
+        """What the file takes if every replica runs all its steps."""
+        total = 2**17 + 8 * len(self.times)
+        for point in self.experiment.points:
+            own = self._own_sizes(point)
+            for dimensions, dtype, _ in self.variables.values():
+                size = np.dtype(dtype).itemsize
+                for dimension in dimensions:
+                    size *= own[dimension]
+                total += size
+        return total
+
+    @staticmethod
+    def _own_sizes(point: Point) -> dict[str, Any]:
+        species = len(point.model.species)
+        return {
+            "point": 1,
+            "replica": point.replicas,
+            "time": point.steps // point.every + 1,
+            "species": species,
+            "pair": pair_index(0, species),
+            "bin": point.bins,
+            "snapshot_replica": point.snapshot_replicas,
+            "snapshot_time": len(point.snapshots),
+            "row": point.tiling.shape[0],
+            "column": point.tiling.shape[1],
+        }
