@@ -38,7 +38,7 @@ class Definition:
             fields.refuse_slipped(str(word), value, "[parameters]")
             if not _NAME.fullmatch(str(word)) or word == "at":
                 raise InputError(
-                    f"{shown(word)} cannot name a parameter: use letters, digits and _, and not 'at'"
+                    f"{shown(word)} cannot name a parameter: use letters, digits and _, not 'at'"
                 )
         return cls(name, kind, dict.fromkeys(sorted(given), _ANY_NUMBER))
 

@@ -3,7 +3,6 @@
 import math
 import re
 from collections.abc import Iterable, Mapping
-from numbers import Integral, Real
 from typing import Any
 
 from hpcsim.engines.interface import Parameter
@@ -29,9 +28,9 @@ def number(value: Any, key: str, low: float = 0, high: float = math.inf) -> floa
             value = float(value)
         except ValueError:
             raise InputError(f"{key} = {shown(value)} is not a number") from None
-    if isinstance(value, bool) or not isinstance(value, Real) or value != value:
+    if isinstance(value, bool) or not isinstance(value, int | float) or value != value:
         raise InputError(f"{key} = {shown(value)} is not a number")
-    if not low <= value <= high or (isinstance(value, Integral) and abs(value) > 10**30):
+    if not low <= value <= high or (isinstance(value, int) and abs(value) > 10**30):
         if value < 0 <= low:
             raise InputError(f"{key} = {shown(value)} is negative; the least is {low:,.12g}")
         bound = f"at least {low:,.12g}" if value < low else f"at most {high:,.12g}"
@@ -46,7 +45,7 @@ def whole(value: Any, key: str, low: float = 0, high: float = math.inf) -> int:
     checked = number(value, key, low, high)
     if not checked.is_integer():
         raise InputError(f"{key} = {shown(value)} must be a whole number")
-    return int(value) if isinstance(value, Integral) else int(checked)
+    return value if isinstance(value, int) else int(checked)
 
 
 def parameter(value: Any, key: str, kind: Parameter) -> float | None:

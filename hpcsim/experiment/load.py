@@ -41,7 +41,7 @@ class Experiment:
 
     @property
     def species(self) -> list[str]:
-        return list(max((point.model.species for point in self.points), key=len))
+        return _all_species(self.points)
 
     def notes(self) -> list[str]:
         """What is allowed, but may not be what was meant."""
@@ -173,8 +173,12 @@ def _stream_key(settings: dict[str, Any], swept: dict[str, KeyPath]) -> int:
     return int.from_bytes(hashlib.blake2b(text.encode(), digest_size=8).digest(), "little")
 
 
+def _all_species(points: list[Point]) -> list[str]:
+    return max((list(point.model.species) for point in points), key=len)
+
+
 def _check_together(points: list[Point]) -> None:
-    longest = list(max((point.model.species for point in points), key=len))
+    longest = _all_species(points)
     if any(list(point.model.species) != longest[: len(point.model.species)] for point in points):
         raise InputError("the points of a sweep may add species, but not rename or reorder them")
     total = len(points) * max(point.replicas for point in points)

@@ -54,7 +54,7 @@ class LatticeFile:
                 raise InputError(f"{self.path} holds {band[wrong][0]}, not a species or a count")
             self.largest = np.maximum(self.largest, band.max(axis=1))
             self.totals += band.sum(axis=1, dtype=np.float64)
-            digest.update(np.ascontiguousarray(band.T, "<u4"))
+            digest.update(np.ascontiguousarray(band.T, "<u4").data)
         return digest.hexdigest()
 
 

@@ -11,10 +11,14 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba.extending import register_jitable
 
 Kernel = Callable[..., Any]
 _Function = TypeVar("_Function", bound=Kernel)
+
+# In a kernel, `int` keeps a type unsigned, and unsigned with signed makes a float.
+signed = cast(Callable[[Any], int], np.int64)
 
 _FOLDERS_WITH_KERNELS = ("kernels", "lattice", "engines", "models")
 
@@ -52,6 +56,11 @@ def compiled(function: Kernel) -> Kernel:
         return numba.njit(cache=True, **_OPTIONS)(function)
     finally:
         config.CACHE_DIR = before
+
+
+def unbound(*arguments: Any) -> Any:
+    """What a template's global stands for until `bind` replaces it."""
+    raise TypeError("a template was called without being bound")
 
 
 def bind(template: Kernel, **callees: Kernel) -> Kernel:

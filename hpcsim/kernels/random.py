@@ -11,7 +11,7 @@ import numpy as np
 from numpy import uint64
 from numpy.typing import NDArray
 
-from hpcsim.kernels.jit import kernel, routine
+from hpcsim.kernels.jit import kernel, routine, signed
 
 Stream = NDArray[np.uint64]
 
@@ -51,7 +51,7 @@ def next_word(stream: Stream) -> uint64:
 @kernel
 def unit(word: uint64) -> float:
     """A random word as a number in [0, 1), with 53 bits."""
-    return np.int64(word >> uint64(11)) * 2.0**-53
+    return signed(word >> uint64(11)) * 2.0**-53
 
 
 @kernel
@@ -70,7 +70,7 @@ def chance(stream: Stream, probability: float) -> bool:
 def scale(word: uint64, n: int) -> int:
     """A random word as a whole number in [0, n), for n below 2³²: floor(word · n / 2⁶⁴)."""
     low = (word & uint64(0xFFFFFFFF)) * uint64(n)
-    return np.int64(((word >> uint64(32)) * uint64(n) + (low >> uint64(32))) >> uint64(32))
+    return signed(((word >> uint64(32)) * uint64(n) + (low >> uint64(32))) >> uint64(32))
 
 
 @kernel
@@ -100,8 +100,8 @@ def gaussian(stream: Stream) -> float:
     """A standard normal number, by the ziggurat method (Marsaglia and Tsang, 2000)."""
     while True:
         word = next_word(stream)
-        layer = np.int64(word & uint64(255))
-        x = (np.int64(word) >> 11) * 2.0**-52 * _EDGES[layer]
+        layer = signed(word & uint64(255))
+        x = (signed(word) >> 11) * 2.0**-52 * _EDGES[layer]
         if abs(x) < _EDGES[layer + 1]:
             return x
         if layer == 0:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from hpcsim.kernels.jit import Kernel, bind, compiled, kernel
+from hpcsim.kernels.jit import Kernel, bind, compiled, kernel, unbound
 from hpcsim.kernels.random import fold, scale
 from hpcsim.lattice.patch import Patch
 
@@ -86,8 +86,8 @@ def compile_loop(advance: Kernel, measure: Kernel) -> Kernel:
     return compiled(bind(_run, advance=advance, measure=measure))
 
 
-advance: Kernel
-measure: Kernel
+advance: Kernel = unbound
+measure: Kernel = unbound
 
 
 def _run(

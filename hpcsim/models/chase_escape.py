@@ -85,7 +85,7 @@ def adjacent(grid: Grid, row: int, column: int, species: int) -> int:
 
 @kernel
 def prospects(grid: Grid, row: int, column: int, seen: int, weight: int) -> tuple[int, ...]:
-    """Each way's score: `weight` for each animal `seen` next to where it leads, if that is empty."""
+    """Each way's score: `weight` for each `seen` next to where it leads, if that is empty."""
     right, left, down, up = neighbours_holding(grid, row, column, EMPTY)
     return (
         either(right, weight * adjacent(grid, row, column + 1, seen), NO_WAY),

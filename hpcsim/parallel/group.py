@@ -51,14 +51,14 @@ class Group:
         result, error = self.comm.bcast(outcome)
         if error:
             raise InputError(error)
-        return result  # type: ignore[no-any-return]
+        return result
 
     def everywhere(self, task: Callable[[], T]) -> T:
         """Run a task on every rank. If one raises an InputError, all do."""
         result, error = _attempt(task)
         for message in filter(None, self.gather_all(error)):
             raise InputError(message)
-        return result  # type: ignore[no-any-return]
+        return result
 
     def add_up(self, numbers: NDArray[np.int64]) -> None:
         """Replace each rank's numbers by their sums."""

@@ -69,8 +69,8 @@ def join_world(comm: Any = None, need_mpi: bool = False) -> Group:
 
 def _mismatch(variable: str, ranks: int, mpi: Any) -> InputError:
     return InputError(
-        f"the launcher ({_LAUNCHERS[variable]}; {variable}={ranks}) belongs to another MPI than the "
-        f"library in use, {library_name(mpi)}, so each process would run alone. Use that library's "
-        "own mpiexec; with srun, use --mpi=pmi2 for MPICH and --mpi=pmix for Open MPI. "
-        "See `hpcsim doctor`."
+        f"the launcher ({_LAUNCHERS[variable]}; {variable}={ranks}) belongs to another MPI than "
+        f"the library in use, {library_name(mpi)}, so each process would run alone. Use that "
+        "library's own mpiexec; with srun, use --mpi=pmi2 for MPICH and --mpi=pmix for "
+        "Open MPI. See `hpcsim doctor`."
     )

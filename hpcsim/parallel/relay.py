@@ -62,8 +62,8 @@ class Relay:
         comm, report = self._world.comm, np.zeros(4)
         while self._busy and comm.Iprobe(tag=_REPORT):
             comm.Recv(report, tag=_REPORT)
-            rank, work_done, stop, last = report
-            self._work[int(rank)] = work_done
+            sender, work_done, stop, last = report
+            self._work[int(sender)] = work_done
             self.stopping |= bool(stop)
             self._busy -= int(last)
         if not self._told and (self.stopping or not self._busy):

@@ -53,7 +53,8 @@ def diagnose(world: Group) -> Diagnosis:
     parallel = "with" if h5py.get_config().mpi else "without"
     report = Diagnosis(
         {
-            "hpcsim": f"{hpcsim.__version__} on Python {sys.version.split()[0]}, numba {numba.__version__}",
+            "hpcsim": f"{hpcsim.__version__} on Python {sys.version.split()[0]}",
+            "numba": numba.__version__,
             "Kernel cache": str(cache_root() or "none: every run compiles; set NUMBA_CACHE_DIR"),
             "h5py": f"{h5py.__version__}, HDF5 {h5py.version.hdf5_version}, {parallel} MPI",
             "Writer": f"h5py in one process, {choose_writer('auto', 2)} on several ranks",
@@ -84,7 +85,8 @@ def _try_launcher(report: Diagnosis) -> None:
     report.findings["Launcher"] = launcher or "none found"
     if launcher is None:
         raise InputError(
-            f"no mpiexec is on the path. Load the module of {library}, or run `srun -n 2 hpcsim doctor`."
+            f"no mpiexec is on the path. Load the module of {library}, "
+            "or run `srun -n 2 hpcsim doctor`."
         )
     fault = _launch_trial(launcher)
     if fault and own and own != launcher and not _launch_trial(own):
@@ -151,7 +153,7 @@ def trial_write(world: Group) -> str:
 
     def check() -> None:
         with h5py.File(path, "r", locking=False) as file:
-            if (file["rows"][...].T != np.arange(1, world.size + 1)).any():
+            if (np.arange(1, world.size + 1) != file["rows"][...].T).any():
                 raise InputError("ranks overwrote each other's data. Work on another file system.")
 
     path, name = world.from_leader(create), choose_writer("auto", world.size)

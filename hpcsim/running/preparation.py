@@ -1,4 +1,4 @@
-"""All that rank 0 does before the work starts: check, plan, lock, and lay out or reopen the file."""
+"""What rank 0 does before the work starts: check, plan, lock, and lay out or reopen the file."""
 
 import json
 import os

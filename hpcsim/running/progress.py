@@ -31,7 +31,8 @@ class Progress:
             return
         fraction = min(1.0, (self._before + done) / self._total)
         left = (1 - fraction) * self._total * (elapsed - since) / (done - then)
-        text = f"{int(100 * fraction):3}% after {format_duration(elapsed)}, about {format_duration(left)} left"
+        text = f"{int(100 * fraction):3}% after {format_duration(elapsed)}"
+        text += f", about {format_duration(left)} left"
         if self._terminal:
             bar = ("#" * int(fraction * _BAR)).ljust(_BAR, "-")
             print(f"\r[{bar}] {text}\x1b[K", end="", file=sys.stderr, flush=True)

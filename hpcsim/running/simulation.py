@@ -110,7 +110,7 @@ class Simulation:
     @property
     def extinction_times(self) -> list[int]:
         times = self._tally.extinction
-        return np.where(self._organisms & (times >= 0), times, -1).tolist()  # type: ignore[no-any-return]
+        return np.where(self._organisms & (times >= 0), times, -1).tolist()
 
     def perturb(self, stage: int) -> None:
         self._stage, self._settled = stage, False
@@ -120,7 +120,7 @@ class Simulation:
             self.halo.renew()
 
     def advance(self, until: int) -> None:
-        """Go toward a step, for a short while at most, and no further than the records have room."""
+        """Go toward a step, for a short while at most, and only while the records have room."""
         every, room = self.point.every, len(self._tally.records) - int(self._clock["rows"])
         until = min(until, (self.step // every + room + 1) * every - 1)
         if not self._settled:

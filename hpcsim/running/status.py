@@ -25,10 +25,9 @@ class Status:
         state = "killed, or ended by an error" if self.state == "killed" else self.state
         lines = [f"{self.path}: {state}, {self.done:,} of {self.total:,} replicas done"]
         if self.checkpointed:
-            steps = sorted({min(self.checkpointed.values()), max(self.checkpointed.values())})
-            lines.append(
-                f"{len(self.checkpointed):,} more checkpointed at step {' to '.join(map(str, steps))}"
-            )
+            ends = {min(self.checkpointed.values()), max(self.checkpointed.values())}
+            steps = " to ".join(map(str, sorted(ends)))
+            lines.append(f"{len(self.checkpointed):,} more checkpointed at step {steps}")
         if self.limited:
             lines.append(
                 f"{self.limited:,} reached the population limit, and have no data after that"

@@ -90,7 +90,7 @@ class Checkpoints:
                     data = np.fromfile(file, np.uint8, band["bytes"])
             except OSError as error:
                 raise DamagedCheckpoint(f"{band['file']}: {error.strerror}") from None
-            if len(data) != band["bytes"] or zlib.crc32(data) != band["crc32"]:
+            if len(data) != band["bytes"] or zlib.crc32(data.data) != band["crc32"]:
                 raise DamagedCheckpoint(f"{band['file']} is truncated or damaged")
             region.unpack(rect, data)
 
@@ -112,8 +112,8 @@ class Checkpoints:
                     "file": name,
                     "offset": file.tell(),
                 }
-                bands.append(where | {"bytes": len(data), "crc32": zlib.crc32(data)})
-                file.write(data)
+                bands.append(where | {"bytes": len(data), "crc32": zlib.crc32(data.data)})
+                file.write(data.data)
             file.flush()
             os.fsync(file.fileno())
         return bands

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from hpcsim.engines.crowds.tile import Population
 from hpcsim.engines.individuals.planes import clear, count_pairs
 from hpcsim.engines.interface import TRAIT_SCALE
-from hpcsim.kernels.jit import kernel, routine
+from hpcsim.kernels.jit import kernel, routine, signed
 
 
 @routine
@@ -36,7 +36,7 @@ def measure_population(state: Population, complete: bool, record: NDArray[np.int
 @kernel
 def _add_traits(members: NDArray[Any], sums: Any, histograms: Any, bins: int) -> None:
     for member in members:
-        units = np.int64(member.trait * np.float64(TRAIT_SCALE) + 0.5)
+        units = signed(member.trait * np.float64(TRAIT_SCALE) + 0.5)
         sums[member.species] += units
         place = max(0, min(bins - 1, units * bins // TRAIT_SCALE))
         histograms[uint64(member.species * bins + place)] += 1

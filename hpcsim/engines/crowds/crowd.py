@@ -11,7 +11,7 @@ import numpy as np
 from numpy import uint32, uint64
 from numpy.typing import NDArray
 
-from hpcsim.kernels.jit import kernel
+from hpcsim.kernels.jit import kernel, signed
 from hpcsim.kernels.random import Stream, next_word, scale
 
 NOBODY = 0
@@ -45,7 +45,7 @@ class Crowd(NamedTuple):
 
 @kernel
 def species_of(crowd: Crowd, who: int) -> int:
-    return np.int64(crowd.memory[uint64(who + CELL)]) & ((1 << crowd.species_bits) - 1)
+    return signed(crowd.memory[uint64(who + CELL)]) & ((1 << crowd.species_bits) - 1)
 
 
 @kernel
@@ -63,13 +63,13 @@ def landscape_at(crowd: Crowd, who: int) -> float:
 @kernel
 def first_on_site(crowd: Crowd, who: int, species: int) -> int:
     """One individual of a species on the same site as `who`, or NOBODY."""
-    return np.int64(crowd.memory[_head(crowd, _cell_of(crowd, who, species))])
+    return signed(crowd.memory[_head(crowd, _cell_of(crowd, who, species))])
 
 
 @kernel
 def next_on_site(crowd: Crowd, who: int) -> int:
     """The next of its species on its site, or NOBODY. Ask before `who` is changed."""
-    return np.int64(crowd.memory[uint64(who + NEXT)])
+    return signed(crowd.memory[uint64(who + NEXT)])
 
 
 @kernel
@@ -140,7 +140,7 @@ def link(crowd: Crowd, who: int, cell: uint32) -> None:
 
 @kernel
 def position(crowd: Crowd, cell: uint32) -> tuple[uint64, uint64]:
-    place = np.int64(cell) & _PLACE
+    place = signed(cell) & _PLACE
     column = (place & ((1 << crowd.row_shift) - 1)) >> crowd.species_bits
     return uint64(place >> crowd.row_shift), uint64(column)
 
@@ -154,9 +154,9 @@ def _unlink(crowd: Crowd, who: int) -> None:
 
 @kernel
 def _cell_of(crowd: Crowd, who: int, species: int) -> uint32:
-    return uint32(np.int64(crowd.memory[uint64(who + CELL)]) - species_of(crowd, who) + species)
+    return uint32(signed(crowd.memory[uint64(who + CELL)]) - species_of(crowd, who) + species)
 
 
 @kernel
 def _head(crowd: Crowd, cell: uint32) -> uint64:
-    return uint64(crowd.heads + (np.int64(cell) & _PLACE))
+    return uint64(crowd.heads + (signed(cell) & _PLACE))

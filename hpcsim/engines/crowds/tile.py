@@ -20,7 +20,7 @@ from hpcsim.engines.crowds.crowd import (
     species_of,
 )
 from hpcsim.engines.individuals.planes import Planes, clear
-from hpcsim.kernels.jit import Kernel, kernel, routine
+from hpcsim.kernels.jit import Kernel, kernel, routine, signed, unbound
 from hpcsim.kernels.random import Stream
 
 SPAN = 5  # bins along a side of a tile with its ring
@@ -53,7 +53,7 @@ class Population(NamedTuple):
     stream: Stream
 
 
-run_crowd: Kernel
+run_crowd: Kernel = unbound
 
 
 def advance_tile(
@@ -166,8 +166,8 @@ def _put_back(state: Population, down: int, across: int) -> bool:
             i, j = rows.part_of[row], columns.part_of[column]
             member = bins.members[uint64(counts[uint64(SPAN * i + j)])]
             counts[uint64(SPAN * i + j)] += 1
-            member.row = np.int64(row) - rows.starts[i]
-            member.column = np.int64(column) - columns.starts[j]
+            member.row = signed(row) - rows.starts[i]
+            member.column = signed(column) - columns.starts[j]
             member.species, member.trait = species_of(crowd, who), crowd.traits[uint64(who + TRAIT)]
     for i in range(down):
         for j in range(across):

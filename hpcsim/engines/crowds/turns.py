@@ -12,13 +12,13 @@ from numpy import uint64
 from numpy.typing import NDArray
 
 from hpcsim.engines.crowds.crowd import CELL, IN_RING_COLUMN, WORDS, Crowd, release
-from hpcsim.kernels.jit import Kernel, kernel
+from hpcsim.kernels.jit import Kernel, kernel, unbound
 from hpcsim.kernels.lanes import prefetch
 from hpcsim.kernels.random import Stream, below, beta, poisson
 
 PICKS = 16  # drawn this far ahead, so that their memory has arrived
 
-turn: Kernel
+turn: Kernel = unbound
 
 
 def take_turns(

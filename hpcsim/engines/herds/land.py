@@ -12,7 +12,7 @@ from numpy import uint32, uint64
 from numpy.typing import NDArray
 
 from hpcsim.engines.individuals.planes import Planes, clear, wrap_border
-from hpcsim.kernels.jit import kernel, slicer
+from hpcsim.kernels.jit import kernel, signed, slicer
 from hpcsim.kernels.lanes import bits, convert, count_ones, either, load, lowest_one, repeat
 from hpcsim.kernels.random import mix, nth_word, unit
 
@@ -39,7 +39,7 @@ class Land(NamedTuple):
 
 @slicer
 def herd(land: Land, species: int) -> NDArray[Any]:
-    """The animals of a species. Each has a `site`, and a `health` that is below 0 once it is dead."""
+    """The animals of a species. Each has a `site`, and a `health` that is below 0 if dead."""
     return land.animals[species][: land.sizes[species]]
 
 
@@ -50,7 +50,7 @@ def wander(land: Land, animal: Any, key: uint64) -> None:
     way = animal.luck & uint64(7)
     if len(land.bounds):
         draw = repeat(uint32(animal.luck & uint64(2**31 - 1)), 8)
-        way = uint64(count_ones(bits(draw >= load(land.bounds, 8 * np.int64(animal.site), 8))))
+        way = uint64(count_ones(bits(draw >= load(land.bounds, 8 * signed(animal.site), 8))))
     animal.site = land.home[uint64(animal.site + land.steps[way])]
 
 
@@ -73,7 +73,7 @@ def regroup(land: Land, species: int) -> None:
 
 @kernel
 def count_at(land: Land, species: int, site: int) -> int:
-    return np.int64(land.planes.counts[species, site])
+    return signed(land.planes.counts[species, site])
 
 
 @slicer

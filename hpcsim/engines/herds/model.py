@@ -10,7 +10,7 @@ from hpcsim.engines.herds.land import ANIMAL, Land, herd
 from hpcsim.engines.individuals.planes import clear, count_owned, count_pairs, inner
 from hpcsim.engines.individuals.region import INDIVIDUAL, PopulationRegion
 from hpcsim.engines.interface import Model, Region, Values
-from hpcsim.kernels.jit import Kernel, bind, compiled, kernel, routine
+from hpcsim.kernels.jit import Kernel, bind, compiled, kernel, routine, signed, unbound
 from hpcsim.kernels.lanes import aligned_zeros
 from hpcsim.lattice.patch import Patch, Rect
 
@@ -43,7 +43,7 @@ class HerdModel(Model):
 
 
 class HerdRegion(PopulationRegion):
-    """Every rank steps its halo too. That leaves its own sites right, and then halos are renewed."""
+    """Every rank steps its halo too. That leaves its own sites right; then halos are renewed."""
 
     state: Land
 
@@ -110,7 +110,7 @@ class HerdRegion(PopulationRegion):
             self.state = self.state._replace(animals=animals, following=following, chosen=chosen)
 
 
-step: Kernel
+step: Kernel = unbound
 
 
 def _advance(land: Land, rules: Any, tile: Any, upcoming: Any, duration: float, key: Any) -> bool:
@@ -144,7 +144,7 @@ def _share_ways(bounds: NDArray[np.uint32], landscape: Any, steps: NDArray[np.in
 @kernel
 def _locate(land: Land, rect: Any, animal: Any) -> tuple[int, int, bool]:
     top, bottom, left, right = rect
-    row = np.int64(animal.site // np.uint32(land.planes.stride))
+    row = signed(animal.site // np.uint32(land.planes.stride))
     column = animal.site - row * land.planes.stride
     inside = (top < row) & (row <= bottom) & (left < column) & (column <= right)
     return row - 1 - top, column - 1 - left, inside

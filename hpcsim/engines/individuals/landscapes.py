@@ -1,13 +1,12 @@
 """Random landscapes, of which a rank can make just its own part."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hpcsim.engines.interface import Ground
-from hpcsim.kernels.jit import Kernel, bind, compiled
+from hpcsim.kernels.jit import Kernel, bind, compiled, unbound
 from hpcsim.kernels.random import Stream, fold, gaussian, new_stream
 
 Floats = NDArray[np.float64]
@@ -88,7 +87,7 @@ def _draws(key: np.uint64, rows: Indices, columns: Indices, draw: Kernel, argume
     return values
 
 
-draw: Callable[..., float]
+draw: Kernel = unbound
 
 
 def _fill(

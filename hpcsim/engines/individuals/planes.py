@@ -10,7 +10,7 @@ import numpy as np
 from numpy import int16, uint32, uint64
 from numpy.typing import NDArray
 
-from hpcsim.kernels.jit import kernel, routine
+from hpcsim.kernels.jit import kernel, routine, signed
 from hpcsim.kernels.lanes import (
     aligned_zeros,
     bits,
@@ -126,8 +126,8 @@ def _add_wide_pairs(planes: Planes, first: int, length: int, pairs: NDArray[np.i
     for site in range(first, first + length):
         for b in range(len(planes.counts) if planes.owned[site] else 0):
             counts, under = planes.counts[b], site + planes.stride
-            ahead = np.int64(counts[site + 1]) + counts[under]
-            ahead += planes.diagonals * (np.int64(counts[under - 1]) + counts[under + 1])
+            ahead = signed(counts[site + 1]) + counts[under]
+            ahead += planes.diagonals * (signed(counts[under - 1]) + counts[under + 1])
             for a in range(len(planes.counts)):
                 pair = max(a, b) * (max(a, b) + 1) // 2 + min(a, b)
                 pairs[pair] += ahead * planes.counts[a, site]

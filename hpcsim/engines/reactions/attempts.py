@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from hpcsim.engines.reactions.table import COARSE, LANES, UNROLLED_CUTS, Table
 from hpcsim.engines.sites.grid import Grid
-from hpcsim.kernels.jit import Kernel, bind, kernel, routine
+from hpcsim.kernels.jit import Kernel, bind, kernel, routine, unbound
 from hpcsim.kernels.lanes import (
     aligned_zeros,
     bits,
@@ -62,8 +62,8 @@ def reaction_kernel(neighbourhood: str) -> Kernel:
     return bind(_react, partners=partners, share_made=share)
 
 
-partners: Kernel
-share_made: Kernel
+partners: Kernel = unbound
+share_made: Kernel = unbound
 
 
 def _react(grid: Grid, table: Table, duration: float, stream: Stream, work: Work) -> None:

@@ -46,7 +46,9 @@ def bond_rates(
     for reaction, rate in zip(reactions, rates, strict=True):
         if rate / 2 == 0 or reaction.before == reaction.after:
             continue
-        bystanders = [(b,) for b in range(species)] if len(reaction.before) == 1 else [()]
+        bystanders: list[tuple[int, ...]] = (
+            [(b,) for b in range(species)] if len(reaction.before) == 1 else [()]
+        )
         for bystander in bystanders:
             a, b, c, d = (*reaction.before, *bystander, *reaction.after, *bystander)
             changes[a, b][c, d] += rate / 2

@@ -12,7 +12,7 @@ from numpy import uint8, uint64
 from numpy.typing import NDArray
 
 from hpcsim.engines.sites.grid import Sites
-from hpcsim.kernels.jit import kernel, routine
+from hpcsim.kernels.jit import kernel, routine, signed
 from hpcsim.kernels.lanes import load, maximum, minimum, repeat, store, total
 
 _RUN = 32 * 96  # sites taken at a time; a uint8 lane can count twice as many
@@ -59,7 +59,7 @@ def _measure_plainly(
         square = cells[here + i], cells[here + ahead], cells[under + i], cells[under + ahead]
         record[square[0]] += 1
         for one, other in ((0, 1), (0, 2), (0, 3), (1, 2)):
-            a, b = min(square[one], square[other]), np.int64(max(square[one], square[other]))
+            a, b = min(square[one], square[other]), signed(max(square[one], square[other]))
             record[sites.species + b * (b + 1) // 2 + a] += sites.diagonals or one + other < 3
 
 
@@ -115,7 +115,7 @@ def _codes(a: Any, b: Any) -> Any:
 
 @kernel
 def _code(a: uint8, b: uint8) -> int:
-    return 16 * np.int64(max(a, b)) + np.int64(min(a, b))
+    return 16 * signed(max(a, b)) + signed(min(a, b))
 
 
 @kernel

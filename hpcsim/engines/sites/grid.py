@@ -6,7 +6,7 @@ import numpy as np
 from numpy import uint64
 from numpy.typing import NDArray
 
-from hpcsim.kernels.jit import Kernel, kernel, routine
+from hpcsim.kernels.jit import Kernel, kernel, routine, signed, unbound
 from hpcsim.kernels.lanes import load, prefetch, store
 from hpcsim.kernels.random import Stream
 
@@ -46,7 +46,7 @@ class Sites(NamedTuple):
 @kernel
 def state_at(grid: Grid, row: int, column: int) -> int:
     """The species at a site. Rows and columns wrap round, up to the model's reach."""
-    return np.int64(grid.cells[index_of(grid, row, column)])
+    return signed(grid.cells[index_of(grid, row, column)])
 
 
 @kernel
@@ -61,7 +61,7 @@ def index_of(grid: Grid, row: int, column: int) -> uint64:
     return uint64(start + grid.column_at[uint64(column + grid.reach)])
 
 
-run_grid: Kernel
+run_grid: Kernel = unbound
 
 
 def advance_tile(

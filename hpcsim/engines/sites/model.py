@@ -2,14 +2,13 @@
 
 from typing import Any
 
-import numpy as np
 from numpy import uint64
 from numpy.typing import NDArray
 
 from hpcsim.engines.interface import Model, Region, Values
 from hpcsim.engines.sites.grid import Grid, state_at
 from hpcsim.engines.sites.region import SiteRegion, site_memory
-from hpcsim.kernels.jit import Kernel, bind
+from hpcsim.kernels.jit import Kernel, bind, signed, unbound
 from hpcsim.kernels.random import Stream, next_word, poisson
 from hpcsim.lattice.patch import Patch
 
@@ -44,13 +43,13 @@ class SiteModel(Model):
         return 6e-9
 
 
-turn: Kernel
+turn: Kernel = unbound
 
 
 def _take_turns(grid: Grid, rules: Any, duration: float, stream: Stream, work: Any) -> None:
     for _ in range(poisson(stream, duration * grid.rows * grid.columns)):
         word = next_word(stream)
-        row = np.int64((word >> uint64(32)) * uint64(grid.rows) >> uint64(32))
-        column = np.int64((word & uint64(0xFFFFFFFF)) * uint64(grid.columns) >> uint64(32))
+        row = signed((word >> uint64(32)) * uint64(grid.rows) >> uint64(32))
+        column = signed((word & uint64(0xFFFFFFFF)) * uint64(grid.columns) >> uint64(32))
         if state_at(grid, row, column):
             turn(grid, row, column, rules, stream)

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from hpcsim.engines.interface import Bytes, Model, Pulse, Region, Start
 from hpcsim.engines.sites import census, grid
-from hpcsim.kernels.jit import Kernel, bind, kernel, compiled
+from hpcsim.kernels.jit import Kernel, bind, compiled
 from hpcsim.kernels.lanes import aligned_zeros
 from hpcsim.kernels.random import fold, nth_word, shuffled_place, unit
 from hpcsim.lattice.patch import Patch, Rect

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy import uint64
 
-from hpcsim.kernels.jit import kernel
+from hpcsim.kernels.jit import kernel, signed
 from hpcsim.kernels.random import Stream, below
 
 # For each set of tied ways, twelve picks in which every member stands equally often.
@@ -26,4 +26,4 @@ def best_way(stream: Stream, scores: tuple[int, int, int, int]) -> tuple[int, in
     right, left, down, up = scores
     best = max(max(right, left), max(down, up))
     tied = (right == best) + 2 * (left == best) + 4 * (down == best) + 8 * (up == best)
-    return np.int64(_PICKS[uint64(tied), uint64(below(stream, 12))]), best
+    return signed(_PICKS[uint64(tied), uint64(below(stream, 12))]), best

@@ -1,0 +1,5 @@
+import sys
+
+from hpcsim_analysis.cli import main
+
+sys.exit(main())

@@ -1,0 +1,182 @@
+"""What all figures share: colours, panels, legends and saving."""
+
+import math
+import os
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import ScalarFormatter
+
+from hpcsim_analysis.errors import AnalysisError
+from hpcsim_analysis.reading.point import Point
+from hpcsim_analysis.reading.results import Results
+
+T = TypeVar("T")
+
+# Okabe and Ito's palette, which colour-blind readers can tell apart.
+PALETTE = ["#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#F0E442", "#000000"]
+GREY = "#707070"
+_BY_NAME = {"prey": PALETTE[0], "predator": PALETTE[1], "grass": PALETTE[2]}
+
+MOST_POINTS = 12  # that get panels of their own
+
+_STYLE: Any = {
+    "font.size": 9,
+    "axes.titlesize": 9,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.formatter.limits": (-3, 5),
+    "axes.formatter.useoffset": False,
+    "lines.linewidth": 1.3,
+    "lines.markersize": 4,
+    "legend.frameon": False,
+    "savefig.dpi": 200,
+    "pdf.fonttype": 42,
+    "svg.hashsalt": "hpcsim",
+}
+
+
+def styled() -> Any:
+    return matplotlib.rc_context(_STYLE)
+
+
+def text(label: str) -> str:
+    """Users' words, never read as mathematics."""
+    return label.replace("$", r"\$")
+
+
+def colours(results: Results) -> dict[str, Any]:
+    """The same for a species in every figure, and for prey, predators and grass in every model."""
+    names = results.organisms
+    if len(names) > len(PALETTE):
+        shades = matplotlib.colormaps["viridis"](np.linspace(0, 1, len(names)))
+        return dict(zip(names, shades, strict=True))
+    free = iter(c for c in PALETTE if c not in [_BY_NAME.get(name) for name in names])
+    return {name: _BY_NAME.get(name) or next(free) for name in names}
+
+
+def shades(count: int) -> Any:
+    """For curves that differ in a swept value."""
+    return matplotlib.colormaps["viridis"](np.linspace(0, 0.88, count))
+
+
+def some(items: Sequence[T], most: int) -> list[T]:
+    """Evenly spread, with the first and the last."""
+    return [items[k] for k in np.unique(np.linspace(0, len(items) - 1, most).round().astype(int))]
+
+
+def panels(
+    rows: int, columns: int, size: tuple[float, float] = (3.4, 2.3), **shared: Any
+) -> tuple[Figure, Any]:
+    figure = Figure((max(4.6, size[0] * columns + 0.3), size[1] * rows + 0.5), layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False, **shared)
+
+
+def point_panels(results: Results, rows: int) -> tuple[Figure, list[tuple[Point, Any]]]:
+    """A column of `rows` panels for each point, wrapped if there are many."""
+    points = some([point for point in results.points if point.whole], MOST_POINTS)
+    columns = len(points) if len(points) <= 4 else 3 if len(points) in (5, 6, 9) else 4
+    bands = math.ceil(len(points) / columns)
+    figure, grid = panels(rows * bands, columns, (5.6, 2.3) if len(points) == 1 else (3.2, 2.0))
+    stacks = [grid[k // columns * rows :][:rows, k % columns] for k in range(bands * columns)]
+    for axes in (axes for stack in stacks[len(points) :] for axes in stack):
+        axes.remove()
+    for point, stack in zip(points, stacks, strict=False):
+        stack[0].set_title(title(point))
+    say_if_some(figure, len(points), len(results.points))
+    return figure, list(zip(points, stacks, strict=False))
+
+
+def say_if_some(figure: Figure, shown: int, total: int) -> None:
+    if shown < total:
+        figure.supxlabel(
+            f"{shown} of {total} points; choose others with --where", size=8, color=GREY
+        )
+
+
+def title(point: Point) -> str:
+    """The point's label, broken so that it fits over a panel."""
+    lines = [""]
+    for part in point.label.split(", "):
+        if lines[-1] and len(lines[-1] + part) > 40:
+            lines.append("")
+        lines[-1] += f", {part}" if lines[-1] else part
+    return text("\n".join(lines))
+
+
+def band(axes: Axes, x: Any, y: Any, error: Any, colour: Any, **line: Any) -> None:
+    """A line, with one standard error shaded on each side."""
+    x, y, error = (np.asarray(values, float) for values in (x, y, error))
+    line.setdefault("marker", "o" if len(x) == 1 else None)
+    axes.plot(x, y, color=colour, **line)
+    axes.fill_between(
+        x, y - error, y + error, color=colour, alpha=0.25, linewidth=0, rasterized=len(x) > 5000
+    )
+
+
+def mark_perturbations(axes: Axes, point: Point) -> None:
+    limits = axes.get_xlim()
+    for at in point.perturbation_times:
+        axes.axvline(at, color=GREY, linewidth=0.8, linestyle=":", zorder=0)
+    axes.set_xlim(limits)
+
+
+def say(axes: Axes, words: str) -> None:
+    """In place of a plot for which there are no data."""
+    axes.text(0.5, 0.5, words, transform=axes.transAxes, ha="center", va="center", color=GREY)
+    axes.set(xticks=[], yticks=[])
+
+
+def log_if_wide(axes: Axes, values: Any, span: float = 8) -> None:
+    values = np.asarray(values, float)
+    values = values[np.isfinite(values) & (values > 0)]
+    if len(values) and values.max() > span * values.min():
+        axes.set_yscale("log")
+        if values.max() < 1e4 and values.min() > 0.1:
+            axes.yaxis.set_major_formatter(ScalarFormatter())
+
+
+def line_key(colour: Any = "black", **line: Any) -> Line2D:
+    return Line2D([], [], color=colour, **line)
+
+
+def species_keys(results: Results) -> dict[str, Any]:
+    return {name: line_key(colour) for name, colour in colours(results).items()}
+
+
+def perturbation_key(points: Iterable[Point]) -> dict[str, Any]:
+    kinds = dict.fromkeys(k for point in points for k in ("press", "pulse") if point.settings[k])
+    return {", ".join(kinds): line_key(GREY, linestyle=":", linewidth=0.8)} if kinds else {}
+
+
+def legend(figure: Figure, keys: dict[str, Any]) -> None:
+    """Above the panels, in as many columns as fit."""
+    if keys:
+        width = 0.55 + 0.07 * max(map(len, keys))
+        columns = max(1, min(len(keys), int(figure.get_figwidth() / width)))
+        rows = math.ceil(len(keys) / columns)
+        figure.set_figheight(figure.get_figheight() + 0.2 * (rows - 1))
+        labels = [text(label) for label in keys]
+        figure.legend(
+            list(keys.values()),
+            labels,
+            loc="outside upper center",
+            ncols=math.ceil(len(keys) / rows),
+            columnspacing=1.2,
+        )
+
+
+def save(figure: Figure, path: str | os.PathLike[str]) -> None:
+    if Path(path).suffix.lower() not in (".png", ".svg", ".pdf"):
+        raise AnalysisError(f"cannot save {path}: a figure's name must end in .png, .svg or .pdf")
+    try:
+        with styled():
+            figure.savefig(path)
+    except OSError as error:
+        raise AnalysisError(f"cannot write {path}: {error.strerror}") from None

@@ -1,0 +1,1 @@
+"""Results files: opening, combining, and reading them a block at a time."""

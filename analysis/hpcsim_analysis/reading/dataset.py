@@ -1,0 +1,135 @@
+"""Results as a lazy xarray Dataset, with NaN wherever there are no data."""
+
+import json
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+from xarray.backends import BackendArray
+from xarray.core import indexing
+
+from hpcsim_analysis.reading.file import TRAIT_SCALE
+from hpcsim_analysis.reading.point import Point, Source
+from hpcsim_analysis.reading.results import Files, Selection, load
+
+
+def open_results(files: Files, *, where: Selection = None) -> xr.Dataset:
+    """Open one results file, or several that belong together. Only what is used is read.
+
+    Replicas that are not whole, and times after a replica has stopped, are NaN. Each swept key is
+    a coordinate along `point`.
+    """
+    results = load(files, where)
+    points, species = results.points, results.species
+    coordinates: dict[str, Any] = {
+        "time": np.unique(np.concatenate([file.times for file in results.files])),
+        "snapshot_time": np.unique(np.concatenate([f.snapshot_times for f in results.files])),
+        "species": species,
+        "pair": [f"{a}+{b}" for i, b in enumerate(species) for a in species[: i + 1]],
+    }
+    sizes = {name: len(values) for name, values in coordinates.items()} | {"point": len(points)}
+    for name in ("replica", "snapshot_replica"):
+        sizes[name] = max(sum(_extent(p, source)[name] for source in p.sources) for p in points)
+    for name in ("row", "column", "bin"):
+        sizes[name] = max(_extent(point, point.sources[0])[name] for point in points)
+
+    stored = {name: dims for file in results.files for name, dims in file.variables.items()}
+    variables = {
+        name: xr.Variable(
+            dims, indexing.LazilyIndexedArray(_Lazy(points, name, dims, sizes, coordinates))
+        )
+        for name, dims in (stored | {"density": stored["counts"]}).items()
+    }
+    used = {dimension for dims in stored.values() for dimension in dims}
+    shown = {name: values for name, values in coordinates.items() if name in used}
+    shown["sites"] = ("point", [point.sites for point in points])
+    for label, path in results.swept.items():
+        name = path if label in variables or label in sizes or label in shown else label
+        shown[name] = ("point", [point.swept[label] for point in points])
+    attributes = {
+        "model": points[0].settings["model"],
+        "points": json.dumps([p.stored for p in points]),
+    }
+    return xr.Dataset(variables, shown, attributes)
+
+
+def _extent(point: Point, source: Source) -> dict[str, int]:
+    record, replicas = point.settings["record"], len(source.done)
+    return {
+        "replica": replicas,
+        "snapshot_replica": min(replicas, record["snapshot_replicas"]),
+        "species": len(point.species),
+        "pair": len(point.pairs),
+        "bin": record["bins"],
+        "row": point.shape[0],
+        "column": point.shape[1],
+    }
+
+
+class _Lazy(BackendArray):
+    def __init__(
+        self,
+        points: list[Point],
+        name: str,
+        dims: tuple[str, ...],
+        sizes: dict[str, int],
+        coordinates: dict[str, Any],
+    ) -> None:
+        self._points, self._name, self._dims, self._coordinates = points, name, dims, coordinates
+        self.shape = tuple(sizes[dimension] for dimension in dims)
+        self.dtype = np.dtype(np.float32 if "row" in dims else np.float64)
+
+    def __getitem__(self, key: Any) -> Any:
+        return indexing.explicit_indexing_adapter(
+            key, self.shape, indexing.IndexingSupport.OUTER, self._read
+        )
+
+    def _read(self, key: tuple[Any, ...]) -> NDArray[Any]:
+        wanted = [
+            np.atleast_1d(np.arange(n)[part]) for n, part in zip(self.shape, key, strict=True)
+        ]
+        values = np.full([len(indices) for indices in wanted], np.nan, self.dtype)
+        for out, number in zip(values, wanted[0], strict=True):
+            point, first = self._points[number], 0
+            if self._name == "landscape" and not point.stored["has_landscape"]:
+                continue
+            for source in point.sources:
+                self._fill(out, point, source, [wanted[1] - first, *wanted[2:]])
+                first += _extent(point, source)[self._dims[1]]
+        if self._name == "extinction_time":
+            values[values < 0] = np.nan
+        return values[tuple(0 if np.isscalar(part) else slice(None) for part in key)]
+
+    def _fill(self, out: NDArray[Any], point: Point, source: Source, wanted: list[Any]) -> None:
+        """`wanted` has the indices along each axis after `point`; replicas are this file's."""
+        extent, places, stored, times = _extent(point, source), [], [], None
+        for dimension, indices in zip(self._dims[1:], wanted, strict=True):
+            if dimension.endswith("time"):
+                times = self._coordinates[dimension][indices]
+                pictured = dimension == "snapshot_time"
+                own = point.settings["record"]["snapshots"] if pictured else point.window()
+                there, axis = (
+                    np.isin(times, own),
+                    source.file.snapshot_times if pictured else source.file.times,
+                )
+                indices, times = axis.searchsorted(times), times[there]
+            else:
+                there = (indices >= 0) & (indices < extent[dimension])
+            places.append(np.flatnonzero(there))
+            stored.append(indices[there])
+        name = "counts" if self._name == "density" else self._name
+        if not all(map(len, stored)) or name not in source.file.variables:
+            return
+        box = [slice(indices.min(), indices.max() + 1) for indices in stored]
+        with source.file.open() as file:
+            data = file[name][(source.position, *box)][np.ix_(*(i - i.min() for i in stored))]
+            last = file["last_step"][source.position, box[0]][stored[0] - stored[0].min()]
+        data = data.astype(self.dtype) / {"density": point.sites, "trait_sums": TRAIT_SCALE}.get(
+            self._name, 1
+        )
+        if name != "done":
+            data[~source.done[stored[0]]] = np.nan
+        if times is not None:
+            data[times > last[:, None]] = np.nan
+        out[np.ix_(*places)] = data

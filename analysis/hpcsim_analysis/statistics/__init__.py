@@ -1,0 +1,1 @@
+"""Estimators and their errors. Nothing here knows a model."""

@@ -1,0 +1,1 @@
+"""Deterministic approximations of the models."""

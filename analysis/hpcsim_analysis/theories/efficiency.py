@@ -1,0 +1,78 @@
+"""The trait-resolved mean field of evolving-lv: Dobramysl and Täuber's equations (2) and (3).
+
+The paper has the indices of f transposed. Here f[i, k] is the probability that a parent in bin k
+has a child in bin i. Site efficiencies enter through their mean of 1/2.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr
+
+from hpcsim_analysis.statistics.samples import Floats
+from hpcsim_analysis.theories.base import FixedPoint, Flow, Theory, eigenvalues
+
+BINS = 400
+TRAITS = (np.arange(BINS) + 0.5) / BINS
+_LEADING = 6  # eigenvalues to report
+
+
+class InheritedEfficiency(Theory):
+    """The state is the predators' density in each bin, and then the prey's."""
+
+    def start(self, densities: Floats, pairs: Floats | None) -> Floats:
+        return np.outer(densities, (np.abs(TRAITS - 0.5) < 1 / BINS) / 2).ravel()
+
+    def flow(self, stage: dict[str, Any]) -> Flow:
+        sigma, mu, own, inherit = _terms(stage)
+
+        def derivative(state: Floats) -> Floats:
+            a, b = state.reshape(2, BINS)
+            caught, eaten = a * (own * b.sum() + own @ b), b * (own * a.sum() + own @ a)
+            born = inherit @ np.column_stack([caught, sigma * b])
+            return np.concatenate([born[:, 0] - mu * a, born[:, 1] - eaten])
+
+        return derivative
+
+    def strike(self, state: Floats, fate: Floats) -> Floats:
+        return (fate.T @ state.reshape(2, BINS)).ravel()
+
+    def densities(self, states: Floats) -> Floats:
+        return states.reshape(*states.shape[:-1], 2, BINS).sum(axis=-1)
+
+    def fixed_points(self, stage: dict[str, Any], visited: Floats) -> list[FixedPoint]:
+        """Coexistence, by iterating the two distributions from generation to generation."""
+        sigma, mu, own, inherit = _terms(stage)
+        if not (sigma and mu):
+            return []
+        a, b = self.start(np.ones(2), None).reshape(2, BINS)
+        inherited = float(stage["parameters"]["w_P"]) > 0
+        for _ in range(20_000 if inherited else 0):
+            new_a, new_b = inherit @ (a * (own + own @ b)), inherit @ b / (own + own @ a)
+            new_a, new_b = new_a / new_a.sum(), new_b / new_b.sum()
+            moved, a, b = np.abs(new_a - a).sum() + np.abs(new_b - b).sum(), new_a, new_b
+            if moved < 1e-13:
+                break
+        else:
+            if inherited:
+                return []
+        catch = own @ a + own @ b
+        state = np.concatenate([sigma * a, mu * b]) / catch
+        # Without mutation the traits stay where they are, and only the two totals can move.
+        along = None if inherited else np.kron(np.eye(2), a / np.linalg.norm(a)).T
+        return [FixedPoint(state, eigenvalues(self.flow(stage), state, along)[:_LEADING])]
+
+
+def _terms(stage: dict[str, Any]) -> tuple[float, float, Floats, Floats]:
+    """sigma, mu, each individual's half of the catch probability, and f."""
+    values = {name: float(value) for name, value in stage["parameters"].items()}
+    own = (values["zeta"] / 2 + (1 - values["zeta"]) * TRAITS) / 2
+    width = values["w_P"]
+    if width == 0 or math.isinf(width):
+        inherit = np.ones((BINS, BINS)) if width else np.eye(BINS)
+    else:
+        inherit = np.diff(
+            ndtr((np.linspace(0, 1, BINS + 1)[:, None] - TRAITS) / min(width, 1e4)), axis=0
+        )
+    return values["sigma"], values["mu"], own, inherit / inherit.sum(axis=0)

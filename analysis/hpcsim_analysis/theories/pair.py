@@ -1,0 +1,78 @@
+"""The pair approximation: a site's neighbours are taken to be independent, given its state.
+
+The state is P[a, b], the probability of a on a site and b on a given neighbour. A pair changes
+through a reaction on its own bond, or when one of its sites reacts alone or with one of its
+z - 1 other neighbours, which is in state e with probability P[a, e] / density[a].
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy import linalg, optimize
+
+from hpcsim_analysis.statistics.samples import Floats
+from hpcsim_analysis.theories.base import FixedPoint, Flow, Theory, eigenvalues
+
+_FIXED_POINTS_UP_TO = 12  # species
+
+
+class PairApproximation(Theory):
+    def start(self, densities: Floats, pairs: Floats | None) -> Floats:
+        return (np.outer(densities, densities) if pairs is None else pairs).ravel()
+
+    def flow(self, stage: dict[str, Any]) -> Flow:
+        count, z = len(self.point.species), self.point.neighbours
+        alone, bonds = np.zeros((count, count)), []
+        for reaction, rate in zip(
+            self.point.stored["model"]["reactions"], stage["rates"], strict=True
+        ):
+            before, after = reaction["before"], reaction["after"]
+            if len(before) == 1:
+                alone[before[0], after[0]] += rate * (before != after)
+            elif before != after:
+                bonds += [(*before, *after, rate / z), (*before[::-1], *after[::-1], rate / z)]
+        *states, rates = np.array(bonds, float).reshape(-1, 5).T
+        a, b, c, d = np.array(states, int)
+
+        def derivative(state: Floats) -> Floats:
+            pairs = state.reshape(count, count)
+            pairs = (pairs + pairs.T) / 2
+            density, flux = pairs.sum(axis=1), rates * pairs[a, b]
+            turns = alone.astype(state.dtype)
+            present = density[a].real > 1e-300
+            np.add.at(
+                turns,
+                (a, c),
+                (a != c) * present * (z - 1) * flux / np.where(present, density[a], 1),
+            )
+            one_side = turns.T @ pairs - turns.sum(axis=1)[:, None] * pairs
+            change = one_side + one_side.T
+            np.add.at(change, (c, d), flux)
+            np.subtract.at(change, (a, b), flux)
+            return np.asarray(change.ravel())
+
+        return derivative
+
+    def strike(self, state: Floats, fate: Floats) -> Floats:
+        return (fate.T @ state.reshape(fate.shape) @ fate).ravel()
+
+    def densities(self, states: Floats) -> Floats:
+        count = len(self.point.species)
+        return states.reshape(*states.shape[:-1], count, count).sum(axis=-1)
+
+    def fixed_points(self, stage: dict[str, Any], visited: Floats) -> list[FixedPoint]:
+        """The one with all species present, if there is one. The closure is singular at others."""
+        count, flow = len(self.point.species), self.flow(stage)
+        if count > _FIXED_POINTS_UP_TO or not np.isfinite(visited).all():
+            return []
+        swap = np.eye(count**2).reshape(count, count, -1).transpose(1, 0, 2).reshape(count**2, -1)
+        along = linalg.null_space(np.vstack([np.ones(count**2), np.eye(count**2) - swap]))
+        even, scale = np.full(count**2, count**-2.0), max(stage["rates"], default=0) or 1.0
+        for guess in visited, even:
+            fit = optimize.root(
+                lambda x: flow(even + along @ x) @ along / scale, (guess - even) @ along, tol=1e-13
+            )
+            state = even + along @ fit.x
+            if np.abs(fit.fun).max() < 1e-12 and state.min() > 1e-9:
+                return [FixedPoint(state, eigenvalues(flow, state, along))]
+        return []

@@ -1,0 +1,1 @@
+"""The verbs. Each is a function from results files to a `Finding`."""

@@ -1,0 +1,184 @@
+"""`report`: one self-contained page with the experiment, its findings and its provenance."""
+
+import base64
+import io
+import json
+import os
+from collections.abc import Callable
+from html import escape
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from hpcsim_analysis.errors import AnalysisError, NotApplicable
+from hpcsim_analysis.finding import Finding
+from hpcsim_analysis.formatting import cell
+from hpcsim_analysis.reading.results import Files, Results, Selection, load
+from hpcsim_analysis.verbs.extinction import extinction
+from hpcsim_analysis.verbs.oscillation import oscillation
+from hpcsim_analysis.verbs.phases import phases
+from hpcsim_analysis.verbs.response import response
+from hpcsim_analysis.verbs.series import series
+from hpcsim_analysis.verbs.snapshots import snapshots
+from hpcsim_analysis.verbs.spatial import spatial
+from hpcsim_analysis.verbs.steady import steady, sweep
+from hpcsim_analysis.verbs.theory import theory
+from hpcsim_analysis.verbs.traits import traits
+
+# Each section's verb, heading, and the table that it shows.
+_SECTIONS: list[tuple[Callable[..., Finding], str, str | None]] = [
+    (series, "Densities and their variance", None),
+    (snapshots, "Snapshots", None),
+    (response, "Response to the perturbations", "response"),
+    (steady, "Steady state", "steady"),
+    (sweep, "Over the sweep", None),
+    (extinction, "Extinction", "extinction"),
+    (phases, "Outcomes", "phases"),
+    (traits, "Traits", "traits"),
+    (spatial, "Spatial structure", "spatial"),
+    (oscillation, "Oscillation", "oscillation"),
+    (theory, "Theory", "fixed-points"),
+]
+_MOST_ROWS = 60
+
+_CSS = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #1a1a1a; max-width: 62rem; margin: 2rem auto;
+  padding: 0 1rem }
+h2 { margin-top: 2.5rem; border-bottom: 1px solid #ccc }
+img { max-width: 100% } .wide { overflow-x: auto } .note { color: #555 }
+nav a { margin-right: .8rem }
+table { border-collapse: collapse; font-size: 13px; font-variant-numeric: tabular-nums }
+th, td { padding: .15rem .6rem; text-align: left; border-bottom: 1px solid #e4e4e4 }
+td { white-space: nowrap } pre { background: #f5f5f5; padding: .8rem; overflow-x: auto }
+"""
+
+
+def report(
+    files: Files, output: str | os.PathLike[str], *, where: Selection = None
+) -> dict[str, Finding]:
+    """Write an HTML page with every finding that applies, and return those by verb."""
+    if Path(output).suffix.lower() not in (".html", ".htm"):
+        raise AnalysisError(f"cannot save {output}: a report's name must end in .html")
+    results = load(files, where)
+    paths, caveats = [file.path for file in results.files], results.caveats()
+    findings, sections, absent = {}, {"Experiment": _experiment(results)}, []
+    for verb, heading, table in _SECTIONS:
+        try:
+            finding = findings[verb.__name__] = verb(paths, where=where)
+        except NotApplicable as reason:
+            absent.append(f"{verb.__name__}: {reason}")
+            continue
+        notes = [note for note in finding.notes if note not in caveats]
+        if _adds_nothing(verb.__name__, finding, results):
+            continue
+        shown = _table(finding.tables[table]) if table in finding.tables else ""
+        command = f"<p class=note><code>hpcsim-analyze {verb.__name__}</code></p>"
+        sections[heading] = command + _figure(finding, heading) + shown + _list(notes)
+    if absent:
+        sections["Not applicable"] = _list(absent)
+    sections["Provenance"] = _provenance(results)
+
+    title = escape(
+        f"{results.points[0].settings['model']}: {', '.join(path.name for path in paths[:3])}"
+    )
+    links = " ".join(f'<a href="#s{k}">{heading}</a>' for k, heading in enumerate(sections))
+    body = "\n".join(
+        f'<h2 id="s{k}">{name}</h2>\n{html}' for k, (name, html) in enumerate(sections.items())
+    )
+    page = (
+        '<!doctype html>\n<html lang="en"><meta charset="utf-8">'
+        f'<meta name="viewport" content="width=device-width"><title>{title}</title>'
+        f"<style>{_CSS}</style>\n<h1>{title}</h1><nav>{links}</nav>{_list(caveats)}\n{body}\n</html>\n"
+    )
+    try:
+        Path(output).write_text(page, "utf-8", "replace")
+    except OSError as error:
+        raise AnalysisError(f"cannot write {output}: {error.strerror}") from None
+    return findings
+
+
+def _adds_nothing(verb: str, finding: Finding, results: Results) -> bool:
+    """Without two swept keys a sweep repeats `steady`, and one outcome needs no diagram."""
+    if verb == "phases":
+        return bool(finding.table["survivors"].nunique() == 1)
+    return verb == "sweep" and len(results.axes) < 2
+
+
+def _experiment(results: Results) -> str:
+    first = results.points[0]
+    facts = {key: value for key, value in first.settings.items() if value not in (None, [], {})}
+    facts |= {"species": first.species, "scheme": first.stored["scheme"]}
+    facts["replicas"] = f"{sum(point.whole for point in results.points):,} whole, in all"
+    if "reactions" in first.stored["model"]:
+        facts["reactions"] = [reaction["text"] for reaction in first.stored["model"]["reactions"]]
+    for key in results.swept:
+        facts[f"swept: {key}"] = list(dict.fromkeys(point.swept[key] for point in results.points))
+    rows = "".join(
+        f"<tr><th>{escape(key)}<td style='white-space: normal'>{escape(_words(value))}"
+        for key, value in facts.items()
+    )
+    which = "<p class=note>As run, at the sweep's first point.</p>" if results.swept else ""
+    text = results.files[0].provenance["experiment_text"]
+    summary = "<summary>The file as written, before any --set</summary>"
+    written = f"<details>{summary}<pre>{escape(text)}</pre></details>"
+    return f"{which}<table>{rows}</table>{written if text else ''}"
+
+
+def _words(value: Any) -> str:
+    if isinstance(value, dict):
+        return ", ".join(
+            f"{key} = {_words(item)}" for key, item in value.items() if item not in (None, [])
+        )
+    if isinstance(value, list):
+        items = [*value[:20], "..."] if len(value) > 21 else value
+        return (
+            "; " if any(isinstance(item, dict) or "@" in str(item) for item in value) else ", "
+        ).join(map(_words, items))
+    return value if isinstance(value, str) else json.dumps(value)
+
+
+def _provenance(results: Results) -> str:
+    columns = ("started", "ended", "host", "ranks", "writer", "seconds")
+    rows = [
+        {"file": file.path.name}
+        | {name: run.get(name, "-") for name in columns}
+        | {"versions": _words(run["versions"])}
+        for file in results.files
+        for run in file.provenance["runs"]
+    ]
+    return _table(pd.DataFrame(rows))
+
+
+def _figure(finding: Finding, heading: str) -> str:
+    from hpcsim_analysis.figures.style import styled
+
+    figure, data = finding.figure(), io.BytesIO()
+    with styled():
+        figure.savefig(data, format="png", dpi=150)
+    source = f"data:image/png;base64,{base64.b64encode(data.getvalue()).decode()}"
+    return f'<img alt="{heading}" width="{figure.get_figwidth() * 110:.0f}" src="{source}">'
+
+
+def _table(table: pd.DataFrame) -> str:
+    """A value and its standard error share a cell."""
+    names = [name for name in table if name.removesuffix("_stderr") not in set(table) - {name}]
+    lines = ["".join(f"<th>{escape(name.replace('_', ' '))}" for name in names)]
+    for row in table.head(_MOST_ROWS).to_dict("records"):
+        errors = {name: cell(row.get(f"{name}_stderr", "-"), "stderr") for name in names}
+        cells = (
+            cell(row[name], name) + (f" ± {errors[name]}" if errors[name] != "-" else "")
+            for name in names
+        )
+        lines.append("".join(f"<td>{escape(text)}" for text in cells))
+    more = [f"the first {_MOST_ROWS} of {len(table):,} rows; --csv gives all"] * (
+        len(table) > _MOST_ROWS
+    )
+    rows = "".join(f"<tr>{line}" for line in lines)
+    return f"<div class=wide><table>{rows}</table></div>{_list(more)}"
+
+
+def _list(notes: list[str]) -> str:
+    return (
+        f"<ul class=note>{''.join(f'<li>{escape(note)}' for note in notes)}</ul>" if notes else ""
+    )
