@@ -209,7 +209,7 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
             ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _I32, _I32, _I32]),
             "llvm.prefetch.p0",
         )
-        builder.call(hint, [address, _I32(0), _I32(2), _I32(1)])
+        builder.call(hint, [address, _I32(0), _I32(3), _I32(1)])
 
     return types.none(array, types.intp), emit
 
@@ -272,3 +272,25 @@ def aligned_zeros(length: int, dtype: Any) -> NDArray[Any]:
     raw = np.zeros(size + 64, np.uint8)
     start = -raw.ctypes.data % 64
     return raw[start : start + size].view(dtype)
+
+
+@intrinsic
+def full_product(_: Any, a: Any, b: Any) -> Any:
+    """The upper and the lower word of the 128-bit product of two uint64."""
+    result = types.UniTuple(types.uint64, 2)
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        wide, word = ir.IntType(128), ir.IntType(64)
+        product = builder.mul(builder.zext(args[0], wide), builder.zext(args[1], wide))
+        halves = builder.lshr(product, wide(64)), product
+        return context.make_tuple(builder, result, [builder.trunc(half, word) for half in halves])
+
+    return result(types.uint64, types.uint64), emit
+
+
+@intrinsic
+def join(_: Any, low: Any, high: Any) -> Any:
+    """Two equally wide sets of lanes as one."""
+    result = Lanes(low.dtype, 2 * low.width)
+    order = ir.Constant(ir.VectorType(_I32, result.width), list(range(result.width)))
+    return result(low, high), lambda c, builder, s, args: builder.shuffle_vector(*args, order)

@@ -1,8 +1,9 @@
 """Keyed random streams, and the distributions that kernels draw from them.
 
-A stream is a one-element uint64 array, the state of SplitMix64 (Steele, Lea and Flood, 2014).
-Its start is a key. Keys are derived from each other with `fold`, so that what a tile draws
-depends on the experiment, the replica, the time and the tile, and on nothing else.
+A stream is a one-element uint64 array: the counter of Wang Yi's generator wyrand, which passes
+BigCrush. Its start is a key. Keys are hashed from each other with SplitMix64 (Steele, Lea and
+Flood, 2014), so that what a tile draws depends on the experiment, the replica, the time and the
+tile, and on nothing else.
 """
 
 import math
@@ -12,6 +13,7 @@ from numpy import uint64
 from numpy.typing import NDArray
 
 from hpcsim.kernels.jit import kernel, routine, signed
+from hpcsim.kernels.lanes import full_product
 
 Stream = NDArray[np.uint64]
 
@@ -32,7 +34,7 @@ def mix(word: uint64) -> uint64:
 
 @kernel
 def nth_word(key: uint64, index: int) -> uint64:
-    """What the stream started at `key` gives at draw number `index`, counted from 0."""
+    """SplitMix64's draw number `index`, counted from 0, under this key."""
     return mix(uint64(key) + (uint64(index) + uint64(1)) * _GAMMA)
 
 
@@ -44,8 +46,9 @@ def fold(key: uint64, label: int) -> uint64:
 
 @kernel
 def next_word(stream: Stream) -> uint64:
-    stream[0] += _GAMMA
-    return mix(stream[0])
+    stream[0] += uint64(0xA0761D6478BD642F)
+    high, low = full_product(stream[0], stream[0] ^ uint64(0xE7037ED1A0B428DB))
+    return high ^ low
 
 
 @kernel
@@ -68,9 +71,8 @@ def chance(stream: Stream, probability: float) -> bool:
 
 @kernel
 def scale(word: uint64, n: int) -> int:
-    """A random word as a whole number in [0, n), for n below 2³²: floor(word · n / 2⁶⁴)."""
-    low = (word & uint64(0xFFFFFFFF)) * uint64(n)
-    return signed(((word >> uint64(32)) * uint64(n) + (low >> uint64(32))) >> uint64(32))
+    """A random word as a whole number in [0, n)."""
+    return signed(full_product(word, n)[0])
 
 
 @kernel
@@ -145,10 +147,10 @@ def poisson(stream: Stream, mean: float) -> int:
 
 
 @routine
-def beta(stream: Stream, a: float, b: float) -> float:
-    """A Beta(a, b) number, for a and b of at least 1."""
-    x = _gamma(stream, a)
-    return x / (x + _gamma(stream, b))
+def time_left(stream: Stream, made: int, attempts: int) -> float:
+    """The share of an interval that is left after so many of its uniformly timed attempts."""
+    later = _gamma(stream, attempts - made + 1.0)
+    return later / (later + _gamma(stream, 1.0 * made))
 
 
 @routine

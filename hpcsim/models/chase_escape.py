@@ -3,96 +3,92 @@
 from typing import Any
 
 from hpcsim.modelling import (
+    DOWN,
+    HERE,
+    LEFT,
+    RIGHT,
+    UP,
     Grid,
     Parameter,
     SiteModel,
     Stream,
     best_way,
     chance,
-    either,
     kernel,
+    look,
     put,
+    seen_around,
+    seen_at,
     state_at,
     towards,
 )
 
 EMPTY, PREDATOR, PREY = range(3)
-NO_WAY = -8  # worse than any score
 
 
 @kernel
-def turn(grid: Grid, row: int, column: int, rules: Any, stream: Stream) -> None:
-    if state_at(grid, row, column) == PREDATOR:
-        predator_turn(grid, row, column, rules, stream)
+def turn(grid: Grid, site: int, rules: Any, stream: Stream) -> None:
+    if state_at(grid, site) == PREDATOR:
+        predator_turn(grid, site, rules, stream)
     else:
-        prey_turn(grid, row, column, rules, stream)
+        prey_turn(grid, site, rules, stream)
 
 
 @kernel
-def predator_turn(grid: Grid, row: int, column: int, rules: Any, stream: Stream) -> None:
+def predator_turn(grid: Grid, site: int, rules: Any, stream: Stream) -> None:
+    prey, empty = look(grid, site, PREY), look(grid, site, EMPTY)
     if chance(stream, rules.predator_death):
-        put(grid, row, column, EMPTY)
-        return
-
-    # Next to prey, it moves onto a random one, eats it, and may leave young where it stood.
-    way, found = best_way(stream, neighbours_holding(grid, row, column, PREY))
-    if found:
-        put(grid, *towards(row, column, way), PREDATOR)
-        put(grid, row, column, either(chance(stream, rules.predator_birth), PREDATOR, EMPTY))
-        return
-
-    # Otherwise it moves to the empty neighbour with the most adjacent prey, and may starve.
-    way, score = best_way(stream, prospects(grid, row, column, PREY, +1 * (rules.sight > 0)))
-    survivor = either(chance(stream, rules.predator_starvation), EMPTY, PREDATOR)
-    put(grid, row, column, EMPTY)
-    if score == NO_WAY:
-        put(grid, row, column, survivor)
+        put(grid, site, EMPTY)
+    elif seen_around(prey, HERE):
+        # It moves onto a random prey, eats it, and may leave young where it stood.
+        way, _ = best_way(
+            stream,
+            seen_at(prey, RIGHT),
+            seen_at(prey, LEFT),
+            seen_at(prey, DOWN),
+            seen_at(prey, UP),
+        )
+        put(grid, site, PREDATOR * chance(stream, rules.predator_birth))
+        put(grid, towards(grid, site, way), PREDATOR)
     else:
-        put(grid, *towards(row, column, way), survivor)
+        # It moves to the empty neighbour with the most adjacent prey, if any, and may starve.
+        way, score = best_empty(stream, empty, prey if rules.sight else 0, +1)
+        put(grid, site, EMPTY)
+        if not chance(stream, rules.predator_starvation):
+            put(grid, towards(grid, site, way if score else HERE), PREDATOR)
 
 
 @kernel
-def prey_turn(grid: Grid, row: int, column: int, rules: Any, stream: Stream) -> None:
+def prey_turn(grid: Grid, site: int, rules: Any, stream: Stream) -> None:
+    predators, empty = look(grid, site, PREDATOR), look(grid, site, EMPTY)
     if chance(stream, rules.prey_death):
-        put(grid, row, column, EMPTY)
+        put(grid, site, EMPTY)
         return
-
     # It picks the empty neighbour with the fewest adjacent predators, and moves if that is no
     # more than it has now. Only after moving may it leave young where it stood.
-    fear = -1 * (rules.sight > 0)
-    way, score = best_way(stream, prospects(grid, row, column, PREDATOR, fear))
-    if score >= fear * adjacent(grid, row, column, PREDATOR):
-        put(grid, *towards(row, column, way), PREY)
-        put(grid, row, column, either(chance(stream, rules.prey_birth), PREY, EMPTY))
+    seen = predators if rules.sight else 0
+    way, score = best_empty(stream, empty, seen, -1)
+    if score >= appeal(seen, HERE, -1):
+        put(grid, site, PREY * chance(stream, rules.prey_birth))
+        put(grid, towards(grid, site, way), PREY)
 
 
 @kernel
-def neighbours_holding(grid: Grid, row: int, column: int, species: int) -> tuple[int, ...]:
-    """1 or 0 for each of the four ways."""
-    return (
-        int(state_at(grid, row, column + 1) == species),
-        int(state_at(grid, row, column - 1) == species),
-        int(state_at(grid, row + 1, column) == species),
-        int(state_at(grid, row - 1, column) == species),
+def best_empty(stream: Stream, empty: int, seen: int, sign: int) -> tuple[int, int]:
+    """The most appealing way to an empty site, and its appeal: 0 if there is no such way."""
+    return best_way(
+        stream,
+        seen_at(empty, RIGHT) * appeal(seen, RIGHT, sign),
+        seen_at(empty, LEFT) * appeal(seen, LEFT, sign),
+        seen_at(empty, DOWN) * appeal(seen, DOWN, sign),
+        seen_at(empty, UP) * appeal(seen, UP, sign),
     )
 
 
 @kernel
-def adjacent(grid: Grid, row: int, column: int, species: int) -> int:
-    right, left, down, up = neighbours_holding(grid, row, column, species)
-    return right + left + down + up
-
-
-@kernel
-def prospects(grid: Grid, row: int, column: int, seen: int, weight: int) -> tuple[int, ...]:
-    """Each way's score: `weight` for each `seen` next to where it leads, if that is empty."""
-    right, left, down, up = neighbours_holding(grid, row, column, EMPTY)
-    return (
-        either(right, weight * adjacent(grid, row, column + 1, seen), NO_WAY),
-        either(left, weight * adjacent(grid, row, column - 1, seen), NO_WAY),
-        either(down, weight * adjacent(grid, row + 1, column, seen), NO_WAY),
-        either(up, weight * adjacent(grid, row - 1, column, seen), NO_WAY),
-    )
+def appeal(seen: int, way: int, sign: int) -> int:
+    """From 1 to 5: it rises, or falls, with the number of the other species next to a site."""
+    return 3 + sign * (seen_around(seen, way) - 2)
 
 
 class ChaseEscape(SiteModel):

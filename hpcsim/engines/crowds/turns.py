@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from hpcsim.engines.crowds.crowd import CELL, IN_RING_COLUMN, WORDS, Crowd, release
 from hpcsim.kernels.jit import Kernel, kernel, unbound
 from hpcsim.kernels.lanes import prefetch
-from hpcsim.kernels.random import Stream, below, beta, poisson
+from hpcsim.kernels.random import Stream, below, poisson, time_left
 
 PICKS = 16  # drawn this far ahead, so that their memory has arrived
 
@@ -40,7 +40,7 @@ def take_turns(
             made += 1
         if totals.slots == slots:
             return not totals.overflow
-        duration *= beta(stream, attempts - made + 1.0, 1.0 * made)
+        duration *= time_left(stream, made, attempts)
     return False
 
 

@@ -16,7 +16,7 @@ from numpy import int16, uint8, uint16, uint64
 from numpy.typing import NDArray
 
 from hpcsim.engines.reactions.table import COARSE, LANES, UNROLLED_CUTS, Table
-from hpcsim.engines.sites.grid import Grid
+from hpcsim.engines.sites.tile import Frame
 from hpcsim.kernels.jit import Kernel, bind, kernel, routine, unbound
 from hpcsim.kernels.lanes import (
     aligned_zeros,
@@ -66,11 +66,11 @@ partners: Kernel = unbound
 share_made: Kernel = unbound
 
 
-def _react(grid: Grid, table: Table, duration: float, stream: Stream, work: Work) -> None:
-    sites = grid.rows * grid.columns
-    fair = (1 - 65536 % grid.rows / 65536) * (1 - 65536 % grid.columns / 65536)
+def _react(frame: Frame, table: Table, duration: float, stream: Stream, work: Work) -> None:
+    sites = frame.rows * frame.columns
+    fair = (1 - 65536 % frame.rows / 65536) * (1 - 65536 % frame.columns / 65536)
     attempts = poisson(stream, table.rate * duration * sites / share_made(fair, sites))
-    _prepare(grid, table, work)
+    _prepare(frame, table, work)
     state = seed_wide(stream, work.seeds)
     drawn = 0
     while drawn < attempts + _AHEAD:
@@ -85,9 +85,9 @@ def _react(grid: Grid, table: Table, duration: float, stream: Stream, work: Work
         due = work.offsets[uint64(at ^ _AHEAD) :]
         if _AHEAD < drawn <= attempts + _AHEAD:
             for k in range(LANES):
-                _attempt(grid.cells, table, due, k)
+                _attempt(frame.cells, table, due, k)
         elif drawn > _AHEAD:
-            _last_attempts(grid.cells, table, due, attempts % LANES)
+            _last_attempts(frame.cells, table, due, attempts % LANES)
 
 
 @kernel
@@ -106,20 +106,17 @@ def _last_attempts(cells: NDArray[np.uint8], table: Table, due: NDArray[Any], co
 
 
 @kernel
-def _prepare(grid: Grid, table: Table, work: Work) -> None:
-    rows, columns = grid.rows, grid.columns
+def _prepare(frame: Frame, table: Table, work: Work) -> None:
+    rows, columns = frame.rows, frame.columns
     for k, value in enumerate(
         (rows, columns, 65536 % rows, 65536 % columns, rows - 1, columns - 1)
     ):
         store(work.sides, k * LANES, repeat(uint16(value), LANES))
     # The three steps past an edge are 0, unless the tile wraps round there.
-    row_at, column_at = grid.row_at[grid.reach - 1 :], grid.column_at[grid.reach - 1 :]
-    stride = row_at[2] - row_at[1]
-    past_bottom = row_at[rows + 1] - row_at[rows] - stride
-    past_right = column_at[columns + 1] - column_at[columns] - 1
-    past_left = column_at[0] - column_at[1] + 1
-    first, pairs = row_at[1] + column_at[1], table.species * table.species
-    for k, value in enumerate((first, stride, past_bottom, past_right, past_left, pairs)):
+    stride = columns + 2 * frame.margin[1]
+    past_bottom, past_left = -rows * stride * frame.wraps[0], columns * frame.wraps[1]
+    first, pairs = frame.margin[0] * stride + frame.margin[1], table.species * table.species
+    for k, value in enumerate((first, stride, past_bottom, -past_left, past_left, pairs)):
         store(work.offsets, k * LANES, convert(repeat(value, LANES), work.offsets))
 
 

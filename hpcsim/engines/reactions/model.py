@@ -13,6 +13,9 @@ from hpcsim.engines.reactions.network import parse_reaction
 from hpcsim.engines.sites.region import SiteRegion, site_memory
 from hpcsim.lattice.patch import Patch
 
+# Prefetching more rows of the next tile at once stalls; fewer, and the pieces' set-up shows.
+_ROWS_A_PIECE = 24
+
 
 class ReactionModel(Model):
     """One state a site, changed by `reactions` such as "host + empty -> host + host @ birth"."""
@@ -65,7 +68,9 @@ class ReactionModel(Model):
         # However the rates are pressed, there are no more cuts than outcomes.
         cuts = sum(2 * (count if len(r.before) == 1 else 1) for r in self.network)
         work = new_work(int(np.prod(patch.footprint)), (cuts + 2) * count * count)
-        return SiteRegion(self, patch, reaction_kernel(self.neighbourhood), work)
+        margin = patch.ring(0), patch.ring(1)
+        pieces = 1 if patch.tiling.whole else 1 + patch.footprint[0] // _ROWS_A_PIECE
+        return SiteRegion(self, patch, reaction_kernel(self.neighbourhood), work, margin, pieces)
 
     def memory(self, patch: Patch, density: float) -> float:
         return site_memory(patch)

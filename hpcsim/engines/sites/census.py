@@ -11,7 +11,7 @@ import numpy as np
 from numpy import uint8, uint64
 from numpy.typing import NDArray
 
-from hpcsim.engines.sites.grid import Sites
+from hpcsim.engines.sites.tile import Sites
 from hpcsim.kernels.jit import kernel, routine, signed
 from hpcsim.kernels.lanes import load, maximum, minimum, repeat, store, total
 

@@ -1,4 +1,8 @@
-"""What a site model's kernel sees of the lattice, and how a tile gets there and back."""
+"""What a site model's kernel sees of the lattice, and the list of sites that take turns.
+
+A site is an index into a tile's copy, so its neighbours are at fixed offsets. Where the tile wraps
+round, the margin mirrors the opposite edge, and `put` keeps the mirror true.
+"""
 
 from typing import Any, NamedTuple
 
@@ -6,133 +10,75 @@ import numpy as np
 from numpy import uint64
 from numpy.typing import NDArray
 
-from hpcsim.kernels.jit import Kernel, kernel, routine, signed, unbound
-from hpcsim.kernels.lanes import load, prefetch, store
-from hpcsim.kernels.random import Stream
+from hpcsim.kernels.jit import kernel, routine, signed
 
-_ROWS_A_PIECE = 22
+# A site's flags.
+LISTED = 1  # it has a slot, or lies in the margin and must not get one
+MIRRORED = 2
+
+FREE_SLOTS, STRIDE, ROWS, COLUMNS, ROW_MARGIN, COLUMN_MARGIN, WAYS = range(7)
 
 
 class Grid(NamedTuple):
-    """A tile of `rows` by `columns` sites, and the sites within `reach` of it."""
-
-    cells: NDArray[np.uint8]
-    rows: int
-    columns: int
-    reach: int
-    row_at: NDArray[np.int64]  # where row r starts in `cells`, at index r + reach
-    column_at: NDArray[np.int64]
-
-
-class Sites(NamedTuple):
-    """A patch of sites, row after row, and scratch space."""
-
     cells: NDArray[np.uint8]
     stride: int
-    shape: tuple[int, int]
-    owned: tuple[int, int, int, int]
-    ring: tuple[int, int]
-    reach: int
-    species: int
-    diagonals: bool
-    tile_cells: NDArray[np.uint8]  # empty if the lattice is one tile
-    row_at: NDArray[np.int64]
-    column_at: NDArray[np.int64]
-    codes: NDArray[np.uint8]
-    stream: Stream
-    work: Any
+    flags: NDArray[np.uint8]
+    slots: NDArray[np.uint32]  # a site each
+    free: NDArray[np.uint32]  # a stack of slots
+    facts: NDArray[np.int64]  # rows and columns are 0 along an axis that does not wrap
 
 
 @kernel
-def state_at(grid: Grid, row: int, column: int) -> int:
-    """The species at a site. Rows and columns wrap round, up to the model's reach."""
-    return signed(grid.cells[index_of(grid, row, column)])
+def shifted(grid: Grid, site: int, down: int, across: int) -> int:
+    """The site so many rows and columns away, up to the model's reach."""
+    return site + down * grid.stride + across
 
 
 @kernel
-def put(grid: Grid, row: int, column: int, species: int) -> None:
+def state_at(grid: Grid, site: int) -> int:
+    """The species at a site."""
+    return signed(grid.cells[uint64(site)])
+
+
+@kernel
+def put(grid: Grid, site: int, species: int) -> None:
     """Set the species at a site."""
-    grid.cells[index_of(grid, row, column)] = species
-
-
-@kernel
-def index_of(grid: Grid, row: int, column: int) -> uint64:
-    start = grid.row_at[uint64(row + grid.reach)]
-    return uint64(start + grid.column_at[uint64(column + grid.reach)])
-
-
-run_grid: Kernel = unbound
-
-
-def advance_tile(
-    sites: Sites, rules: Any, tile: Any, upcoming: Any, duration: float, key: uint64
-) -> bool:
-    """Run a tile in a compact copy, which stays in the first-level cache whatever the lattice."""
-    sites.stream[0] = key
-    rows, columns = tile.bottom - tile.top, tile.right - tile.left
-    cells, pieces, copied = sites.cells, 1, len(sites.tile_cells) > 0
-    if copied:
-        cells, pieces = sites.tile_cells, 1 + (rows + 1) // _ROWS_A_PIECE
-        width = columns + 2 * sites.ring[1]
-        lay_out(sites.row_at, rows, sites.reach, sites.ring[0], width)
-        lay_out(sites.column_at, columns, sites.reach, sites.ring[1], 1)
-        _copy_tile(sites, tile, True)
-    grid = Grid(cells, rows, columns, sites.reach, sites.row_at, sites.column_at)
-    for piece in range(pieces):
-        if copied:
-            _prefetch_rows(sites, upcoming, piece * _ROWS_A_PIECE)
-        run_grid(grid, rules, duration / pieces, sites.stream, sites.work)
-    if copied:
-        _copy_tile(sites, tile, False)
-    return True
+    if grid.flags[uint64(site)] & MIRRORED:
+        site = _put_everywhere(grid.cells, grid.facts, site, species)
+    grid.cells[uint64(site)] = species
+    # The top free slot is filled in any case, and taken only if the site is new to the list.
+    flags, top = grid.flags[uint64(site)], grid.facts[FREE_SLOTS]
+    arrives = signed(species != 0) & ~signed(flags)
+    grid.slots[grid.free[uint64(top - 1)]] = site * arrives
+    grid.flags[uint64(site)] = flags | arrives
+    grid.facts[FREE_SLOTS] = top - arrives
 
 
 @routine
-def lay_out(offsets: NDArray[np.int64], length: int, reach: int, ring: int, stride: int) -> None:
-    """Offsets along one axis of a tile: into its ring if it has one, or else wrapping round."""
-    for i in range(length + 2 * reach):
-        offsets[i] = stride * (i if ring else (i - reach) % length)
+def _put_everywhere(cells: Any, facts: Any, site: int, species: int) -> int:
+    """Set a site's mirror images, and return the one that lies in the tile."""
+    stride, rows, columns = facts[STRIDE], facts[ROWS], facts[COLUMNS]
+    row, column = divmod(site, stride)
+    first_row, end_row, row = _images(row, rows, facts[ROW_MARGIN])
+    first_column, end_column, column = _images(column, columns, facts[COLUMN_MARGIN])
+    image_row = first_row
+    while image_row < end_row:
+        image_column = first_column
+        while image_column < end_column:
+            cells[uint64(image_row * stride + image_column)] = species
+            image_column += max(1, columns)
+        image_row += max(1, rows)
+    return signed(row * stride + column)
 
 
 @kernel
-def _prefetch_rows(sites: Sites, tile: Any, first: int) -> None:
-    for row in range(
-        tile.top + first - 1, min(tile.top + first - 1 + _ROWS_A_PIECE, tile.bottom + 1)
-    ):
-        column = tile.left - 1
-        while column < tile.right + 64:
-            prefetch(sites.cells, row * sites.stride + min(column, tile.right))
-            column += 64
-
-
-@routine
-def _copy_tile(sites: Sites, tile: Any, inward: bool) -> None:
-    """Copy a tile and its ring, which may wrap round the patch, to `tile_cells` or back."""
-    rows, columns = sites.shape
-    left, right = tile.left - sites.ring[1], tile.right + sites.ring[1]
-    column = left
-    while column < right:
-        wrapped = column % columns
-        length = min(right - column, columns - wrapped)
-        in_tile = column - left
-        for row in range(tile.top - sites.ring[0], tile.bottom + sites.ring[0]):
-            in_patch = (row + rows * (row < 0) - rows * (row >= rows)) * sites.stride + wrapped
-            if inward:
-                _copy(sites.cells, in_patch, sites.tile_cells, in_tile, length)
-            else:
-                _copy(sites.tile_cells, in_tile, sites.cells, in_patch, length)
-            in_tile += right - left
-        column += length
-
-
-@kernel
-def _copy(source: Any, start: int, target: Any, to: int, length: int) -> None:
-    i = 0
-    while i + 32 <= length:
-        store(target, to + i, load(source, start + i, 32))
-        i += 32
-    if i:
-        store(target, to + length - 32, load(source, start + length - 32, 32))
-    else:
-        for i in range(length):
-            target[uint64(to + i)] = source[uint64(start + i)]
+def _images(line: int, period: int, margin: int) -> tuple[int, int, int]:
+    """The first image of a line, a bound for the others, and the image that is in the tile."""
+    if not period:
+        return line, line + 1, line
+    while line >= period:
+        line -= period
+    inside = line
+    while inside < margin:
+        inside += period
+    return line, period + 2 * margin, inside

@@ -1,22 +1,21 @@
 """The base of models in which a site takes turns by rules written as code."""
 
+import math
 from typing import Any
 
-from numpy import uint64
 from numpy.typing import NDArray
 
 from hpcsim.engines.interface import Model, Region, Values
-from hpcsim.engines.sites.grid import Grid, state_at
-from hpcsim.engines.sites.region import SiteRegion, site_memory
-from hpcsim.kernels.jit import Kernel, bind, signed, unbound
-from hpcsim.kernels.random import Stream, next_word, poisson
+from hpcsim.engines.sites.region import SiteRegion, frame_sites, site_memory
+from hpcsim.engines.sites.turns import new_lists, take_turns
+from hpcsim.kernels.jit import Kernel, bind
 from hpcsim.lattice.patch import Patch
 
 
 class SiteModel(Model):
     """One state a site. The first species is the empty site; every other takes turns at rate 1.
 
-    `turn(grid, row, column, rules, stream)` is a kernel. It may read and change any site at most
+    `turn(grid, site, rules, stream)` is a kernel. It may read and change any site at most
     `reach` rows and columns away.
     """
 
@@ -34,22 +33,16 @@ class SiteModel(Model):
         return bool(counts[0] == sites)
 
     def region(self, patch: Patch, bins: int) -> Region:
-        return SiteRegion(self, patch, bind(_take_turns, turn=type(self).turn), 0)
+        margin = self.reach, self.reach
+        run_frame, lists = (
+            bind(take_turns, turn=type(self).turn),
+            new_lists(frame_sites(patch, margin)),
+        )
+        return SiteRegion(self, patch, run_frame, lists, margin, pieces=1)
 
     def memory(self, patch: Patch, density: float) -> float:
-        return site_memory(patch)
+        frame = frame_sites(patch, (self.reach, self.reach))
+        return site_memory(patch) + 14 * frame if frame < 2**30 else math.inf
 
     def cost(self, values: Values, density: float) -> float:
         return 6e-9
-
-
-turn: Kernel = unbound
-
-
-def _take_turns(grid: Grid, rules: Any, duration: float, stream: Stream, work: Any) -> None:
-    for _ in range(poisson(stream, duration * grid.rows * grid.columns)):
-        word = next_word(stream)
-        row = signed((word >> uint64(32)) * uint64(grid.rows) >> uint64(32))
-        column = signed((word & uint64(0xFFFFFFFF)) * uint64(grid.columns) >> uint64(32))
-        if state_at(grid, row, column):
-            turn(grid, row, column, rules, stream)

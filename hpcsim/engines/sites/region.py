@@ -6,46 +6,42 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcsim.engines.interface import Bytes, Model, Pulse, Region, Start
-from hpcsim.engines.sites import census, grid
+from hpcsim.engines.sites import census, tile
 from hpcsim.kernels.jit import Kernel, bind, compiled
 from hpcsim.kernels.lanes import aligned_zeros
-from hpcsim.kernels.random import fold, nth_word, shuffled_place, unit
+from hpcsim.kernels.random import fold, new_stream, nth_word, shuffled_place, unit
 from hpcsim.lattice.patch import Patch, Rect
+from hpcsim.lattice.tiling import Shape
 
 _SPARE_BYTES = 64  # for lanes that overshoot the last row
 
 
 class SiteRegion(Region):
-    """`run_grid(grid, rules, duration, stream, work)` is the exact dynamics on one tile."""
+    """`run_frame(frame, rules, duration, stream, work)` is the exact dynamics on one tile."""
 
-    def __init__(self, model: Model, patch: Patch, run_grid: Kernel, work: Any) -> None:
+    def __init__(
+        self, model: Model, patch: Patch, run_frame: Kernel, work: Any, margin: Shape, pieces: int
+    ) -> None:
         self.patch = patch
-        self.advance = bind(grid.advance_tile, run_grid=run_grid)
+        self.advance = bind(tile.advance_tile, run_frame=run_frame)
         self.measure = census.measure_sites
-        rows, columns = patch.shape
-        stride = row_stride(patch)
+        (rows, columns), stride = patch.shape, row_stride(patch)
         cells = aligned_zeros(rows * stride + _SPARE_BYTES, np.uint8)
         self.cells = cells[: rows * stride].reshape(rows, stride)[:, :columns]
-        row_at, column_at = (np.zeros(n + 2 * patch.reach, np.int64) for n in patch.footprint)
-        tile_sites = patch.footprint[0] * patch.footprint[1]
-        if patch.tiling.whole:
-            tile_sites = 0
-            for offsets, length, step in (row_at, rows, stride), (column_at, columns, 1):
-                grid.lay_out(offsets, length, patch.reach, 0, step)
-        self.state = grid.Sites(
+        copy = frame_sites(patch, margin) + _SPARE_BYTES if any(margin) else 0
+        self.state = tile.Sites(
             cells=cells,
             stride=stride,
             shape=patch.shape,
             owned=(*patch.owned,),
-            ring=(patch.ring(0), patch.ring(1)),
-            reach=patch.reach,
+            margin=margin,
+            wraps=(not patch.ring(0), not patch.ring(1)),
             species=len(model.species),
             diagonals=model.neighbourhood == "moore",
-            tile_cells=np.zeros(tile_sites, np.uint8),
-            row_at=row_at,
-            column_at=column_at,
+            tile_cells=aligned_zeros(copy, np.uint8),
+            pieces=pieces,
             codes=aligned_zeros(census.CODES, np.uint8),
-            stream=np.zeros(1, np.uint64),
+            stream=new_stream(),
             work=work,
         )
         self._owned = self.cells[patch.owned.slices]
@@ -84,8 +80,12 @@ def row_stride(patch: Patch) -> int:
 
 
 def site_memory(patch: Patch) -> float:
-    copy = 0 if patch.tiling.whole else patch.footprint[0] * patch.footprint[1]
-    return patch.shape[0] * row_stride(patch) + copy
+    return patch.shape[0] * row_stride(patch)
+
+
+def frame_sites(patch: Patch, margin: Shape) -> int:
+    rows, columns = (patch.footprint[a] + 2 * (margin[a] - patch.ring(a)) for a in (0, 1))
+    return rows * columns
 
 
 def _scatter(cells: Any, where: Any, densities: Any, counts: Any, key: np.uint64) -> None:

@@ -1,29 +1,65 @@
-"""Choosing among a site's four neighbours. The ways are right, left, down and up, from 0 to 3."""
+"""Looking round a site, and choosing among its four neighbours."""
+
+import itertools
 
 import numpy as np
 from numpy import uint64
 
+from hpcsim.engines.sites.grid import WAYS, Grid
 from hpcsim.kernels.jit import kernel, signed
+from hpcsim.kernels.lanes import bits, count_ones, join, load
 from hpcsim.kernels.random import Stream, below
 
-# For each set of tied ways, twelve picks in which every member stands equally often.
-_TIED = [[way for way in range(4) if tied >> way & 1] or [0] for tied in range(16)]
-_PICKS = np.array([ways * (12 // len(ways)) for ways in _TIED], np.uint8)
+RIGHT, LEFT, DOWN, UP, HERE = range(5)
+_STEPS = [(0, 1), (0, -1), (1, 0), (-1, 0), (0, 0)]
 
-_DOWN = np.array([0, 0, 1, -1])
-_ACROSS = np.array([1, -1, 0, 0])
+
+def _bit(down: int, across: int) -> int:
+    """Where a site within two steps stands in a view: three rows of 8, then the two poles."""
+    return 8 * (down + 1) + across + 2 if abs(down) < 2 else 26 + 4 * (down > 0)
+
+
+_PLACE = np.array([_bit(*step) for step in _STEPS])
+_AROUND = np.array([sum(1 << _bit(r + dr, c + dc) for dr, dc in _STEPS[:4]) for r, c in _STEPS])
+
+# For four scores of three bits, the set of the best ways; and for such a set, twelve picks in
+# which each of its ways stands equally often.
+_SCORES = np.array(list(itertools.product(range(8), repeat=4)))[:, ::-1]
+_BEST = _SCORES.max(axis=1).astype(np.uint8)
+_TIED = ((_BEST[:, None] == _SCORES) @ (1 << np.arange(4))).astype(np.uint8)
+_SETS = [[way for way in range(4) if tied >> way & 1] or [0] for tied in range(16)]
+_PICKS = np.array([ways * (12 // len(ways)) for ways in _SETS], np.uint8)
 
 
 @kernel
-def towards(row: int, column: int, way: int) -> tuple[int, int]:
-    """The neighbouring site that a way leads to."""
-    return row + _DOWN[uint64(way)], column + _ACROSS[uint64(way)]
+def look(grid: Grid, site: int, species: int) -> int:
+    """A view of which sites within two steps hold a species. The model's reach must be 2 or more."""
+    cells, stride, first = grid.cells, grid.stride, site - 2
+    poles = join(load(cells, first - 2 * stride, 4), load(cells, first + 2 * stride, 4))
+    upper = join(load(cells, first - stride, 8), load(cells, first, 8))
+    return signed(bits(join(upper, join(load(cells, first + stride, 8), poles)) == species))
 
 
 @kernel
-def best_way(stream: Stream, scores: tuple[int, int, int, int]) -> tuple[int, int]:
-    """The way with the highest of four scores, and that score. Ties are broken at random."""
-    right, left, down, up = scores
-    best = max(max(right, left), max(down, up))
-    tied = (right == best) + 2 * (left == best) + 4 * (down == best) + 8 * (up == best)
-    return signed(_PICKS[uint64(tied), uint64(below(stream, 12))]), best
+def seen_at(view: int, way: int) -> int:
+    """1 if the species is at the end of a way, else 0."""
+    return view >> _PLACE[way] & 1
+
+
+@kernel
+def seen_around(view: int, way: int) -> int:
+    """How many of the species are next to the end of a way."""
+    return signed(count_ones(view & _AROUND[way]))
+
+
+@kernel
+def towards(grid: Grid, site: int, way: int) -> int:
+    """The site that a way leads to."""
+    return site + signed(grid.facts[uint64(WAYS + way)])
+
+
+@kernel
+def best_way(stream: Stream, right: int, left: int, down: int, up: int) -> tuple[int, int]:
+    """The way with the highest score, from 0 to 7, and that score. Ties are broken at random."""
+    scores = uint64(right + 8 * left + 64 * (down + 8 * up)) & uint64(4095)
+    return signed(_PICKS[_TIED[scores], uint64(below(stream, 12))]), signed(_BEST[scores])

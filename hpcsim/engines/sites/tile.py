@@ -1,0 +1,104 @@
+"""Running one tile of sites, in a compact copy that stays in cache whatever the lattice."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy import uint64
+from numpy.typing import NDArray
+
+from hpcsim.kernels.jit import Kernel, kernel, routine, unbound
+from hpcsim.kernels.lanes import load, prefetch, store
+from hpcsim.kernels.random import Stream
+
+
+class Frame(NamedTuple):
+    """A tile of `rows` by `columns` sites, with a margin round it, row after row."""
+
+    cells: NDArray[np.uint8]
+    rows: int
+    columns: int
+    margin: tuple[int, int]
+    wraps: tuple[bool, bool]  # along an axis that the tile spans; its margin is then a mirror
+
+
+class Sites(NamedTuple):
+    """A patch of sites, row after row, and scratch space."""
+
+    cells: NDArray[np.uint8]
+    stride: int
+    shape: tuple[int, int]
+    owned: tuple[int, int, int, int]
+    margin: tuple[int, int]
+    wraps: tuple[bool, bool]
+    species: int
+    diagonals: bool
+    tile_cells: NDArray[np.uint8]  # empty if the lattice is run in place
+    pieces: int  # of a window; before each, a part of the upcoming tile is prefetched
+    codes: NDArray[np.uint8]
+    stream: Stream
+    work: Any
+
+
+run_frame: Kernel = unbound
+
+
+def advance_tile(
+    sites: Sites, rules: Any, tile: Any, upcoming: Any, duration: float, key: uint64
+) -> bool:
+    sites.stream[0] = key
+    copied = len(sites.tile_cells) > 0
+    if copied:
+        _copy_tile(sites, tile, True)
+    rows, columns = tile.bottom - tile.top, tile.right - tile.left
+    cells = sites.tile_cells if copied else sites.cells
+    frame = Frame(cells, rows, columns, sites.margin, sites.wraps)
+    for piece in range(sites.pieces):
+        if upcoming.number != tile.number:
+            _prefetch_piece(sites, upcoming, piece)
+        run_frame(frame, rules, duration / sites.pieces, sites.stream, sites.work)
+    if copied:
+        _copy_tile(sites, tile, False)
+    return True
+
+
+@kernel
+def _prefetch_piece(sites: Sites, tile: Any, piece: int) -> None:
+    rows = (tile.bottom - tile.top + 1) // sites.pieces + 1
+    first = tile.top - 1 + piece * rows
+    for row in range(first, min(first + rows, tile.bottom + 1)):
+        column = tile.left - 1
+        while column < tile.right + 64:
+            prefetch(sites.cells, row * sites.stride + min(column, tile.right))
+            column += 64
+
+
+@routine
+def _copy_tile(sites: Sites, tile: Any, inward: bool) -> None:
+    """Copy a tile and its margin, which may wrap round the patch, to `tile_cells` or back."""
+    rows, columns = sites.shape
+    left, right = tile.left - sites.margin[1], tile.right + sites.margin[1]
+    column = left
+    while column < right:
+        wrapped, row = column % columns, (tile.top - sites.margin[0]) % rows
+        length, in_tile = min(right - column, columns - wrapped), column - left
+        for _ in range(tile.bottom - tile.top + 2 * sites.margin[0]):
+            if inward:
+                _copy(sites.cells, row * sites.stride + wrapped, sites.tile_cells, in_tile, length)
+            else:
+                _copy(sites.tile_cells, in_tile, sites.cells, row * sites.stride + wrapped, length)
+            in_tile += right - left
+            row = row + 1 if row + 1 < rows else 0
+        column += length
+
+
+@kernel
+def _copy(source: Any, start: int, target: Any, to: int, length: int) -> None:
+    i = 0
+    while i + 32 <= length:
+        store(target, to + i, load(source, start + i, 32))
+        i += 32
+    if i:
+        store(target, to + length - 32, load(source, start + length - 32, 32))
+    else:
+        for i in range(length):
+            target[uint64(to + i)] = source[uint64(start + i)]

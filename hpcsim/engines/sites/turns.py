@@ -1,0 +1,103 @@
+"""The exact dynamics of a tile whose occupied sites take turns at rate 1.
+
+Attempts fall on slots, so that none is wasted on the empty sites of a sparse lattice. A free slot
+holds site 0, and an attempt on it is idle. When free slots run short, more are added, and the time
+left is drawn as in the crowds' engine.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy import uint64
+from numpy.typing import NDArray
+
+from hpcsim.engines.sites import grid as layout
+from hpcsim.engines.sites.grid import FREE_SLOTS, LISTED, MIRRORED, Grid
+from hpcsim.engines.sites.tile import Frame
+from hpcsim.kernels.jit import Kernel, kernel, routine, signed, unbound
+from hpcsim.kernels.lanes import bits, load, lowest_one, store
+from hpcsim.kernels.random import Stream, below, poisson, time_left
+
+
+class Lists(NamedTuple):
+    flags: NDArray[np.uint8]
+    slots: NDArray[np.uint32]
+    free: NDArray[np.uint32]
+    facts: NDArray[np.int64]
+
+
+def new_lists(sites: int) -> Lists:
+    """For a frame of this many sites, margin included."""
+    slots, free = np.zeros((2, 2 * sites + 64), np.uint32)
+    return Lists(np.zeros(sites + 64, np.uint8), slots, free, np.zeros(layout.WAYS + 5, np.int64))
+
+
+turn: Kernel = unbound
+
+
+def take_turns(frame: Frame, rules: Any, duration: float, stream: Stream, lists: Lists) -> None:
+    stride = frame.columns + 2 * frame.margin[1]
+    grid = Grid(frame.cells, stride, lists.flags, lists.slots, lists.free, lists.facts)
+    slots = _list_occupied(frame, grid)
+    reserve = (2 * frame.margin[0] + 1) * (2 * frame.margin[1] + 1)  # the most that a turn can take
+    while True:
+        while grid.facts[FREE_SLOTS] < reserve + slots // 128 + 4:
+            _release(grid, slots, True)
+            slots += 1
+        attempts, made = poisson(stream, duration * slots), 0
+        slot = below(stream, slots)
+        while made < attempts and grid.facts[FREE_SLOTS] > reserve:
+            site, upcoming = signed(grid.slots[uint64(slot)]), below(stream, slots)
+            if site:
+                if grid.cells[uint64(site)]:
+                    turn(grid, site, rules, stream)
+                left = grid.cells[uint64(site)] == 0
+                grid.flags[uint64(site)] -= left * LISTED
+                _release(grid, slot, left)
+            slot = upcoming
+            made += 1
+        if grid.facts[FREE_SLOTS] > reserve:
+            return
+        duration *= time_left(stream, made, attempts)
+
+
+@kernel
+def _release(grid: Grid, slot: int, really: bool) -> None:
+    grid.slots[uint64(slot)] *= not really
+    grid.free[uint64(grid.facts[FREE_SLOTS])] = slot
+    grid.facts[FREE_SLOTS] += really
+
+
+@routine
+def _list_occupied(frame: Frame, grid: Grid) -> int:
+    """Set every flag and fill the slots. Returns their number."""
+    (above, beside), stride, facts = frame.margin, grid.stride, grid.facts
+    facts[FREE_SLOTS], facts[layout.STRIDE] = 0, stride
+    facts[layout.ROWS], facts[layout.ROW_MARGIN] = frame.rows * frame.wraps[0], above
+    facts[layout.COLUMNS], facts[layout.COLUMN_MARGIN] = frame.columns * frame.wraps[1], beside
+    for way, step in enumerate((1, -1, stride, -stride, 0)):
+        facts[layout.WAYS + way] = step
+    slots, lines = 0, frame.rows + 2 * above
+    for row in range(lines):
+        start, inside = row * stride, above <= row < lines - above
+        mirrored = MIRRORED * (frame.wraps[0] and not 2 * above <= row < lines - 2 * above)
+        column = 0
+        while column < stride:  # overshoots into the next row, which is set after this one
+            listed = ((load(grid.cells, start + column, 64) != 0) | signed(not inside)) & LISTED
+            store(grid.flags, start + column, listed | mirrored)
+            column += 64
+        for column in range(2 * beside):
+            flags = LISTED * (column < beside) | MIRRORED * frame.wraps[1]
+            grid.flags[uint64(start + column)] |= flags
+            grid.flags[uint64(start + stride - 1 - column)] |= flags
+        column = 0
+        while inside and column < frame.columns:
+            first = start + beside + column
+            found = bits(load(grid.cells, first, 64) != 0)
+            found &= uint64(2**64 - 1) >> uint64(max(0, column + 64 - frame.columns))
+            while found:
+                grid.slots[uint64(slots)] = first + lowest_one(found)
+                found &= found - uint64(1)
+                slots += 1
+            column += 64
+    return slots
