@@ -113,7 +113,7 @@ def gaussian(stream: Stream) -> float:
             return x
 
 
-@routine
+@kernel
 def _gaussian_tail(stream: Stream, edge: float) -> float:
     while True:
         x = -math.log(1 - uniform(stream)) / edge

@@ -34,23 +34,23 @@ PREDATOR, PREY = range(2)
 
 @kernel
 def turn(crowd: Crowd, me: int, rules: Any, stream: Stream) -> None:
-    hop(crowd, me, stream)
     mine = trait_of(crowd, me)
     if species_of(crowd, me) == PREY:
-        if chance(stream, rules.sigma):
-            give_birth(crowd, me, PREY, efficiency(stream, mine, rules.w_P))
+        hop(crowd, me, stream)
+        born = chance(stream, rules.sigma)
+        give_birth(crowd, me, PREY, efficiency(stream, mine, rules.w_P), when=born)
         return
 
     # A predator tries each prey on the site. Each catch becomes a predator, the hunter's child.
+    hop(crowd, me, stream)
     from_site = rules.zeta * landscape_at(crowd, me) if rules.zeta else 0.0
     prey = first_on_site(crowd, me, PREY)
     while prey != NOBODY:
         another = next_on_site(crowd, prey)
-        if chance(stream, from_site + (1 - rules.zeta) * (mine + trait_of(crowd, prey)) / 2):
-            become(crowd, prey, PREDATOR, efficiency(stream, mine, rules.w_P))
+        caught = chance(stream, from_site + (1 - rules.zeta) * (mine + trait_of(crowd, prey)) / 2)
+        become(crowd, prey, PREDATOR, efficiency(stream, mine, rules.w_P), when=caught)
         prey = another
-    if chance(stream, rules.mu):
-        die(crowd, me)
+    die(crowd, me, when=chance(stream, rules.mu))
 
 
 @kernel
@@ -83,6 +83,7 @@ class EvolvingLV(CrowdModel):
     trait = "efficiency"
     first_trait = 0.5
     has_landscape = True
+    findable = ("prey",)
     turn = turn
 
     def landscape(self, ground: Ground, values: Values) -> NDArray[Any]:

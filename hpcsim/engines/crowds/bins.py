@@ -10,28 +10,27 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from hpcsim.kernels.jit import kernel
+from hpcsim.engines.crowds.crowd import SPECIES_BITS, SPECIES_MASK
+from hpcsim.kernels.jit import kernel, signed, slicer
 from hpcsim.lattice.patch import Patch
 
-MEMBER = np.dtype(
-    [("trait", np.float32), ("row", np.uint16), ("column", np.uint16), ("species", np.uint8)],
-    align=True,
-)
+MEMBER = np.dtype([("cell", np.uint32), ("trait", np.float32)], align=True)
 BIN = np.dtype([(name, np.int64) for name in ("start", "count", "room")])
 
 
 class Bins(NamedTuple):
-    members: NDArray[Any]  # positions are relative to the bin
+    members: NDArray[Any]  # their cells are as in a crowd, but relative to the bin
     bins: NDArray[Any]  # rows by columns
     used: NDArray[np.int64]  # how much of `members` has been handed out
     row_edges: NDArray[np.int64]
     column_edges: NDArray[np.int64]
+    row_shift: int
 
 
-def new_bins(patch: Patch) -> Bins:
+def new_bins(patch: Patch, row_shift: int) -> Bins:
     rows, columns = (_edges(patch, axis) for axis in (0, 1))
     bins = np.zeros((len(rows) - 1, len(columns) - 1), BIN)
-    return Bins(np.zeros(0, MEMBER), bins, np.zeros(1, np.int64), rows, columns)
+    return Bins(np.zeros(0, MEMBER), bins, np.zeros(1, np.int64), rows, columns, row_shift)
 
 
 def _edges(patch: Patch, axis: int) -> NDArray[np.int64]:
@@ -44,9 +43,14 @@ def _edges(patch: Patch, axis: int) -> NDArray[np.int64]:
     return np.array([0, *edges, patch.shape[axis]]) if patch.halo(axis) else edges
 
 
+@slicer
+def members_of(bins: Bins, one: Any) -> NDArray[Any]:
+    return bins.members[one.start : one.start + one.count]
+
+
 @kernel
 def roomy(count: int) -> int:
-    return count + count // 2 + 8
+    return count + count // 4 + 16
 
 
 @kernel
@@ -81,11 +85,12 @@ def copy_out(bins: Bins, span: Any, individuals: NDArray[Any]) -> None:
     n = 0
     for i in range(top, bottom):
         for j in range(left, right):
-            for k in range(bins.bins[i, j].count):
-                member, one = bins.members[bins.bins[i, j].start + k], individuals[n]
-                one.row = member.row + bins.row_edges[i] - bins.row_edges[top]
-                one.column = member.column + bins.column_edges[j] - bins.column_edges[left]
-                one.species, one.trait, one.tag = member.species, member.trait, k
+            for k, member in enumerate(members_of(bins, bins.bins[i, j])):
+                one, cell = individuals[n], signed(member.cell)
+                row, rest = divmod(cell, 1 << bins.row_shift)
+                one.row = row + bins.row_edges[i] - bins.row_edges[top]
+                one.column = (rest >> SPECIES_BITS) + bins.column_edges[j] - bins.column_edges[left]
+                one.species, one.trait, one.tag = cell & SPECIES_MASK, member.trait, k
                 n += 1
 
 
@@ -110,8 +115,9 @@ def copy_in(bins: Bins, span: Any, individuals: Any, rows: Any, columns: Any, co
         i, j = rows[one.row], columns[one.column]
         home = bins.bins[i, j]
         member = bins.members[home.start + home.count]
-        member.row = one.row + bins.row_edges[top] - bins.row_edges[i]
-        member.column = one.column + bins.column_edges[left] - bins.column_edges[j]
-        member.species, member.trait = one.species, one.trait
+        row = one.row + bins.row_edges[top] - bins.row_edges[i]
+        column = one.column + bins.column_edges[left] - bins.column_edges[j]
+        member.cell = row << bins.row_shift | column << SPECIES_BITS | one.species
+        member.trait = one.trait
         home.count += 1
     return 0

@@ -6,51 +6,76 @@ import numpy as np
 from numpy import uint64
 from numpy.typing import NDArray
 
+from hpcsim.engines.crowds.bins import members_of
+from hpcsim.engines.crowds.crowd import SPECIES_BITS, SPECIES_MASK
 from hpcsim.engines.crowds.tile import Population
 from hpcsim.engines.individuals.planes import clear, count_pairs
 from hpcsim.engines.interface import TRAIT_SCALE
 from hpcsim.kernels.jit import kernel, routine, signed
+
+# One addition counts an individual and sums its trait, in the two halves of a word. Neighbouring
+# individuals use different copies of the histogram, so that no addition waits for the last.
+COPIES = 4
+_COUNT_BITS = 18
+_RUN = 2**_COUNT_BITS - 1
 
 
 @routine
 def measure_population(state: Population, complete: bool, record: NDArray[np.int64]) -> None:
     clear(record)
     species, (top, bottom, left, right) = len(state.planes.counts), state.owned_bins
-    traits = record[species + species * (species + 1) // 2 :]
+    sums, pending = record[species + species * (species + 1) // 2 :], 0
     for i in range(top, bottom):
         for j in range(left, right):
-            one = state.bins.bins[i, j]
-            members = state.bins.members[one.start : one.start + one.count]
-            if complete and state.trait_bins:
-                _add_traits(members, traits[:species], traits[species:], state.trait_bins)
-            else:
-                for member in members:
-                    record[member.species] += 1
+            members = members_of(state.bins, state.bins.bins[i, j])
+            for first in range(0, len(members), _RUN):
+                run = members[first : first + _RUN]
+                if pending + len(run) > _RUN:
+                    pending = _carry(state, record, sums)
+                _tally(run, state.histograms, state.trait_bins)
+                pending += len(run)
+    _carry(state, record, sums)
     if complete:
-        for kind in range(species * state.trait_bins):
-            record[kind // state.trait_bins] += traits[species + kind]
         fill_planes(state)
         count_pairs(state.planes, record[species:])
 
 
 @kernel
-def _add_traits(members: NDArray[Any], sums: Any, histograms: Any, bins: int) -> None:
-    for member in members:
-        units = signed(member.trait * np.float64(TRAIT_SCALE) + 0.5)
-        sums[member.species] += units
-        place = max(0, min(bins - 1, units * bins // TRAIT_SCALE))
-        histograms[uint64(member.species * bins + place)] += 1
+def _tally(members: NDArray[Any], histograms: NDArray[np.int64], bins: int) -> None:
+    for k in range(len(members)):
+        units = min(
+            uint64(TRAIT_SCALE), uint64(signed(members[k].trait * np.float64(TRAIT_SCALE) + 0.5))
+        )
+        place = signed(min(uint64(max(0, bins - 1)), uint64(signed(units) * bins >> 24)))
+        kind = place << SPECIES_BITS | members[k].cell & SPECIES_MASK
+        histograms[uint64(kind * COPIES + k % COPIES)] += signed(units) << _COUNT_BITS | 1
+
+
+@routine
+def _carry(state: Population, record: NDArray[np.int64], sums: NDArray[np.int64]) -> int:
+    species, bins = len(state.planes.counts), state.trait_bins
+    for kind in range(species):
+        for place in range(max(1, bins)):
+            first, both = (place << SPECIES_BITS | kind) * COPIES, 0
+            for at in range(first, first + COPIES):
+                both += state.histograms[at]
+                state.histograms[at] = 0
+            record[kind] += both & _RUN
+            if bins:
+                sums[kind] += both >> _COUNT_BITS
+                sums[species + kind * bins + place] += both & _RUN
+    return 0
 
 
 @routine
 def fill_planes(state: Population) -> None:
-    bins, planes = state.bins, state.planes
+    bins, planes, shift = state.bins, state.planes, state.crowd.row_shift
     for plane in planes.counts:
         clear(plane)
     for i in range(bins.bins.shape[0]):
         for j in range(bins.bins.shape[1]):
-            one = bins.bins[i, j]
             corner = (bins.row_edges[i] + 1) * planes.stride + bins.column_edges[j] + 1
-            for member in bins.members[one.start : one.start + one.count]:
-                site = corner + member.row * planes.stride + member.column
-                planes.counts[member.species, uint64(site)] += 1
+            for member in members_of(bins, bins.bins[i, j]):
+                cell = signed(member.cell)
+                site = (cell >> shift) * planes.stride + ((cell & (1 << shift) - 1) >> SPECIES_BITS)
+                planes.counts[uint64(cell & SPECIES_MASK), uint64(corner + site)] += 1

@@ -1,38 +1,46 @@
 """The individuals of one tile while it runs, and what a model can do with them.
 
-An individual is the address of four words in `memory`. Those of one species on one site form a
-chain, whose head is in `memory` too, so that linking and unlinking need no branch. Address 0 ends
-a chain, and takes the writes that have nowhere to go.
+An individual is the address of four words in `memory`. Those of a findable species on one site
+form a chain, whose head is in `memory` too, so that linking and unlinking need no branch. An
+action that is not to happen (`when` is false) is done to a dummy instead, because a branch on a
+random number costs more than the action.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy import uint32, uint64
+from numpy import uint64
 from numpy.typing import NDArray
 
 from hpcsim.kernels.jit import kernel, signed
+from hpcsim.kernels.lanes import either
 from hpcsim.kernels.random import Stream, next_word, scale
 
-NOBODY = 0
 WORDS = 4
 NEXT, BACK, CELL, TRAIT = range(WORDS)  # BACK is the address of the word that points here
 
 # A cell is (row, column, species) in bit fields. Its two top bits mark a row or a column of the
 # tile's ring, where individuals take no turns. A free slot has both.
+SPECIES_BITS = 3
+SPECIES_MASK = 2**SPECIES_BITS - 1
 IN_RING_ROW, IN_RING_COLUMN = 2**31, 2**30
+PLACE = IN_RING_COLUMN - 1
 FREE = 2**32 - 1
-_PLACE = 2**30 - 1
 
-TOTALS = np.dtype([(name, np.int64) for name in ("slots", "free", "overflow")])
+# What lies at the start of memory, before the slots.
+NOBODY = 0  # ends a chain, and takes the write to its BACK
+_DUMMY, _DUMMY_HEAD = 4, 8
+HEADS_OF = 12  # where each species' heads start, or 0 if it is not findable
+FIRST_SLOT = HEADS_OF + 2**SPECIES_BITS
+
+MOST_BIRTHS = 16  # in one turn
 
 
 class Crowd(NamedTuple):
     memory: NDArray[np.uint32]
     traits: NDArray[np.float32]  # the same memory
-    heads: int  # where in memory the chains start; slots lie below
-    totals: Any  # slots in use, the first free one, and whether memory ran out
-    species_bits: int
+    free: NDArray[np.uint32]  # a stack of slots
+    spare: NDArray[np.int64]  # its height
     row_shift: int
     shape: tuple[int, int]  # of the tile
     ways: int  # 4, 8, or 0 for anywhere
@@ -45,7 +53,7 @@ class Crowd(NamedTuple):
 
 @kernel
 def species_of(crowd: Crowd, who: int) -> int:
-    return signed(crowd.memory[uint64(who + CELL)]) & ((1 << crowd.species_bits) - 1)
+    return cell_of(crowd, who) & SPECIES_MASK
 
 
 @kernel
@@ -56,14 +64,16 @@ def trait_of(crowd: Crowd, who: int) -> float:
 @kernel
 def landscape_at(crowd: Crowd, who: int) -> float:
     """The landscape's value on an individual's site."""
-    row, column = position(crowd, crowd.memory[uint64(who + CELL)])
+    row, column = position(crowd, cell_of(crowd, who))
     return np.float64(crowd.landscape[uint64(crowd.row_at[row] + crowd.column_at[column])])
 
 
 @kernel
 def first_on_site(crowd: Crowd, who: int, species: int) -> int:
-    """One individual of a species on the same site as `who`, or NOBODY."""
-    return signed(crowd.memory[_head(crowd, _cell_of(crowd, who, species))])
+    """One individual of a findable species on the same site as `who`, or NOBODY."""
+    if not crowd.memory[uint64(HEADS_OF + species)]:
+        raise ValueError("first_on_site needs a species that the model lists as findable")
+    return signed(crowd.memory[uint64(_head(crowd, cell_of(crowd, who), species))])
 
 
 @kernel
@@ -75,88 +85,91 @@ def next_on_site(crowd: Crowd, who: int) -> int:
 @kernel
 def hop(crowd: Crowd, who: int, stream: Stream) -> None:
     """Move the individual whose turn it is to a random neighbouring site, once a turn at most."""
-    cell, word = crowd.memory[uint64(who + CELL)], next_word(stream)
+    cell, word = cell_of(crowd, who), next_word(stream)
+    species = cell & SPECIES_MASK
     if crowd.ways:
         row, column = position(crowd, cell)
         way = word & uint64(crowd.ways - 1)
-        step = crowd.row_steps[uint64(8) * row + way] + crowd.column_steps[uint64(8) * column + way]
-        target = uint32(cell + step)
+        cell += crowd.row_steps[uint64(8) * row + way]
+        cell += crowd.column_steps[uint64(8) * column + way]
     else:
-        place = scale(word, crowd.shape[0]) << crowd.row_shift
-        place |= scale(next_word(stream), crowd.shape[1]) << crowd.species_bits
-        target = uint32(place | species_of(crowd, who))
-    _unlink(crowd, who)
-    link(crowd, who, target)
+        cell = scale(word, crowd.shape[0]) << crowd.row_shift
+        cell |= scale(next_word(stream), crowd.shape[1]) << SPECIES_BITS
+    _leave(crowd, who, species)
+    _enter(crowd, who, cell, species, True)
 
 
 @kernel
-def give_birth(crowd: Crowd, parent: int, species: int, trait: float) -> None:
+def give_birth(crowd: Crowd, parent: int, species: int, trait: float, when: bool = True) -> None:
     """Add an individual on the parent's site."""
-    totals = crowd.totals
-    child = totals.free
-    if child != NOBODY:
-        totals.free = crowd.memory[uint64(child + NEXT)]
-    elif WORDS * (totals.slots + 2) <= crowd.heads:
-        totals.slots += 1
-        child = WORDS * totals.slots
-    else:
-        totals.overflow = 1
-        return
+    free = signed(crowd.spare[0])
+    if not free:
+        raise ValueError("one turn can give at most 16 births")
+    child = either(when, signed(crowd.free[uint64(free - 1)]), _DUMMY)
+    crowd.spare[0] = free - when
     crowd.traits[uint64(child + TRAIT)] = trait
-    link(crowd, child, _cell_of(crowd, parent, species))
+    _enter(crowd, child, cell_of(crowd, parent), species, when)
 
 
 @kernel
-def become(crowd: Crowd, who: int, species: int, trait: float) -> None:
+def become(crowd: Crowd, who: int, species: int, trait: float, when: bool = True) -> None:
     """Replace an individual by one of this species and trait."""
-    _unlink(crowd, who)
+    cell, who = cell_of(crowd, who), either(when, who, _DUMMY)
+    _leave(crowd, who, cell & SPECIES_MASK)
     crowd.traits[uint64(who + TRAIT)] = trait
-    link(crowd, who, _cell_of(crowd, who, species))
+    _enter(crowd, who, cell, species, when)
 
 
 @kernel
-def die(crowd: Crowd, who: int) -> None:
-    _unlink(crowd, who)
-    release(crowd, who)
+def die(crowd: Crowd, who: int, when: bool = True) -> None:
+    species, who = species_of(crowd, who), either(when, who, _DUMMY)
+    _leave(crowd, who, species)
+    release(crowd, who, when)
 
 
 @kernel
-def release(crowd: Crowd, slot: int) -> None:
+def release(crowd: Crowd, slot: int, when: bool) -> None:
+    free = uint64(crowd.spare[0])
     crowd.memory[uint64(slot + CELL)] = FREE
-    crowd.memory[uint64(slot + NEXT)] = crowd.totals.free
-    crowd.totals.free = slot
+    crowd.free[free] = slot
+    crowd.spare[0] += when
 
 
 @kernel
-def link(crowd: Crowd, who: int, cell: uint32) -> None:
-    memory, head = crowd.memory, _head(crowd, cell)
-    follower = memory[head]
-    memory[uint64(who + NEXT)] = follower
-    memory[uint64(who + BACK)] = head
-    memory[uint64(who + CELL)] = cell
-    memory[uint64(follower + BACK)] = who + NEXT
-    memory[head] = who
+def cell_of(crowd: Crowd, who: int) -> int:
+    return signed(crowd.memory[uint64(who + CELL)])
 
 
 @kernel
-def position(crowd: Crowd, cell: uint32) -> tuple[uint64, uint64]:
-    place = signed(cell) & _PLACE
-    column = (place & ((1 << crowd.row_shift) - 1)) >> crowd.species_bits
-    return uint64(place >> crowd.row_shift), uint64(column)
+def position(crowd: Crowd, cell: int) -> tuple[uint64, uint64]:
+    column = (cell & ((1 << crowd.row_shift) - 1)) >> SPECIES_BITS
+    return uint64((cell & PLACE) >> crowd.row_shift), uint64(column)
 
 
 @kernel
-def _unlink(crowd: Crowd, who: int) -> None:
-    follower, back = crowd.memory[uint64(who + NEXT)], crowd.memory[uint64(who + BACK)]
-    crowd.memory[back] = follower
-    crowd.memory[uint64(follower + BACK)] = back
+def link(crowd: Crowd, who: int, head: int) -> None:
+    follower = signed(crowd.memory[uint64(head)])
+    crowd.memory[uint64(who + NEXT)] = follower
+    crowd.memory[uint64(who + BACK)] = head
+    crowd.memory[uint64(follower + BACK)] = who + NEXT
+    crowd.memory[uint64(head)] = who
 
 
 @kernel
-def _cell_of(crowd: Crowd, who: int, species: int) -> uint32:
-    return uint32(signed(crowd.memory[uint64(who + CELL)]) - species_of(crowd, who) + species)
+def _head(crowd: Crowd, cell: int, species: int) -> int:
+    return signed(crowd.memory[uint64(HEADS_OF + species)]) + ((cell & PLACE) >> SPECIES_BITS)
 
 
 @kernel
-def _head(crowd: Crowd, cell: uint32) -> uint64:
-    return uint64(crowd.heads + (signed(cell) & _PLACE))
+def _enter(crowd: Crowd, who: int, cell: int, species: int, really: bool) -> None:
+    crowd.memory[uint64(who + CELL)] = cell & ~SPECIES_MASK | species
+    if crowd.memory[uint64(HEADS_OF + species)]:
+        link(crowd, who, either(really, _head(crowd, cell, species), _DUMMY_HEAD))
+
+
+@kernel
+def _leave(crowd: Crowd, who: int, species: int) -> None:
+    if crowd.memory[uint64(HEADS_OF + species)]:
+        follower, back = crowd.memory[uint64(who + NEXT)], crowd.memory[uint64(who + BACK)]
+        crowd.memory[back] = follower
+        crowd.memory[uint64(follower + BACK)] = back

@@ -1,6 +1,7 @@
 """The base of models whose individuals take turns, and the region that holds them."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from numpy.typing import NDArray
 from hpcsim.engines.crowds import bins, census, crowd, tile, turns
 from hpcsim.engines.individuals.region import INDIVIDUAL, PopulationRegion
 from hpcsim.engines.interface import Model, Region, Values
+from hpcsim.errors import InputError
 from hpcsim.kernels.jit import Kernel, bind, compiled
 from hpcsim.kernels.lanes import aligned_zeros
 from hpcsim.kernels.random import new_stream
@@ -25,6 +27,12 @@ class CrowdModel(Model):
     unbounded = True
     largest_tile = 64
     turn: Kernel
+    findable: Sequence[str] = ()  # the species that `first_on_site` is asked for
+
+    def __init__(self, values: Values, neighbourhood: str) -> None:
+        super().__init__(values, neighbourhood)
+        if len(self.species) > 2**crowd.SPECIES_BITS:
+            raise InputError(f"a CrowdModel has at most {2**crowd.SPECIES_BITS} species")
 
     def settled(
         self, values: Values, counts: NDArray[Any], pairs: NDArray[Any], sites: int
@@ -35,20 +43,19 @@ class CrowdModel(Model):
         return CrowdRegion(self, patch, bins)
 
     def memory(self, patch: Patch, density: float) -> float:
-        cells = patch.footprint[0] << _bit_fields(patch, len(self.species))[1]
-        crowd_words = cells + 2 * crowd.WORDS * density * math.prod(patch.footprint)
-        if crowd_words >= 2**30:
+        cells = patch.footprint[0] << _row_shift(patch)
+        if cells >= crowd.PLACE:
             return math.inf
+        running = len(self.findable) * cells / 2 + 54 * density * math.prod(patch.footprint)
         per_site = 6 + 4 * len(self.species) + 3 * bins.MEMBER.itemsize * density
-        return 4 * crowd_words + per_site * math.prod(patch.shape)
+        return running + per_site * math.prod(patch.shape)
 
     def cost(self, values: Values, density: float) -> float:
         return 30e-9 * max(density, 1)
 
 
-def _bit_fields(patch: Patch, species: int) -> tuple[int, int]:
-    species_bits = (species - 1).bit_length()
-    return species_bits, species_bits + (patch.footprint[1] - 1).bit_length()
+def _row_shift(patch: Patch) -> int:
+    return crowd.SPECIES_BITS + (patch.footprint[1] - 1).bit_length()
 
 
 class CrowdRegion(PopulationRegion):
@@ -56,12 +63,13 @@ class CrowdRegion(PopulationRegion):
 
     def __init__(self, model: CrowdModel, patch: Patch, trait_bins: int) -> None:
         super().__init__(model, patch)
+        self._findable = [model.species.index(name) for name in model.findable]
         self.advance = bind(
             tile.advance_tile, run_crowd=bind(turns.take_turns, turn=type(model).turn)
         )
         self.measure = census.measure_population
         self.landscape = np.zeros(patch.shape, np.float32)
-        store = bins.new_bins(patch)
+        store = bins.new_bins(patch, _row_shift(patch))
         self._edges = store.row_edges, store.column_edges
         self._bin_of = [np.repeat(np.arange(len(e) - 1), np.diff(e)) for e in self._edges]
         rows, columns = (self._axis(axis) for axis in (0, 1))
@@ -74,7 +82,9 @@ class CrowdRegion(PopulationRegion):
             owned_bins=self._span(patch.owned),
             trait_bins=trait_bins,
             counts=np.zeros(tile.SPAN**2, np.int64),
-            needed=np.zeros(1, np.int64),
+            histograms=np.zeros(census.COPIES * max(1, trait_bins) << crowd.SPECIES_BITS, np.int64),
+            sorted_out=np.zeros((2, 256), bins.MEMBER),
+            lacking=np.zeros(2, np.int64),
             picks=np.zeros(turns.PICKS, np.int64),
             stream=new_stream(),
         )
@@ -105,11 +115,13 @@ class CrowdRegion(PopulationRegion):
         return self.occupancy
 
     def grow(self) -> None:
-        totals = self.state.crowd.totals
-        if totals["overflow"]:
-            self.state = self.state._replace(crowd=self._crowd(3 * int(totals["slots"]) // 2 + 256))
+        slots, members = self.state.lacking.tolist()
+        if slots:
+            slots += slots // 2 + 256
+            sorted_out = np.zeros((2, slots), bins.MEMBER)
+            self.state = self.state._replace(crowd=self._crowd(slots), sorted_out=sorted_out)
         else:
-            self._grow_bins(int(self.state.needed[0]))
+            self._grow_bins(members)
 
     def _grow_bins(self, needed: int) -> None:
         store = self.state.bins
@@ -134,18 +146,22 @@ class CrowdRegion(PopulationRegion):
 
     def _crowd(self, slots: int) -> crowd.Crowd:
         rows, columns = self.patch.footprint
-        species_bits, row_shift = _bit_fields(self.patch, len(self.model.species))
-        words = crowd.WORDS * slots + (rows << row_shift)
+        heads, sites = (
+            crowd.FIRST_SLOT + crowd.WORDS * slots,
+            rows << _row_shift(self.patch) >> crowd.SPECIES_BITS,
+        )
+        words = heads + len(self._findable) * sites
         if words >= 2**32:
-            raise MemoryError("a tile holds more individuals than it can address")
+            raise MemoryError("A tile holds more individuals than it can address.")
         memory = aligned_zeros(words, np.uint32)
+        for k, species in enumerate(self._findable):
+            memory[crowd.HEADS_OF + species] = heads + k * sites
         return crowd.Crowd(
             memory=memory,
             traits=memory.view(np.float32),
-            heads=crowd.WORDS * slots,
-            totals=np.zeros(1, crowd.TOTALS)[0],
-            species_bits=species_bits,
-            row_shift=row_shift,
+            free=np.zeros(slots, np.uint32),
+            spare=np.zeros(1, np.int64),
+            row_shift=_row_shift(self.patch),
             shape=(rows, columns),
             ways={"von-neumann": 4, "moore": 8, "well-mixed": 0}[self.model.neighbourhood],
             row_steps=np.zeros(8 * rows, np.uint32),

@@ -3,21 +3,26 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy import uint32, uint64
+from numpy import uint64
 from numpy.typing import NDArray
 
-from hpcsim.engines.crowds.bins import Bins, empty_for, shortfall
+from hpcsim.engines.crowds.bins import Bins, empty_for, members_of, shortfall
 from hpcsim.engines.crowds.crowd import (
     CELL,
+    FIRST_SLOT,
     FREE,
+    HEADS_OF,
     IN_RING_COLUMN,
     IN_RING_ROW,
+    PLACE,
+    SPECIES_BITS,
+    SPECIES_MASK,
     TRAIT,
     WORDS,
     Crowd,
+    cell_of,
     link,
     position,
-    species_of,
 )
 from hpcsim.engines.individuals.planes import Planes, clear
 from hpcsim.kernels.jit import Kernel, kernel, routine, signed, unbound
@@ -47,8 +52,10 @@ class Population(NamedTuple):
     planes: Planes
     owned_bins: tuple[int, int, int, int]
     trait_bins: int
+    histograms: NDArray[np.int64]
+    sorted_out: NDArray[Any]  # members on their way back: of the tile's main bin, and the others
     counts: NDArray[np.int64]  # of the tile's bins
-    needed: NDArray[np.int64]  # unused memory that the last tile lacked
+    lacking: NDArray[np.int64]  # what the last tile lacked: slots, or else unused members
     picks: NDArray[np.int64]
     stream: Stream
 
@@ -61,11 +68,11 @@ def advance_tile(
 ) -> bool:
     state.stream[0] = key
     down, across = _lay_out(state, tile)
-    return (
-        _gather(state, down, across)
-        and run_crowd(state.crowd, rules, duration, state.stream, state.picks)
-        and _put_back(state, down, across)
-    )
+    slots = _gather(state, down, across)
+    if slots >= 0:
+        slots = run_crowd(state.crowd, slots, rules, duration, state.stream, state.picks)
+    state.lacking[0] = max(0, -slots)
+    return slots >= 0 and _put_back(state, down, across, slots)
 
 
 @routine
@@ -75,8 +82,7 @@ def _lay_out(state: Population, tile: Any) -> tuple[int, int]:
     down = _find_bins(state.rows, bins.row_edges, tile.row, crowd.row_at, bins.column_edges[-1])
     across = _find_bins(state.columns, bins.column_edges, tile.column, crowd.column_at, 1)
     _fill_steps(crowd.row_steps, _DOWN, state.rows, down, crowd.row_shift, IN_RING_ROW)
-    shift = crowd.species_bits
-    _fill_steps(crowd.column_steps, _ACROSS, state.columns, across, shift, IN_RING_COLUMN)
+    _fill_steps(crowd.column_steps, _ACROSS, state.columns, across, SPECIES_BITS, IN_RING_COLUMN)
     return down, across
 
 
@@ -106,27 +112,34 @@ def _fill_steps(steps: Any, moves: Any, axis: Axis, parts: int, shift: int, mark
 
 
 @routine
-def _gather(state: Population, down: int, across: int) -> bool:
+def _gather(state: Population, down: int, across: int) -> int:
+    """Returns the number of individuals, or its negative if the crowd has too few slots."""
     crowd, bins, rows, columns = state.crowd, state.bins, state.rows, state.columns
-    clear(crowd.memory[crowd.heads :])
-    totals = crowd.totals
-    totals.slots = totals.free = totals.overflow = 0
+    slots = 0
     for i in range(down):
         for j in range(across):
-            one = bins.bins[rows.bin_at[i], columns.bin_at[j]]
-            who = WORDS * totals.slots
-            totals.slots += one.count
-            if WORDS * (totals.slots + 1) > crowd.heads:
-                totals.overflow = 1
-                return False
-            corner = (rows.starts[i] << crowd.row_shift) + (columns.starts[j] << crowd.species_bits)
+            slots += bins.bins[rows.bin_at[i], columns.bin_at[j]].count
+    if slots >= len(crowd.free):
+        return -slots
+    clear(crowd.memory[FIRST_SLOT + WORDS * len(crowd.free) :])
+    who = FIRST_SLOT
+    findable, found = state.sorted_out[0], 0
+    for i in range(down):
+        for j in range(across):
+            corner = _corner(state, i, j)
             corner += IN_RING_ROW * _in_ring(rows, i) + IN_RING_COLUMN * _in_ring(columns, j)
-            for member in bins.members[one.start : one.start + one.count]:
+            for member in members_of(bins, bins.bins[rows.bin_at[i], columns.bin_at[j]]):
+                cell, trait = corner + member.cell, member.trait
+                crowd.memory[uint64(who + CELL)], crowd.traits[uint64(who + TRAIT)] = cell, trait
+                findable[uint64(found)].cell = who
+                found += crowd.memory[uint64(HEADS_OF + (cell & SPECIES_MASK))] != 0
                 who += WORDS
-                place = (member.row << crowd.row_shift) + (member.column << crowd.species_bits)
-                crowd.traits[uint64(who + TRAIT)] = member.trait
-                link(crowd, who, uint32(corner + place + member.species))
-    return True
+    for k in range(found):
+        who = signed(findable[k].cell)
+        cell = cell_of(crowd, who)
+        heads = crowd.memory[uint64(HEADS_OF + (cell & SPECIES_MASK))]
+        link(crowd, who, heads + ((cell & PLACE) >> SPECIES_BITS))
+    return slots
 
 
 @kernel
@@ -134,43 +147,68 @@ def _in_ring(axis: Axis, part: int) -> int:
     return axis.ring * (part == 0 or part == SPAN - 1)
 
 
-@routine
-def _put_back(state: Population, down: int, across: int) -> bool:
-    crowd, bins, rows, columns = state.crowd, state.bins, state.rows, state.columns
-    counts, end = state.counts, WORDS * (crowd.totals.slots + 1)
-    clear(counts)
-    if down * across == 1:
-        counts[0] = crowd.totals.slots  # an upper bound will do
-    else:
-        for who in range(WORDS, end, WORDS):
-            if crowd.memory[uint64(who + CELL)] != FREE:
-                row, column = position(crowd, crowd.memory[uint64(who + CELL)])
-                counts[uint64(SPAN * rows.part_of[row] + columns.part_of[column])] += 1
+@kernel
+def _corner(state: Population, i: int, j: int) -> int:
+    row, column = state.rows.starts[i], state.columns.starts[j]
+    return signed(row << state.crowd.row_shift | column << SPECIES_BITS)
 
-    state.needed[0] = 0
+
+@routine
+def _put_back(state: Population, down: int, across: int, slots: int) -> bool:
+    bins, rows, columns, counts = state.bins, state.rows, state.columns, state.counts
+    i_main, j_main = down // 2, across // 2
+    inner, outer = _sort_out(state, slots, i_main, j_main)
+    clear(counts)
+    counts[SPAN * i_main + j_main] = inner
+    for member in state.sorted_out[1][:outer]:
+        row, column = position(state.crowd, signed(member.cell))
+        counts[SPAN * rows.part_of[row] + columns.part_of[column]] += 1
+
+    state.lacking[1] = 0
     for i in range(down):
         for j in range(across):
             one = bins.bins[rows.bin_at[i], columns.bin_at[j]]
-            state.needed[0] += shortfall(one, counts[SPAN * i + j])
-    if bins.used[0] + state.needed[0] > len(bins.members):
+            state.lacking[1] += shortfall(one, counts[SPAN * i + j])
+    if bins.used[0] + state.lacking[1] > len(bins.members):
         return False
     for i in range(down):
         for j in range(across):
-            one = bins.bins[rows.bin_at[i], columns.bin_at[j]]
-            empty_for(bins, one, counts[SPAN * i + j])
-            counts[SPAN * i + j] = one.start
+            empty_for(bins, bins.bins[rows.bin_at[i], columns.bin_at[j]], counts[SPAN * i + j])
 
-    for who in range(WORDS, end, WORDS):
-        if crowd.memory[uint64(who + CELL)] != FREE:
-            row, column = position(crowd, crowd.memory[uint64(who + CELL)])
-            i, j = rows.part_of[row], columns.part_of[column]
-            member = bins.members[uint64(counts[uint64(SPAN * i + j)])]
-            counts[uint64(SPAN * i + j)] += 1
-            member.row = signed(row) - rows.starts[i]
-            member.column = signed(column) - columns.starts[j]
-            member.species, member.trait = species_of(crowd, who), crowd.traits[uint64(who + TRAIT)]
-    for i in range(down):
-        for j in range(across):
-            one = bins.bins[rows.bin_at[i], columns.bin_at[j]]
-            one.count = counts[SPAN * i + j] - one.start
+    one = bins.bins[rows.bin_at[i_main], columns.bin_at[j_main]]
+    one.count = inner
+    home, staying = members_of(bins, one), state.sorted_out[0]
+    for k in range(inner):
+        home[k] = staying[k]
+    for member in state.sorted_out[1][:outer]:
+        row, column = position(state.crowd, signed(member.cell))
+        i, j = rows.part_of[row], columns.part_of[column]
+        one = bins.bins[rows.bin_at[i], columns.bin_at[j]]
+        member.cell = (member.cell & PLACE) - _corner(state, i, j)
+        bins.members[one.start + one.count] = member
+        one.count += 1
     return True
+
+
+@kernel
+def _sort_out(state: Population, slots: int, i: int, j: int) -> tuple[int, int]:
+    """Part the living into those of the main bin, which are nearly all, and the others."""
+    crowd, rows, columns, corner = (
+        state.crowd,
+        state.rows.starts,
+        state.columns.starts,
+        _corner(state, i, j),
+    )
+    top, left = uint64(rows[i]), uint64(columns[j])
+    height, width = uint64(rows[i + 1] - rows[i]), uint64(columns[j + 1] - columns[j])
+    inside, others, inner, outer = state.sorted_out[0], state.sorted_out[1], 0, 0
+    for who in range(FIRST_SLOT, FIRST_SLOT + WORDS * slots, WORDS):
+        cell, trait = cell_of(crowd, who), crowd.traits[uint64(who + TRAIT)]
+        row, column = position(crowd, cell)
+        stays = (row - top < height) & (column - left < width) & (cell != FREE)
+        inside[uint64(inner)].cell, inside[uint64(inner)].trait = cell - corner, trait
+        inner += stays
+        if stays != (cell != FREE):
+            others[uint64(outer)].cell, others[uint64(outer)].trait = cell, trait
+            outer += 1
+    return inner, outer

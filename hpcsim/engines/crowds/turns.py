@@ -1,57 +1,56 @@
 """The exact continuous-time dynamics of a crowd: every individual takes turns at rate 1.
 
 Attempts fall on slots at a constant rate, and those on a free slot are idle. So their number is
-Poisson, and no clock has to tick. When births outgrow the slots, the time of that attempt is
-drawn as an order statistic, and the rest of the window is begun afresh at the higher rate.
+Poisson, and no clock has to tick. When free slots run short, the time of that attempt is drawn as
+an order statistic, and the rest of the window is begun afresh with more slots.
 """
 
 from typing import Any
 
 import numpy as np
-from numpy import uint64
 from numpy.typing import NDArray
 
-from hpcsim.engines.crowds.crowd import CELL, IN_RING_COLUMN, WORDS, Crowd, release
-from hpcsim.kernels.jit import Kernel, kernel, unbound
+from hpcsim.engines.crowds.crowd import (
+    FIRST_SLOT,
+    IN_RING_COLUMN,
+    MOST_BIRTHS,
+    WORDS,
+    Crowd,
+    cell_of,
+    release,
+)
+from hpcsim.kernels.jit import Kernel, unbound
 from hpcsim.kernels.lanes import prefetch
-from hpcsim.kernels.random import Stream, below, poisson, time_left
+from hpcsim.kernels.random import Stream, below, next_word, poisson, time_left
+from hpcsim.kernels.stack import local, register
 
-PICKS = 16  # drawn this far ahead, so that their memory has arrived
+PICKS = 8  # drawn this far ahead, so that their memory has arrived
 
 turn: Kernel = unbound
 
 
 def take_turns(
-    crowd: Crowd, rules: Any, duration: float, stream: Stream, picks: NDArray[np.int64]
-) -> bool:
-    """False if memory ran out."""
-    totals = crowd.totals
-    while _add_free_slots(crowd):
-        slots = totals.slots
+    crowd: Crowd, slots: int, rules: Any, duration: float, stream: Stream, picks: NDArray[np.int64]
+) -> int:
+    """Returns the slots in use afterwards, or their negative if the crowd has too few."""
+    crowd = Crowd(*crowd[:3], register(0), *crowd[4:])
+    own, rules = register(next_word(stream)), local(rules)
+    while True:
+        while crowd.spare[0] < MOST_BIRTHS + slots // 128 + 4:
+            if slots + 1 >= len(crowd.free):
+                return -slots
+            release(crowd, FIRST_SLOT + WORDS * slots, True)
+            slots += 1
         attempts, made = poisson(stream, duration * slots), 0
         for k in range(PICKS):
-            picks[k] = WORDS * (1 + below(stream, slots))
-        while made < attempts and totals.slots == slots:
+            picks[k] = FIRST_SLOT + WORDS * below(own, slots)
+        while made < attempts and crowd.spare[0] > MOST_BIRTHS:
             who = picks[made & (PICKS - 1)]
-            upcoming = picks[made & (PICKS - 1)] = WORDS * (1 + below(stream, slots))
+            upcoming = picks[made & (PICKS - 1)] = FIRST_SLOT + WORDS * below(own, slots)
             prefetch(crowd.memory, upcoming)
-            if crowd.memory[uint64(who + CELL)] < IN_RING_COLUMN:
-                turn(crowd, who, rules, stream)
+            if cell_of(crowd, who) < IN_RING_COLUMN:
+                turn(crowd, who, rules, own)
             made += 1
-        if totals.slots == slots:
-            return not totals.overflow
+        if made == attempts:
+            return slots
         duration *= time_left(stream, made, attempts)
-    return False
-
-
-@kernel
-def _add_free_slots(crowd: Crowd) -> bool:
-    totals = crowd.totals
-    wanted = totals.slots + totals.slots // 64 + 8
-    if totals.overflow or WORDS * (wanted + 1) > crowd.heads:
-        totals.overflow = 1
-        return False
-    while totals.slots < wanted:
-        totals.slots += 1
-        release(crowd, WORDS * totals.slots)
-    return True

@@ -16,7 +16,7 @@ from hpcsim.kernels.jit import kernel, routine, signed
 LISTED = 1  # it has a slot, or lies in the margin and must not get one
 MIRRORED = 2
 
-FREE_SLOTS, STRIDE, ROWS, COLUMNS, ROW_MARGIN, COLUMN_MARGIN, WAYS = range(7)
+STRIDE, ROWS, COLUMNS, ROW_MARGIN, COLUMN_MARGIN, WAYS = range(6)
 
 
 class Grid(NamedTuple):
@@ -25,6 +25,7 @@ class Grid(NamedTuple):
     flags: NDArray[np.uint8]
     slots: NDArray[np.uint32]  # a site each
     free: NDArray[np.uint32]  # a stack of slots
+    spare: NDArray[np.int64]  # its height
     facts: NDArray[np.int64]  # rows and columns are 0 along an axis that does not wrap
 
 
@@ -47,11 +48,11 @@ def put(grid: Grid, site: int, species: int) -> None:
         site = _put_everywhere(grid.cells, grid.facts, site, species)
     grid.cells[uint64(site)] = species
     # The top free slot is filled in any case, and taken only if the site is new to the list.
-    flags, top = grid.flags[uint64(site)], grid.facts[FREE_SLOTS]
+    flags, top = grid.flags[uint64(site)], grid.spare[0]
     arrives = signed(species != 0) & ~signed(flags)
     grid.slots[grid.free[uint64(top - 1)]] = site * arrives
     grid.flags[uint64(site)] = flags | arrives
-    grid.facts[FREE_SLOTS] = top - arrives
+    grid.spare[0] = top - arrives
 
 
 @routine

@@ -12,11 +12,12 @@ from numpy import uint64
 from numpy.typing import NDArray
 
 from hpcsim.engines.sites import grid as layout
-from hpcsim.engines.sites.grid import FREE_SLOTS, LISTED, MIRRORED, Grid
+from hpcsim.engines.sites.grid import LISTED, MIRRORED, Grid
 from hpcsim.engines.sites.tile import Frame
 from hpcsim.kernels.jit import Kernel, kernel, routine, signed, unbound
 from hpcsim.kernels.lanes import bits, load, lowest_one, store
-from hpcsim.kernels.random import Stream, below, poisson, time_left
+from hpcsim.kernels.random import Stream, below, next_word, poisson, time_left
+from hpcsim.kernels.stack import local, register
 
 
 class Lists(NamedTuple):
@@ -37,26 +38,27 @@ turn: Kernel = unbound
 
 def take_turns(frame: Frame, rules: Any, duration: float, stream: Stream, lists: Lists) -> None:
     stride = frame.columns + 2 * frame.margin[1]
-    grid = Grid(frame.cells, stride, lists.flags, lists.slots, lists.free, lists.facts)
-    slots = _list_occupied(frame, grid)
+    grid = Grid(frame.cells, stride, lists.flags, lists.slots, lists.free, register(0), lists.facts)
+    own, rules = register(next_word(stream)), local(rules)
+    slots = _list_occupied(frame, lists, stride)
     reserve = (2 * frame.margin[0] + 1) * (2 * frame.margin[1] + 1)  # the most that a turn can take
     while True:
-        while grid.facts[FREE_SLOTS] < reserve + slots // 128 + 4:
+        while grid.spare[0] < reserve + slots // 128 + 4:
             _release(grid, slots, True)
             slots += 1
         attempts, made = poisson(stream, duration * slots), 0
-        slot = below(stream, slots)
-        while made < attempts and grid.facts[FREE_SLOTS] > reserve:
-            site, upcoming = signed(grid.slots[uint64(slot)]), below(stream, slots)
+        slot = below(own, slots)
+        while made < attempts and grid.spare[0] > reserve:
+            site, upcoming = signed(grid.slots[uint64(slot)]), below(own, slots)
             if site:
                 if grid.cells[uint64(site)]:
-                    turn(grid, site, rules, stream)
+                    turn(grid, site, rules, own)
                 left = grid.cells[uint64(site)] == 0
                 grid.flags[uint64(site)] -= left * LISTED
                 _release(grid, slot, left)
             slot = upcoming
             made += 1
-        if grid.facts[FREE_SLOTS] > reserve:
+        if grid.spare[0] > reserve:
             return
         duration *= time_left(stream, made, attempts)
 
@@ -64,15 +66,15 @@ def take_turns(frame: Frame, rules: Any, duration: float, stream: Stream, lists:
 @kernel
 def _release(grid: Grid, slot: int, really: bool) -> None:
     grid.slots[uint64(slot)] *= not really
-    grid.free[uint64(grid.facts[FREE_SLOTS])] = slot
-    grid.facts[FREE_SLOTS] += really
+    grid.free[uint64(grid.spare[0])] = slot
+    grid.spare[0] += really
 
 
 @routine
-def _list_occupied(frame: Frame, grid: Grid) -> int:
+def _list_occupied(frame: Frame, lists: Lists, stride: int) -> int:
     """Set every flag and fill the slots. Returns their number."""
-    (above, beside), stride, facts = frame.margin, grid.stride, grid.facts
-    facts[FREE_SLOTS], facts[layout.STRIDE] = 0, stride
+    (above, beside), facts = frame.margin, lists.facts
+    facts[layout.STRIDE] = stride
     facts[layout.ROWS], facts[layout.ROW_MARGIN] = frame.rows * frame.wraps[0], above
     facts[layout.COLUMNS], facts[layout.COLUMN_MARGIN] = frame.columns * frame.wraps[1], beside
     for way, step in enumerate((1, -1, stride, -stride, 0)):
@@ -83,20 +85,20 @@ def _list_occupied(frame: Frame, grid: Grid) -> int:
         mirrored = MIRRORED * (frame.wraps[0] and not 2 * above <= row < lines - 2 * above)
         column = 0
         while column < stride:  # overshoots into the next row, which is set after this one
-            listed = ((load(grid.cells, start + column, 64) != 0) | signed(not inside)) & LISTED
-            store(grid.flags, start + column, listed | mirrored)
+            listed = ((load(frame.cells, start + column, 64) != 0) | signed(not inside)) & LISTED
+            store(lists.flags, start + column, listed | mirrored)
             column += 64
         for column in range(2 * beside):
             flags = LISTED * (column < beside) | MIRRORED * frame.wraps[1]
-            grid.flags[uint64(start + column)] |= flags
-            grid.flags[uint64(start + stride - 1 - column)] |= flags
+            lists.flags[uint64(start + column)] |= flags
+            lists.flags[uint64(start + stride - 1 - column)] |= flags
         column = 0
         while inside and column < frame.columns:
             first = start + beside + column
-            found = bits(load(grid.cells, first, 64) != 0)
+            found = bits(load(frame.cells, first, 64) != 0)
             found &= uint64(2**64 - 1) >> uint64(max(0, column + 64 - frame.columns))
             while found:
-                grid.slots[uint64(slots)] = first + lowest_one(found)
+                lists.slots[uint64(slots)] = first + lowest_one(found)
                 found &= found - uint64(1)
                 slots += 1
             column += 64
