@@ -17,6 +17,7 @@ from hpcsim.kernels.lanes import full_product
 
 Stream = NDArray[np.uint64]
 
+STRIDE = uint64(0xA0761D6478BD642F)  # of a stream's counter
 _GAMMA = uint64(0x9E3779B97F4A7C15)
 
 
@@ -45,10 +46,16 @@ def fold(key: uint64, label: int) -> uint64:
 
 
 @kernel
-def next_word(stream: Stream) -> uint64:
-    stream[0] += uint64(0xA0761D6478BD642F)
-    high, low = full_product(stream[0], stream[0] ^ uint64(0xE7037ED1A0B428DB))
+def scramble(counter: uint64) -> uint64:
+    """wyrand's output function."""
+    high, low = full_product(counter, counter ^ uint64(0xE7037ED1A0B428DB))
     return high ^ low
+
+
+@kernel
+def next_word(stream: Stream) -> uint64:
+    stream[0] += STRIDE
+    return scramble(stream[0])
 
 
 @kernel

@@ -11,20 +11,17 @@ from hpcsim.modelling import (
     Land,
     Parameter,
     Values,
-    bare_sites,
     breed,
     count_at,
-    cover_around,
     draw_lots,
     fractal,
+    grazers,
     herd,
     kernel,
     kill,
     meetings,
-    one_a_site,
-    regroup,
-    set_cover,
-    site_chance,
+    spread,
+    strip,
     wander,
 )
 
@@ -42,10 +39,7 @@ class Rules(NamedTuple):
 def step(land: Land, rules: Rules, key: np.uint64) -> None:
     # Every animal moves, favouring good habitat, and loses 1 health. Those below 0 die.
     for species in (PREDATOR, PREY):
-        for animal in herd(land, species):
-            wander(land, animal, key)
-            animal.health -= 1
-        regroup(land, species)
+        wander(land, species, key, toll=1)
     predators, prey = herd(land, PREDATOR), herd(land, PREY)
 
     # On each site, min(predators, prey) random prey are eaten, and as many predators are fed.
@@ -57,15 +51,12 @@ def step(land: Land, rules: Rules, key: np.uint64) -> None:
             feed(land, PREDATOR, predators[i], rules.predator_birth, rules.health)
 
     # On each grassy site, one random surviving prey eats the grass.
-    for i in one_a_site(land, PREY):
-        set_cover(land, prey[i].site, False)
+    for i in grazers(land, PREY):
+        strip(land, prey[i].site)
         feed(land, PREY, prey[i], rules.prey_birth, rules.health)
 
     # Each grassy neighbour has one try at a bare site.
-    for site in bare_sites(land):
-        set_cover(
-            land, site, site_chance(land, site, key, rules.greening[cover_around(land, site)])
-        )
+    spread(land, key, rules.greening)
 
 
 @kernel

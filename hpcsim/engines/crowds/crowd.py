@@ -13,8 +13,8 @@ from numpy import uint64
 from numpy.typing import NDArray
 
 from hpcsim.kernels.jit import kernel, signed
-from hpcsim.kernels.lanes import either
-from hpcsim.kernels.random import Stream, next_word, scale
+from hpcsim.kernels.lanes import either, prefetch
+from hpcsim.kernels.random import Stream, below
 
 WORDS = 4
 NEXT, BACK, CELL, TRAIT = range(WORDS)  # BACK is the address of the word that points here
@@ -41,6 +41,7 @@ class Crowd(NamedTuple):
     traits: NDArray[np.float32]  # the same memory
     free: NDArray[np.uint32]  # a stack of slots
     spare: NDArray[np.int64]  # its height
+    way: NDArray[np.int64]  # of this turn's hop, drawn ahead of time
     row_shift: int
     shape: tuple[int, int]  # of the tile
     ways: int  # 4, 8, or 0 for anywhere
@@ -85,16 +86,12 @@ def next_on_site(crowd: Crowd, who: int) -> int:
 @kernel
 def hop(crowd: Crowd, who: int, stream: Stream) -> None:
     """Move the individual whose turn it is to a random neighbouring site, once a turn at most."""
-    cell, word = cell_of(crowd, who), next_word(stream)
-    species = cell & SPECIES_MASK
+    species = species_of(crowd, who)
     if crowd.ways:
-        row, column = position(crowd, cell)
-        way = word & uint64(crowd.ways - 1)
-        cell += crowd.row_steps[uint64(8) * row + way]
-        cell += crowd.column_steps[uint64(8) * column + way]
+        cell = _after_hop(crowd, cell_of(crowd, who), crowd.way[0])
     else:
-        cell = scale(word, crowd.shape[0]) << crowd.row_shift
-        cell |= scale(next_word(stream), crowd.shape[1]) << SPECIES_BITS
+        cell = below(stream, crowd.shape[0]) << crowd.row_shift
+        cell |= below(stream, crowd.shape[1]) << SPECIES_BITS
     _leave(crowd, who, species)
     _enter(crowd, who, cell, species, True)
 
@@ -153,6 +150,27 @@ def link(crowd: Crowd, who: int, head: int) -> None:
     crowd.memory[uint64(who + BACK)] = head
     crowd.memory[uint64(follower + BACK)] = who + NEXT
     crowd.memory[uint64(head)] = who
+
+
+@kernel
+def prefetch_turn(crowd: Crowd, who: int, way: int, heads: int) -> None:
+    """Ask for those whom an individual's hop will touch, in the chains that start at `heads`."""
+    cell = cell_of(crowd, who)
+    target = _after_hop(
+        crowd,
+        either(cell < IN_RING_COLUMN, cell, (1 << crowd.row_shift) + (1 << SPECIES_BITS)),
+        way,
+    )
+    prefetch(crowd.memory, crowd.memory[uint64(heads + ((target & PLACE) >> SPECIES_BITS))])
+    prefetch(crowd.memory, crowd.memory[uint64(who + NEXT)])
+    prefetch(crowd.memory, crowd.memory[uint64(who + BACK)])
+
+
+@kernel
+def _after_hop(crowd: Crowd, cell: int, way: int) -> int:
+    row, column = position(crowd, cell)
+    cell += crowd.row_steps[uint64(8) * row + uint64(way)]
+    return signed(cell + crowd.column_steps[uint64(8) * column + uint64(way)])
 
 
 @kernel

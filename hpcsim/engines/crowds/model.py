@@ -150,7 +150,7 @@ class CrowdRegion(PopulationRegion):
             crowd.FIRST_SLOT + crowd.WORDS * slots,
             rows << _row_shift(self.patch) >> crowd.SPECIES_BITS,
         )
-        words = heads + len(self._findable) * sites
+        words = heads + max(1, len(self._findable)) * sites
         if words >= 2**32:
             raise MemoryError("A tile holds more individuals than it can address.")
         memory = aligned_zeros(words, np.uint32)
@@ -161,6 +161,7 @@ class CrowdRegion(PopulationRegion):
             traits=memory.view(np.float32),
             free=np.zeros(slots, np.uint32),
             spare=np.zeros(1, np.int64),
+            way=np.zeros(1, np.int64),
             row_shift=_row_shift(self.patch),
             shape=(rows, columns),
             ways={"von-neumann": 4, "moore": 8, "well-mixed": 0}[self.model.neighbourhood],

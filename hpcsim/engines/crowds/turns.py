@@ -17,11 +17,12 @@ from hpcsim.engines.crowds.crowd import (
     WORDS,
     Crowd,
     cell_of,
+    prefetch_turn,
     release,
 )
-from hpcsim.kernels.jit import Kernel, unbound
+from hpcsim.kernels.jit import Kernel, kernel, signed, unbound
 from hpcsim.kernels.lanes import prefetch
-from hpcsim.kernels.random import Stream, below, next_word, poisson, time_left
+from hpcsim.kernels.random import Stream, next_word, poisson, scale, time_left
 from hpcsim.kernels.stack import local, register
 
 PICKS = 8  # drawn this far ahead, so that their memory has arrived
@@ -33,7 +34,8 @@ def take_turns(
     crowd: Crowd, slots: int, rules: Any, duration: float, stream: Stream, picks: NDArray[np.int64]
 ) -> int:
     """Returns the slots in use afterwards, or their negative if the crowd has too few."""
-    crowd = Crowd(*crowd[:3], register(0), *crowd[4:])
+    crowd = Crowd(*crowd[:3], register(0), register(0), *crowd[5:])
+    heads = FIRST_SLOT + WORDS * len(crowd.free)
     own, rules = register(next_word(stream)), local(rules)
     while True:
         while crowd.spare[0] < MOST_BIRTHS + slots // 128 + 4:
@@ -43,14 +45,24 @@ def take_turns(
             slots += 1
         attempts, made = poisson(stream, duration * slots), 0
         for k in range(PICKS):
-            picks[k] = FIRST_SLOT + WORDS * below(own, slots)
+            picks[k] = _pick(crowd, own, slots)
         while made < attempts and crowd.spare[0] > MOST_BIRTHS:
-            who = picks[made & (PICKS - 1)]
-            upcoming = picks[made & (PICKS - 1)] = FIRST_SLOT + WORDS * below(own, slots)
-            prefetch(crowd.memory, upcoming)
+            pick, soon = picks[made & (PICKS - 1)], picks[(made + 3) & (PICKS - 1)]
+            picks[made & (PICKS - 1)] = _pick(crowd, own, slots)
+            prefetch_turn(crowd, soon >> 3, soon & 7, heads)
+            who, crowd.way[0] = pick >> 3, pick & 7
             if cell_of(crowd, who) < IN_RING_COLUMN:
                 turn(crowd, who, rules, own)
             made += 1
         if made == attempts:
             return slots
         duration *= time_left(stream, made, attempts)
+
+
+@kernel
+def _pick(crowd: Crowd, stream: Stream, slots: int) -> int:
+    """A slot, and in three bits below it, the way that it will hop."""
+    word = next_word(stream)
+    who = FIRST_SLOT + WORDS * scale(word, slots)
+    prefetch(crowd.memory, who)
+    return who << 3 | signed(word) & (crowd.ways - 1) & 7

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hpcsim.engines.herds.land import ANIMAL, Land, herd
+from hpcsim.engines.herds.cover import new_sowing
+from hpcsim.engines.herds.land import ANIMAL, COARSE, Land, Terrain, herd
 from hpcsim.engines.individuals.planes import clear, count_owned, count_pairs, inner
 from hpcsim.engines.individuals.region import INDIVIDUAL, PopulationRegion
 from hpcsim.engines.interface import Model, Region, Values
@@ -15,6 +16,9 @@ from hpcsim.kernels.lanes import aligned_zeros
 from hpcsim.lattice.patch import Patch, Rect
 
 _WAYS = [(down, across) for down in (-1, 0, 1) for across in (-1, 0, 1) if down or across]
+
+_CACHED_SITES = 16_000
+_STEPS_A_SORT = 32
 
 
 class HerdModel(Model):
@@ -35,7 +39,7 @@ class HerdModel(Model):
 
     def memory(self, patch: Patch, density: float) -> float:
         sites = math.prod(side + 3 for side in patch.shape)
-        per_site = 30 + 8 * len(self.species) + 48 * self.has_landscape + 120 * density
+        per_site = 20 + 8 * len(self.species) + 32 * self.has_landscape + 100 * density
         return sites * per_site if sites < 2**31 else math.inf
 
     def cost(self, values: Values, density: float) -> float:
@@ -54,31 +58,30 @@ class HerdRegion(PopulationRegion):
         planes, herds = self.planes, len(model.species) - 1
         length = planes.counts.shape[1]
         home = np.arange(length, dtype=np.uint32)
-        framed = np.pad(inner(planes, home), 1, mode="wrap").ravel()
-        names, inside = np.zeros(length, np.int64), np.zeros(length, bool)
-        rows, columns = patch.coordinates(0), patch.coordinates(1)
-        inner(planes, names)[...] = rows[:, None] * patch.tiling.shape[1] + columns
-        inner(planes, inside)[...] = True
+        terrain = Terrain(
+            steps=np.array([down * planes.stride + across for down, across in _WAYS]),
+            home=np.pad(inner(planes, home), 1, mode="wrap").ravel(),
+            heights=np.zeros((planes.rows + 2) * planes.stride * model.has_landscape, np.float32),
+            bounds=aligned_zeros(8 * length * model.has_landscape, np.int16),
+        )
         self.state = Land(
             planes=planes,
-            animals=np.zeros((herds, 0), ANIMAL),
+            terrain=terrain,
+            sowing=new_sowing(patch, length),
+            animals=np.zeros((herds + 1, 0), ANIMAL),
             sizes=np.zeros(herds, np.int64),
-            first=np.zeros((herds + 1, length), np.uint32),
+            first=np.zeros((herds, length), np.uint32),
             following=np.zeros((herds, 0), np.uint32),
             luckiest=np.zeros(length, np.uint64),
-            home=framed,
-            names=names,
-            inside=np.packbits(inside, bitorder="little").view("<u8"),
-            steps=np.array([down * planes.stride + across for down, across in _WAYS]),
-            bounds=aligned_zeros(8 * length * model.has_landscape, np.uint32),
             sites=np.zeros(length, np.uint32),
             chosen=np.zeros(0, np.uint32),
         )
 
     def lay_ground(self, landscape: NDArray[Any]) -> None:
-        self.landscape = landscape.astype(np.float32)
-        framed = np.pad(self.landscape, 1, mode="wrap").ravel()
-        compiled(_share_ways)(self.state.bounds, framed, self.state.steps)
+        terrain = self.state.terrain
+        terrain.heights[:] = np.pad(landscape, 1, mode="wrap").ravel()
+        self.landscape = inner(self.planes, terrain.heights)
+        compiled(_share_ways)(terrain.bounds, terrain.heights, terrain.steps)
 
     def clear(self) -> None:
         self.state.sizes[:] = 0
@@ -105,7 +108,7 @@ class HerdRegion(PopulationRegion):
         if room > old.shape[1]:
             animals = np.zeros((len(old), room + room // 4), ANIMAL)
             animals[:, : old.shape[1]] = old
-            following = np.zeros(animals.shape, np.uint32)
+            following = np.zeros(animals[1:].shape, np.uint32)
             chosen = np.zeros(animals.shape[1], np.uint32)
             self.state = self.state._replace(animals=animals, following=following, chosen=chosen)
 
@@ -117,8 +120,27 @@ def _advance(land: Land, rules: Any, tile: Any, upcoming: Any, duration: float, 
     for size in land.sizes:
         if 2 * size >= land.animals.shape[1]:
             return False
+    if len(land.luckiest) > _CACHED_SITES and key % np.uint64(_STEPS_A_SORT) == 0:
+        _sort(land)
     step(land, rules, key)
     return True
+
+
+@routine
+def _sort(land: Land) -> None:
+    """Roughly by site, so that a pass over the animals is a pass over the lattice too."""
+    spare, starts = land.animals[-1], land.sites[: len(land.luckiest) // 64 + 1]
+    for species in range(len(land.sizes)):
+        animals = herd(land, species)
+        clear(starts)
+        for i in range(len(animals)):
+            spare[i] = animals[i]
+            starts[animals[i].site // 64 + 1] += 1
+        for k in range(1, len(starts)):
+            starts[k] += starts[k - 1]
+        for animal in spare[: len(animals)]:
+            animals[starts[animal.site // 64]] = animal
+            starts[animal.site // 64] += 1
 
 
 @routine
@@ -131,14 +153,14 @@ def _measure(land: Land, complete: bool, record: NDArray[np.int64]) -> None:
         count_pairs(land.planes, record[species:])
 
 
-def _share_ways(bounds: NDArray[np.uint32], landscape: Any, steps: NDArray[np.int64]) -> None:
+def _share_ways(bounds: NDArray[np.int16], landscape: Any, steps: NDArray[np.int64]) -> None:
     for site in range(steps[-1], len(landscape) - steps[-1]):
         total, so_far = 0.0, 0.0
         for way in range(8):
             total += landscape[site + steps[way]]
         for way in range(8):
             so_far += landscape[site + steps[way]]
-            bounds[8 * site + way] = 2**31 * (so_far / total if total else (way + 1) / 8)
+            bounds[8 * site + way] = COARSE * (so_far / total if total else (way + 1) / 8)
 
 
 @kernel
