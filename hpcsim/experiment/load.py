@@ -17,6 +17,7 @@ from hpcsim.experiment.definition import Definition
 from hpcsim.experiment.paths import KeyPath, assign, resolve
 from hpcsim.experiment.point import Point, read_point
 from hpcsim.experiment.source import Source, plain
+from hpcsim.models.own_reactions import OwnReactions
 
 # Swept values of these keys leave the random streams alone: they say what is kept of a replica.
 _BOOKKEEPING = ("record", "replicas", "steps", "stop", "limit", "seed")
@@ -56,7 +57,7 @@ class Experiment:
             notes.append(
                 f"[initial] does not name {' or '.join(absent)}, so there is none at the start"
             )
-        if isinstance(model, ReactionModel):
+        if isinstance(model, OwnReactions):
             used = {name for reaction in model.network for name in reaction.rate.names}
             if unused := [name for name in first.stages[0].values if name not in used]:
                 notes.append(f"no reaction uses the parameter {' or '.join(unused)}")

@@ -175,7 +175,7 @@ def _update(table: Any) -> dict[str, Any]:
 
 def _tiling(shape: Shape, update: Mapping[str, Any], model: Model) -> Tiling:
     if model.synchronous:  # its tiles are only the units that ranks share
-        return Tiling.cut(shape, max(4, min(64, max(shape) // 16)), model.reach)
+        return Tiling.cut(shape, max(6, min(64, max(shape) // 16)), model.reach)
     scheme, mixed = update["scheme"], model.neighbourhood == "well-mixed"
     if scheme == "tiled" and mixed:
         raise InputError('a well-mixed lattice cannot be tiled: use update.scheme = "sequential"')

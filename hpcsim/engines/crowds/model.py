@@ -51,7 +51,7 @@ class CrowdModel(Model):
         return running + per_site * math.prod(patch.shape)
 
     def cost(self, values: Values, density: float) -> float:
-        return 30e-9 * max(density, 1)
+        return 45e-9 * max(density, 2)
 
 
 def _row_shift(patch: Patch) -> int:

@@ -31,7 +31,7 @@ class HerdModel(Model):
     one_a_site = False
     synchronous = True
     neighbourhoods = ("moore",)
-    reach = 2
+    reach = 3  # cover depends on animals that were two sites away, and their way on the third
     step: Kernel
 
     def region(self, patch: Patch, bins: int) -> Region:
@@ -43,7 +43,7 @@ class HerdModel(Model):
         return sites * per_site if sites < 2**31 else math.inf
 
     def cost(self, values: Values, density: float) -> float:
-        return 5e-9
+        return 6e-9
 
 
 class HerdRegion(PopulationRegion):
@@ -84,7 +84,7 @@ class HerdRegion(PopulationRegion):
         compiled(_share_ways)(terrain.bounds, terrain.heights, terrain.steps)
 
     def clear(self) -> None:
-        self.state.sizes[:] = 0
+        self.state.sizes[:] = self.planes.counts[...] = 0
 
     def take(self, rect: Rect) -> NDArray[Any]:
         individuals = np.empty(int(self.occupancy[(slice(None), *rect.slices)].sum()), INDIVIDUAL)

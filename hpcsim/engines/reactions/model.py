@@ -76,7 +76,7 @@ class ReactionModel(Model):
         return site_memory(patch)
 
     def cost(self, values: Values, density: float) -> float:
-        return 1.6e-9 * self.rate(values) + 3e-10
+        return 1.9e-9 * self.rate(values) + 3e-10
 
     def _changes(self, values: Values) -> dict[table.Pair, dict[table.Pair, float]]:
         return table.bond_rates(self.network, self.rates(values), len(self.species))

@@ -45,4 +45,4 @@ class SiteModel(Model):
         return site_memory(patch) + 14 * frame if frame < 2**30 else math.inf
 
     def cost(self, values: Values, density: float) -> float:
-        return 6e-9
+        return 8e-9

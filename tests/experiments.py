@@ -1,0 +1,58 @@
+"""Small, awkward experiments that use everything at once, for tests of sameness."""
+
+_COMMON = {
+    "size": [67, 101],
+    "steps": 24,
+    "replicas": 3,
+    "seed": 5,
+    "record": {"every": 2, "snapshots": [0, 9, 24], "snapshot_replicas": 2},
+    "pulse": [{"at": 9, "remove": 0.3}],
+    "update": {"scheme": "tiled", "tile": 12},
+}
+
+AWKWARD = {
+    "reactions": _COMMON
+    | {
+        "model": "reactions",
+        "species": ["empty", "A", "B"],
+        "neighbourhood": "moore",
+        "reactions": [
+            "A + empty -> A + A @ birth",
+            "B + A -> B + B @ 1.3",
+            "B -> empty @ 0.4",
+            "A + empty -> empty + A @ 2",
+            "A + B -> B + A @ 0.7",
+            "B + B -> A + empty @ 0.1",
+        ],
+        "parameters": {"birth": 1.0},
+        "initial": {"A": {"count": 2000}, "B": 0.2},
+        "press": [{"at": 14, "birth": 3.0}],
+    },
+    "prey-predator": _COMMON | {"model": "prey-predator", "press": [{"at": 14, "m": 0.2}]},
+    "cyclic": _COMMON
+    | {
+        "model": "cyclic",
+        "pulse": [{"at": 9, "remove": 0.3, "leave": "X1"}],
+        "sweep": {"n": [3, 5]},
+    },
+    "chase-escape": _COMMON
+    | {
+        "model": "chase-escape",
+        "initial": {"predator": {"count": 700}, "prey": {"count": 2000}},
+        "press": [{"at": 14, "sight": 0, "prey_birth": 0.4}],
+    },
+    "grassland": _COMMON
+    | {
+        "model": "grassland",
+        "parameters": {"H": 0.7, "health": 6},
+        "initial": {"predator": {"count": 900}, "prey": 0.4, "grass": 0.5},
+        "press": [{"at": 14, "growth": 0.05}],
+    },
+    "evolving-lv": _COMMON
+    | {
+        "model": "evolving-lv",
+        "parameters": {"w_P": 0.2, "w_S": 0.5, "zeta": 0.4},
+        "initial": {"predator": {"count": 5000}, "prey": 1.2},
+        "press": [{"at": 14, "mu": 0.3}],
+    },
+}

@@ -1,0 +1,98 @@
+import os
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+import h5py
+import numpy as np
+
+ROOT = Path(__file__).parents[1]
+BIN = Path(sys.executable).parent
+PATH = f"{BIN}{os.pathsep}{os.environ['PATH']}"
+HPCSIM = [sys.executable, "-m", "hpcsim"]
+
+# Taken before any test starts MPI, which would leave its traces in it.
+ENVIRONMENT = os.environ | {
+    "PATH": PATH,
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    "OMPI_MCA_mpi_yield_when_idle": "1",
+    "MPIR_CVAR_POLLS_BEFORE_YIELD": "1",
+}
+
+
+class Outcome(NamedTuple):
+    code: int
+    out: str
+    err: str
+
+
+def launcher(ranks):
+    return [shutil.which("mpiexec", path=PATH), "-n", str(ranks)] if ranks > 1 else []
+
+
+def execute(*words, cwd=None, env=None, timeout=200, **options):
+    done = subprocess.run(
+        [str(word) for word in words],
+        cwd=cwd,
+        env=ENVIRONMENT | (env or {}),
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        text=True,
+        timeout=timeout,
+        **options,
+    )
+    return Outcome(done.returncode, done.stdout, done.stderr)
+
+
+def command(*words, ranks=1, **options):
+    """`hpcsim` as a user starts it."""
+    return execute(*launcher(ranks), *HPCSIM, *words, **options)
+
+
+def background(*words, ranks=1, **options):
+    return subprocess.Popen(
+        [*launcher(ranks), *HPCSIM, *map(str, words)],
+        env=ENVIRONMENT,
+        stdin=subprocess.DEVNULL,
+        stderr=subprocess.PIPE,
+        text=True,
+        **options,
+    )
+
+
+def wait_for(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "it did not happen in time"
+        time.sleep(0.02)
+
+
+def data(path):
+    """Every dataset outside /provenance."""
+    with h5py.File(path, locking=False) as file:
+        return {name: item[...] for name, item in file.items() if isinstance(item, h5py.Dataset)}
+
+
+def assert_same_data(one, other):
+    ours, theirs = data(one), data(other)
+    assert ours.keys() == theirs.keys()
+    assert ours["done"].any()
+    for name in ours:
+        np.testing.assert_array_equal(ours[name], theirs[name], err_msg=name)
+
+
+def settings(**keys):
+    """As `--set` arguments, with `__` for a dot."""
+    return [f"--set={key.replace('__', '.')}={value}" for key, value in keys.items()]
+
+
+def z_scores(ours, theirs):
+    """Differences of means along the first axis, in standard errors."""
+    variance = sum(np.var(x, axis=0, ddof=1) / len(x) for x in (ours, theirs))
+    gap = np.mean(ours, axis=0) - np.mean(theirs, axis=0)
+    return np.divide(
+        gap, np.sqrt(variance), out=np.where(gap == 0, 0.0, np.inf), where=variance > 0
+    )

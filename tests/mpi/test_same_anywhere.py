@@ -1,0 +1,151 @@
+"""The data depend on the experiment alone. Run with `mpiexec -n 6 pytest --with-mpi`."""
+
+import h5py
+import numpy as np
+import pytest
+from experiments import AWKWARD
+from helpers import assert_same_data, data
+
+import hpcsim
+from hpcsim.parallel.group import Group
+from hpcsim.running import simulation
+
+pytestmark = pytest.mark.mpi(min_size=6)
+
+WRITERS = ["mpi-io", "mpio"] if h5py.get_config().mpi else ["mpi-io"]
+
+
+@pytest.fixture
+def run_on(world, folder):
+    """Runs on the first so many ranks, while the others sleep."""
+
+    def run_on(ranks, experiment, name=None, **options):
+        path = folder / (name or f"{ranks}-{'-'.join(map(str, options.values()))}.h5")
+        comm = world.Split(int(world.rank < ranks))
+        if world.rank < ranks:
+            hpcsim.run(experiment, path, comm=comm, quiet=True, **options)
+        Group(world).barrier()
+        comm.Free()
+        return path
+
+    return run_on
+
+
+@pytest.mark.parametrize("ranks", [2, 3, 5])
+@pytest.mark.parametrize("writer", WRITERS)
+def test_ensemble_is_the_same_on_any_ranks_and_through_any_writer(run_on, ranks, writer):
+    experiment = AWKWARD["prey-predator"] | {
+        "update": {},
+        "replicas": 7,
+        "sweep": {"size": [10, [12, 17]], "record.every": [2, 3]},
+    }
+    assert_same_data(run_on(1, experiment, writer="h5py"), run_on(ranks, experiment, writer=writer))
+
+
+def test_more_ranks_than_replicas(run_on):
+    experiment = {"model": "cyclic", "size": 8, "steps": 5, "replicas": 2, "seed": 1}
+    assert_same_data(run_on(1, experiment), run_on(5, experiment))
+
+
+@pytest.mark.parametrize("model", AWKWARD)
+def test_lattice_is_the_same_in_any_layout(run_on, model):
+    alone = run_on(1, AWKWARD[model], writer="h5py")
+    for ranks, each in [(2, 2), (3, 3), (4, 4), (6, 6), (4, 2), (6, 3), (5, None)]:
+        assert_same_data(alone, run_on(ranks, AWKWARD[model], ranks_per_replica=each))
+
+
+@pytest.mark.parametrize("model", ["reactions", "chase-escape", "grassland", "evolving-lv"])
+@pytest.mark.parametrize(
+    ("size", "tile", "ranks"), [([13, 12], 2, 4), ([3, 53], 7, 3), ([41, 2], 5, 2)]
+)
+def test_tiny_tiles_and_thin_lattices(run_on, model, size, tile, ranks):
+    experiment = AWKWARD[model] | {"size": size, "update": {"scheme": "tiled", "tile": tile}}
+    experiment["initial"] = dict.fromkeys(experiment["initial"], 0.3)
+    assert_same_data(run_on(1, experiment), run_on(ranks, experiment, ranks_per_replica=ranks))
+
+
+def test_sizes_of_a_sweep_get_layouts_of_their_own(run_on):
+    experiment = {
+        "model": "prey-predator",
+        "steps": 4,
+        "seed": 2,
+        "sweep": {"size": [20, 30, 2048]},
+    }
+    path = run_on(4, experiment)
+    assert_same_data(run_on(1, experiment), path)
+    with h5py.File(path, locking=False) as file:
+        assert b'"ranks_per_replica": [4, 1]' in file["provenance/runs"][0]
+
+
+def test_movement_conserves_particles_across_borders_and_corners(run_on):
+    swaps = [("A", "empty"), ("B", "empty"), ("A", "B")]
+    experiment = AWKWARD["reactions"] | {
+        "reactions": [f"{a} + {b} -> {b} + {a} @ 3 * birth" for a, b in swaps],
+        "initial": {"A": {"count": 1500}, "B": {"count": 777}},
+        "pulse": [],
+    }
+    found = data(run_on(6, experiment, ranks_per_replica=6))
+    assert (found["counts"] == [67 * 101 - 2277, 1500, 777]).all()
+    first, last = found["snapshots"][0, 0, [0, -1]]
+    assert np.bincount(last.ravel()).tolist() == [67 * 101 - 2277, 1500, 777]
+    assert (first != last).mean() > 0.4
+
+
+@pytest.mark.parametrize("model", ["reactions", "evolving-lv"])
+def test_start_lattice_is_read_in_parts(run_on, world, folder, model):
+    shape = (67, 101) if model == "reactions" else (2, 67, 101)
+    lattice = np.random.default_rng(1).integers(0, 3, shape)
+    if world.rank == 0:
+        np.save(folder / "start.npy", lattice)
+    experiment = AWKWARD[model] | {"initial": str(folder / "start.npy")}
+    path = run_on(6, experiment, ranks_per_replica=6)
+    np.testing.assert_array_equal(data(path)["snapshots"][0, 0, 0], lattice)
+    assert_same_data(run_on(1, experiment), path)
+
+
+@pytest.mark.parametrize("model", AWKWARD)
+def test_resuming_in_other_layouts(run_on, model, monkeypatch):
+    """Each run stops at its first pause, which is often inside a step."""
+    experiment = AWKWARD[model] | {"replicas": 2}
+    for seconds in (0, 0.001, 0.002):
+        monkeypatch.setattr(simulation, "_SECONDS_A_CALL", seconds)
+        for ranks, each in [(4, 4), (1, 1), (6, 6), (2, 1), (6, 3), (3, 3)]:
+            options = {"resume": True, "max_time": 0, "ranks_per_replica": each}
+            path = run_on(ranks, experiment, "broken.h5", **options)
+        assert seconds or hpcsim.status(path).checkpointed
+    run_on(2, experiment, "broken.h5", resume=True, ranks_per_replica=2)
+    assert_same_data(run_on(1, experiment), path)
+
+
+def test_stop_and_limit_are_decided_by_all_ranks_together(run_on):
+    experiment = AWKWARD["evolving-lv"] | {"limit": 4, "pulse": [], "stop": "any-extinct"}
+    experiment["sweep"] = {"sigma": [1, 0]}
+    experiment["parameters"] = {"mu": 1, "zeta": 0}
+    experiment["initial"] = {"predator": {"count": 300}, "prey": 0.05}
+    experiment["steps"] = 60
+    path = run_on(4, experiment, ranks_per_replica=4)
+    assert_same_data(run_on(1, experiment), path)
+    assert set(data(path)["ending"].ravel()) == {1, 2}
+
+
+def test_a_drawn_seed_is_the_same_on_all_ranks(run_on):
+    experiment = {"model": "cyclic", "size": 8, "steps": 5, "replicas": 6}
+    path = run_on(3, experiment)
+    with h5py.File(path, locking=False) as file:
+        seed = int(file.attrs["experiment"].split('"seed": ')[1].split(",")[0])
+    assert_same_data(path, run_on(1, experiment | {"seed": seed}))
+
+
+@pytest.mark.parametrize(
+    ("keys", "each", "advice"),
+    [
+        ({"update": {}}, 2, 'update.scheme = "tiled"'),
+        ({"update": {}, "neighbourhood": "well-mixed"}, 2, "--ranks-per-replica 1"),
+        ({"update": {"scheme": "tiled", "tile": 60}}, 6, "--ranks-per-replica 1 or 2"),
+        ({}, 4, "1, 2, 3 or 6 would"),
+    ],
+)
+def test_impossible_layout_is_refused_on_every_rank(world, folder, keys, each, advice):
+    with pytest.raises(hpcsim.InputError, match=advice):
+        hpcsim.run(AWKWARD["prey-predator"] | keys, folder / "x.h5", ranks_per_replica=each)
+    assert not list(folder.iterdir())
