@@ -31,6 +31,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     stop, world = StopRequest(), None
     if arguments[:1] == ["run"]:
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # no rank needs a pool of threads
         stop.__enter__()  # before the slow imports, so that an early USR1 does not kill the run
     try:
         if arguments[:1] in (["run"], ["doctor"]):

@@ -1,3 +1,4 @@
+import contextlib
 import os
 import shutil
 import subprocess
@@ -57,6 +58,7 @@ def background(*words, ranks=1, **options):
         [*launcher(ranks), *HPCSIM, *map(str, words)],
         env=ENVIRONMENT,
         stdin=subprocess.DEVNULL,
+        stdout=subprocess.DEVNULL,
         stderr=subprocess.PIPE,
         text=True,
         **options,
@@ -96,3 +98,12 @@ def z_scores(ours, theirs):
     return np.divide(
         gap, np.sqrt(variance), out=np.where(gap == 0, 0.0, np.inf), where=variance > 0
     )
+
+
+def descendants(pid):
+    """The processes below one that a test started, parents first."""
+    children = []
+    for listing in Path(f"/proc/{pid}/task").glob("*/children"):
+        with contextlib.suppress(OSError):
+            children += map(int, listing.read_text().split())
+    return children + [below for child in children for below in descendants(child)]

@@ -3,6 +3,7 @@
 import codecs
 import re
 import tomllib
+import unicodedata
 from typing import Any
 
 from hpcsim.errors import InputError, shown
@@ -49,7 +50,7 @@ def decode(data: bytes) -> str:
         text = data.decode("cp1252", "replace")
     if "\0" in text:
         raise InputError("this is not a text file; an experiment is written in TOML")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+    return unicodedata.normalize("NFC", text).replace("\r\n", "\n").replace("\r", "\n")
 
 
 def parse_toml(text: str) -> dict[str, Any]:

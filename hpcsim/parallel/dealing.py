@@ -4,7 +4,8 @@ Asking a rank for the next task would stall between nodes while that rank is ins
 """
 
 import heapq
-from collections.abc import Iterator, Sequence
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from hpcsim.parallel.layout import Split
@@ -16,6 +17,7 @@ class Work(NamedTuple):
     point: int
     replicas: list[range]
     seconds: float
+    begun: bool = False  # these go first, or checkpoints would pile up over many short runs
 
     @property
     def count_left(self) -> int:
@@ -44,21 +46,23 @@ def deal(work: Sequence[Work], splits: Sequence[Split], ranks: int) -> tuple[lis
         for one in sorted(mine, key=lambda one: -one.seconds):
             seconds = one.seconds * splits[one.point].slowdown
             each, extra = divmod(one.count_left, groups)
-            takers = [heapq.heappop(heap) for _ in range(groups if each else extra)]
-            quotas = [each + (k < extra) for k in range(len(takers))]
-            for (load, group), quota, replicas in zip(
-                takers, quotas, _cut(one.replicas, quotas), strict=True
-            ):
+            quotas = Counter(dict.fromkeys(range(groups if each else 0), each))
+            if each:
+                heap = [(load + each * seconds, group) for load, group in heap]
+            for _ in range(extra):
+                load, group = heap[0]
+                heapq.heapreplace(heap, (load + seconds, group))
+                quotas[group] += 1
+            for group, replicas in zip(quotas, _cut(one.replicas, quotas.values()), strict=True):
                 phase.shares[group].append(one._replace(replicas=replicas))
-                heapq.heappush(heap, (load + quota * seconds, group))
         for load, group in heap:
             loads[group * size : (group + 1) * size] = [load] * size
-            phase.shares[group].sort(key=lambda one: one.point)
+            phase.shares[group].sort(key=lambda one: (not one.begun, one.point))
         phases.append(phase)
     return phases, max(loads)
 
 
-def _cut(runs: list[range], quotas: list[int]) -> Iterator[list[range]]:
+def _cut(runs: list[range], quotas: Iterable[int]) -> Iterator[list[range]]:
     left = runs[::-1]
     for quota in quotas:
         part: list[range] = []

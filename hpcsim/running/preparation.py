@@ -88,7 +88,7 @@ def work_of(
         seconds = point.seconds()
         for replica in (replica for where, replica in saved if where == index):
             share = 1 - saved[index, replica].step / point.steps
-            work.append(Work(index, [range(replica, replica + 1)], seconds * share))
+            work.append(Work(index, [range(replica, replica + 1)], seconds * share, begun=True))
             runs = [
                 part
                 for run in runs

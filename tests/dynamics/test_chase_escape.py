@@ -3,15 +3,15 @@ from collections import Counter
 
 import numpy as np
 import pytest
-from helpers import data, z_scores
-from references.plain_models import FOUR, chase_escape, chase_outcomes, pair_counts
 from scipy import stats
 
+from helpers import data, z_scores
 from hpcsim.engines.sites import grid, turns
 from hpcsim.engines.sites.tile import Frame
 from hpcsim.kernels.jit import compiled
 from hpcsim.kernels.random import new_stream
 from hpcsim.models.chase_escape import ChaseEscape, turn
+from references.plain_models import FOUR, chase_escape, chase_outcomes, pair_counts
 
 CERTAIN = dict.fromkeys(ChaseEscape.parameters, 0) | {"sight": 2}
 MIXED = dict(zip(ChaseEscape.parameters, (0.4, 0.3, 0.1, 0.6, 0.15, 2), strict=True))

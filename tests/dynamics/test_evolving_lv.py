@@ -3,12 +3,11 @@ import random
 
 import numpy as np
 import pytest
-from helpers import data, z_scores
-from references.plain_models import FOUR, evolving_lv, pair_counts
 from scipy import stats
 
 import hpcsim
 import hpcsim_analysis
+from helpers import data, z_scores
 from hpcsim.engines.crowds import crowd, tile
 from hpcsim.engines.individuals.region import INDIVIDUAL
 from hpcsim.kernels.jit import bind, compiled, routine
@@ -16,6 +15,7 @@ from hpcsim.lattice.patch import Patch
 from hpcsim.lattice.stepping import colour_tiles
 from hpcsim.lattice.tiling import Tiling
 from hpcsim.models.evolving_lv import EvolvingLV, turn
+from references.plain_models import FOUR, evolving_lv, pair_counts
 
 PREDATOR, PREY = range(2)
 QUIET = {"sigma": 0, "mu": 0, "w_P": 0, "w_S": 0, "zeta": 0}

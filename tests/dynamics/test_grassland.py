@@ -2,13 +2,13 @@ import random
 
 import numpy as np
 import pytest
-from helpers import data, z_scores
-from references.plain_models import EIGHT, grassland, midpoint_landscape, pair_counts
 from scipy import stats
 
+from helpers import data, z_scores
 from hpcsim.engines.individuals.landscapes import fractal
 from hpcsim.engines.interface import Ground
 from hpcsim.models.grassland import Grassland
+from references.plain_models import EIGHT, grassland, midpoint_landscape, pair_counts
 
 PREDATOR, PREY, GRASS = range(3)
 STILL = {"growth": 0, "predator_birth": 0, "prey_birth": 0, "H": 1}

@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
-from helpers import data
-from references.master_equation import MasterEquation
 
+from helpers import data
 from hpcsim.engines.reactions import attempts, model
 from hpcsim.kernels.jit import bind, kernel
+from references.master_equation import MasterEquation
 
 REPLICAS = 20_000
 TOLERANCE = 4.5  # standard errors; about 40 numbers are compared for each network

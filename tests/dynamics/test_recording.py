@@ -4,12 +4,12 @@ import itertools
 
 import numpy as np
 import pytest
-from experiments import AWKWARD
-from helpers import assert_same_data, data
-from references.plain_models import EIGHT, FOUR, pair_counts
 from scipy import stats
 
+from experiments import AWKWARD
+from helpers import assert_same_data, data
 from hpcsim.running import simulation
+from references.plain_models import EIGHT, FOUR, pair_counts
 
 DEATH = {
     "model": "reactions",

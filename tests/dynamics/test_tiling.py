@@ -4,11 +4,11 @@ import itertools
 
 import numpy as np
 import pytest
-from helpers import data, z_scores
 from hypothesis import given
 from hypothesis import strategies as st
 
 import hpcsim
+from helpers import data, z_scores
 from hpcsim.engines.interface import Start
 from hpcsim.engines.sites import census
 from hpcsim.kernels.jit import compiled

@@ -3,10 +3,10 @@
 import h5py
 import numpy as np
 import pytest
-from experiments import AWKWARD
-from helpers import assert_same_data, data
 
 import hpcsim
+from experiments import AWKWARD
+from helpers import assert_same_data, data
 from hpcsim.parallel.group import Group
 from hpcsim.running import simulation
 
@@ -112,7 +112,7 @@ def test_resuming_in_other_layouts(run_on, model, monkeypatch):
         for ranks, each in [(4, 4), (1, 1), (6, 6), (2, 1), (6, 3), (3, 3)]:
             options = {"resume": True, "max_time": 0, "ranks_per_replica": each}
             path = run_on(ranks, experiment, "broken.h5", **options)
-        assert seconds or hpcsim.status(path).checkpointed
+        assert seconds or list(path.parent.glob("*.checkpoints/*.json"))
     run_on(2, experiment, "broken.h5", resume=True, ranks_per_replica=2)
     assert_same_data(run_on(1, experiment), path)
 

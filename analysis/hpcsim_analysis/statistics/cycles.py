@@ -9,7 +9,7 @@ from scipy import fft, special
 
 from hpcsim_analysis.reading.point import Point
 from hpcsim_analysis.statistics.averages import lasting
-from hpcsim_analysis.statistics.decay import Decay, fit_decay
+from hpcsim_analysis.statistics.decay import Decay, fit_decay, refit
 from hpcsim_analysis.statistics.lattice import peak_position
 from hpcsim_analysis.statistics.samples import Floats, Samples, ratio
 
@@ -101,7 +101,7 @@ def fit_cycle(found: Fluctuations, species: int, frequency: float) -> tuple[Deca
     lags = np.arange(max(1, round(0.25 / frequency)), last + 1)
     curves = Samples(found.auto.sums[:, lags, species], found.auto.weights)
     best = fit_decay(lags, curves.mean(), Decay(frequency / 2, 2 * math.pi * frequency, math.inf))
-    return best, [fit_decay(lags, curve, best) for curve in curves.without_each()]
+    return best, refit(lags, curves, best)
 
 
 def lag_behind(found: Fluctuations, species: int, period: float) -> tuple[Floats, Floats]:

@@ -70,7 +70,18 @@ def fit_relaxation(times: Floats, curves: Samples) -> tuple[Decay, list[Decay]] 
     if np.abs(mean - mean[len(mean) // 2 :].mean()).max() < 6 * math.sqrt(noise / len(times)):
         return None
     best = ringing if plain.misfit - ringing.misfit > max(noise, 1e-9 * plain.misfit) else plain
-    return best, [] if alone else [fit_decay(times, curve, best) for curve in curves.without_each()]
+    return best, [] if alone else refit(times, curves, best)
+
+
+def refit(times: Floats, curves: Samples, best: Decay) -> list[Decay]:
+    """The fit without each sample. It moves so little that one Gauss-Newton step finds it."""
+    mean, found = curves.mean(), np.array([best.rate, best.frequency])
+    steps = 1e-6 * (abs(best.rate) + best.frequency) * np.eye(2)[: 1 + bool(best.frequency)]
+    here = _residuals(times, mean, *found)
+    slopes = np.transpose([_residuals(times, mean, *(found + step)) - here for step in steps])
+    changes = _residuals(times, (curves.without_each() - mean).T, *found)
+    moves = np.linalg.lstsq(slopes, -changes, rcond=None)[0].T @ steps
+    return [Decay(rate, frequency, math.nan) for rate, frequency in found + moves]
 
 
 def errors_of(fits: list[Decay]) -> tuple[float, float]:

@@ -1,0 +1,64 @@
+# Every target makes its own environment in $(VENV). All it needs is Python 3.11 or later.
+VENV ?= .venv
+PYTHON ?= $(shell for p in python3 python3.13 python3.12 python3.11; do \
+	$$p -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null && echo $$p && break; done)
+RANKS ?= $(shell nproc 2>/dev/null || getconf _NPROCESSORS_ONLN)
+
+BIN := $(VENV)/bin
+RUN := OPENBLAS_NUM_THREADS=1 PATH="$(CURDIR)/$(BIN):$$PATH"
+# Six ranks share the cores. pytest must not capture, or the message of an abort would be lost.
+MPI_TESTS := MPIR_CVAR_POLLS_BEFORE_YIELD=1 mpiexec -n 6 python -m pytest tests/mpi --with-mpi \
+	-q -x --capture=no -p no:cacheprovider -p no:xdist
+
+.PHONY: demo test test-mpi test-slurm soak lint bench validate papers clean
+
+demo: $(VENV)/.run
+	@mkdir -p results
+	$(RUN) mpiexec -n $(RANKS) hpcsim run itoh-press -o results/demo.h5 --overwrite
+	$(RUN) hpcsim-analyze series results/demo.h5 --from 96 --to 112 --every 2
+	@$(RUN) hpcsim-analyze series results/demo.h5 --plot results/demo.png >/dev/null 2>&1
+	@echo "The figure is $(CURDIR)/results/demo.png"
+
+test: $(VENV)/.develop
+	$(RUN) python -m pytest -q -n $(RANKS) --dist loadfile --maxprocesses 8
+	$(RUN) $(MPI_TESTS)
+
+test-mpi: $(VENV)/.develop
+	$(RUN) $(MPI_TESTS)
+
+# As root, with Debian's slurm-wlm, munge and iproute2.
+test-slurm: $(VENV)/.develop
+	$(RUN) python -m pytest -q tests/slurm
+
+soak: $(VENV)/.develop
+	$(RUN) python tests/soak.py --kills 100
+
+lint: $(VENV)/.develop
+	$(RUN) ruff check .
+	$(RUN) ruff format --check .
+	$(RUN) mypy
+
+bench: $(VENV)/.run
+	$(RUN) python benchmarks/speed.py
+	$(RUN) python benchmarks/scaling.py
+	$(RUN) python benchmarks/overheads.py
+
+validate: $(VENV)/.run
+	$(RUN) python benchmarks/reference_values.py --ranks $(RANKS)
+	$(RUN) python benchmarks/tiling_error.py --ranks $(RANKS)
+
+papers: $(VENV)/.run
+	$(RUN) python papers/reproduce.py --ranks $(RANKS)
+
+clean:
+	rm -rf $(VENV) build dist
+
+$(VENV)/.run: pyproject.toml
+	@test -n "$(PYTHON)" || { echo "Python 3.11 or later is needed; name it with PYTHON=..."; exit 2; }
+	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install -q -e '.[mpich]'
+	@touch $@
+
+$(VENV)/.develop: $(VENV)/.run
+	$(BIN)/python -m pip install -q -e '.[mpich,test,lint]'
+	@touch $@

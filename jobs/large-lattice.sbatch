@@ -1,0 +1,16 @@
+#!/bin/bash
+# One large lattice, shared by all ranks. `hpcsim plan EXPERIMENT --ranks N` gives the memory.
+# If time runs out, submit it again, on any number of ranks: it carries on.
+#SBATCH --job-name=large-lattice
+#SBATCH --ntasks=64
+#SBATCH --mem-per-cpu=1G
+#SBATCH --time=04:00:00
+#SBATCH --signal=USR1@300
+EXPERIMENT=${EXPERIMENT:-itoh-press}
+SIZE=${SIZE:-16384}
+RESULTS=${RESULTS:-large-lattice.h5}
+MPI=${MPI:-pmix}  # pmix for Open MPI, pmi2 for MPICH; see `srun --mpi=list`
+# Put your `module load` and `source .../bin/activate` lines here.
+
+srun --mpi="$MPI" hpcsim run "$EXPERIMENT" -o "$RESULTS" --resume \
+    --set size="$SIZE" --set replicas=1 --ranks-per-replica "$SLURM_NTASKS"

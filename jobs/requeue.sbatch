@@ -1,0 +1,22 @@
+#!/bin/bash
+# A run longer than the time limit. Warned by USR1, it writes a checkpoint and exits with 75,
+# and the job goes back into the queue until the run is done. Pre-emption and lost nodes requeue
+# it too, and cost at most the time since the last checkpoint.
+#SBATCH --job-name=long-run
+#SBATCH --ntasks=16
+#SBATCH --mem-per-cpu=500M
+#SBATCH --time=12:00:00
+#SBATCH --signal=USR1@300
+#SBATCH --requeue
+#SBATCH --open-mode=append
+EXPERIMENT=${EXPERIMENT:-lee-final}
+RESULTS=${RESULTS:-long-run.h5}
+MPI=${MPI:-pmix}  # pmix for Open MPI, pmi2 for MPICH; see `srun --mpi=list`
+# Put your `module load` and `source .../bin/activate` lines here.
+
+srun --mpi="$MPI" hpcsim run "$EXPERIMENT" -o "$RESULTS" --resume
+code=$?
+if [ "$code" -eq 75 ]; then
+    scontrol requeue "$SLURM_JOB_ID"
+fi
+exit "$code"

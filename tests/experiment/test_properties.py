@@ -1,0 +1,180 @@
+"""Whatever is thrown at the parsers, they give an answer or an InputError."""
+
+import contextlib
+import math
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import hpcsim
+from experiments import AWKWARD
+from hpcsim.engines.reactions.network import parse_reaction
+from hpcsim.engines.reactions.rates import parse_rate
+from hpcsim.experiment import fields
+from hpcsim.experiment.text import decode, parse_toml, parse_value
+from hpcsim.units import parse_duration
+
+WORDS = st.sampled_from(
+    [
+        *fields.TOP_LEVEL,
+        *(key for keys in fields.SUBKEYS.values() for key in keys),
+        *[
+            "from",
+            "to",
+            "count",
+            "together",
+            "m",
+            "n",
+            "H",
+            "birth",
+            "prey",
+            "A",
+            "1",
+            "2",
+            "0",
+            "",
+        ],
+        *["tiled", "well-mixed", "cyclic", "reactions", "inf", "A -> B @ birth"],
+    ]
+)
+KEYS = st.lists(WORDS, min_size=1, max_size=3).map(".".join)
+LEAVES = (
+    WORDS
+    | st.text(max_size=8)
+    | st.booleans()
+    | st.floats()
+    | st.integers()
+    | st.integers(-2, 30)
+    | st.dates()
+)
+VALUES = st.recursive(
+    LEAVES,
+    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(KEYS, inner, max_size=3),
+    max_leaves=6,
+)
+PIECES = [
+    "k",
+    "lambda",
+    "1",
+    "0",
+    "9",
+    "1e308",
+    ".",
+    " ",
+    "+",
+    "-",
+    "*",
+    "**",
+    "^",
+    "/",
+    "(",
+    ")",
+    "_0",
+    "j",
+    "²",
+    ",",
+    "'",
+    "é",
+]
+TEXT = st.lists(st.sampled_from(PIECES), max_size=14).map("".join)
+
+
+@settings(max_examples=600)
+@given(
+    st.sampled_from(list(AWKWARD)),
+    st.dictionaries(KEYS, VALUES, min_size=1, max_size=2),
+    st.sampled_from(["file", "set", "sweep"]),
+)
+def test_any_document_is_planned_or_refused(model, changes, how):
+    sweep = {"sweep": {key: [value] for key, value in changes.items()}}
+    document = AWKWARD[model] | {"file": changes, "sweep": sweep, "set": {}}[how]
+    with contextlib.suppress(hpcsim.InputError):
+        assert hpcsim.plan(document, overrides=changes if how == "set" else None).seconds > 0
+
+
+@settings(max_examples=300)
+@given(
+    st.binary(max_size=20) | st.text("[]{}=,.\"'\n\\ 01eax#", max_size=20).map(str.encode),
+    st.integers(0, 400),
+)
+def test_any_bytes_in_a_file_are_read_or_refused(junk, at):
+    clean = hpcsim.show_preset("itoh-press").encode()
+    with contextlib.suppress(hpcsim.InputError):
+        assert isinstance(parse_toml(decode(clean[:at] + junk + clean[at:])), dict)
+    assert parse_value(junk.decode("latin-1")) is not None
+
+
+@settings(max_examples=1000)
+@given(TEXT | st.text(max_size=20))
+def test_any_rate_is_a_number_or_refused(text):
+    with contextlib.suppress(hpcsim.InputError):
+        reaction = parse_reaction(f"A -> B @ {text}", ["A", "B"], ["k", "lambda"])
+        assert 0 <= reaction.rate_at({"k": 2.0, "lambda": -0.5}) <= 1e6
+
+
+def _joined(parts):
+    (left, x), sign, (right, y) = parts
+    return f"({left}) {sign} ({right})", {
+        "+": x + y,
+        "-": x - y,
+        "*": x * y,
+        "/": x / y if y else math.nan,
+    }[sign]
+
+
+TERMS = st.recursive(
+    st.just(("lambda", 0.3)) | st.floats(0.01, 100).map(lambda x: (repr(x), x)),
+    lambda inner: st.tuples(inner, st.sampled_from("+-*/"), inner).map(_joined),
+    max_leaves=8,
+)
+
+
+@given(TERMS.filter(lambda term: not math.isnan(term[1])))
+def test_arithmetic_is_evaluated_rightly(term):
+    assert parse_rate(term[0], ["lambda"]).value({"lambda": 0.3}) == term[1]
+
+
+def test_powers_bind_tighter_than_products():
+    assert parse_rate("3 * 2^3 - 2**2", []).value({}) == 20
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "open('x')",
+        "9**9**9",
+        "__import__('os')",
+        "k.real",
+        "k(1)",
+        "1j",
+        "(-1)**0.5",
+        "1" * 400,
+        "(" * 400 + "1" + ")" * 400,
+    ],
+)
+def test_code_and_explosions_are_refused(text):
+    with pytest.raises(hpcsim.InputError):
+        parse_rate(text, ["k", "open"]).value({"k": 1.0})
+
+
+@pytest.mark.parametrize(
+    ("text", "seconds"),
+    [
+        ("90", 90),
+        ("1.5m", 90),
+        ("1h30m", 5400),
+        ("2 hours", 7200),
+        ("1:30", 90),
+        ("1:30:00", 5400),
+        ("1-12:00:00", 129_600),
+    ],
+)
+def test_durations(text, seconds):
+    assert parse_duration(text, "--max-time") == seconds
+
+
+@pytest.mark.parametrize("text", ["", "-5", "nan", "soon", "1,5h", "1-12:00"])
+def test_unclear_durations_are_refused(text):
+    with pytest.raises(hpcsim.InputError, match="--max-time"):
+        parse_duration(text, "--max-time")

@@ -1,0 +1,41 @@
+"""Writes the sample files of a new format version: `python tests/formats/make_samples.py v2`.
+
+Samples of released versions are never written again.
+"""
+
+import json
+import sys
+from pathlib import Path
+
+import hpcsim
+import hpcsim_analysis
+from hpcsim.running import simulation
+
+_COMMON = {
+    "size": [12, 14],
+    "steps": 8,
+    "replicas": 2,
+    "seed": 1,
+    "pulse": [{"at": 2, "remove": 0.2}],
+    "record": {"snapshots": [0, 8], "bins": 4},
+}
+_TILED = {"update": {"scheme": "tiled", "tile": 6, "window": 0.5}}
+EXPERIMENTS = {
+    "sites": _COMMON | _TILED | {"model": "prey-predator", "sweep": {"m": [0.3, 0.5]}},
+    "herds": _COMMON | {"model": "grassland", "parameters": {"H": 0.5}},
+    "crowds": _COMMON | _TILED | {"model": "evolving-lv", "parameters": {"w_P": 0.1}},
+}
+
+if __name__ == "__main__":
+    folder = Path(__file__).parent / sys.argv[1]
+    folder.mkdir()
+    simulation._SECONDS_A_CALL = 0
+    for name, experiment in EXPERIMENTS.items():
+        # One replica is whole, and the next has a checkpoint.
+        status = None
+        while status is None or status.checkpointed.get((0, 1), 0) < 4:
+            status = hpcsim.run(
+                experiment, folder / f"{name}.h5", resume=True, max_time=0, quiet=True
+            )
+        means = hpcsim_analysis.series(status.path).table["mean"].tolist()
+        (folder / f"{name}.json").write_text(json.dumps({"experiment": experiment, "means": means}))
