@@ -24,7 +24,7 @@ def noise(random, shape, memory=0.8):
 
 
 def assert_honest(table, column, truth, bias=0.0):
-    """Within one error in about 68% of the trials, and no further off on average than `bias` errors."""
+    """Within one error in about 68% of the trials, and on average within `bias` errors."""
     z = ((table[column] - truth) / table[f"{column}_stderr"]).to_numpy()
     assert np.isfinite(z).all()
     assert np.mean(abs(z) < 1) == pytest.approx(0.68, abs=3 * np.sqrt(0.68 * 0.32 / len(z)))

@@ -101,7 +101,8 @@ def test_users_text_stays_text(tmp_path, analyze):
     names = ["=1+1.npy", "<b>$x^$.npy"]
     for k, name in enumerate(names):
         np.save(tmp_path / name, np.full((4, 4), k))
-    text = f'# </pre><script>alert(1)</script>\nmodel = "prey-predator"\nsize = 4\nsteps = 3\n[sweep]\ninitial = {names}'
+    text = "# </pre><script>alert(1)</script>\n"
+    text += f'model = "prey-predator"\nsize = 4\nsteps = 3\n[sweep]\ninitial = {names}'
     (tmp_path / "x.toml").write_text(text)
     path = hpcsim.run(tmp_path / "x.toml", quiet=True).path
     assert analyze("steady", path, "--csv").out.splitlines()[1].startswith("'=1+1.npy,")
@@ -227,7 +228,8 @@ def test_phases_tell_the_survivors_also_between_records(run):
 
 def test_the_analysis_imports_neither_the_simulator_nor_its_stack(run, tmp_path):
     script = (
-        "import sys, hpcsim_analysis as a; a.open_results(sys.argv[1]); a.report(sys.argv[1], 'x.html');"
+        "import sys, hpcsim_analysis as a;"
+        "a.open_results(sys.argv[1]); a.report(sys.argv[1], 'x.html');"
         "print([name for name in ('hpcsim', 'mpi4py', 'numba') if name in sys.modules])"
     )
     assert execute(sys.executable, "-c", script, run(PLAIN), cwd=tmp_path).out == "[]\n"

@@ -1,4 +1,4 @@
-"""The tiled scheme's geometry and clock. Its small bias is measured in benchmarks/tiling_error.py."""
+"""The tiled scheme's geometry and clock. benchmarks/tiling_error.py measures its bias."""
 
 import itertools
 

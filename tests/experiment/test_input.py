@@ -251,7 +251,8 @@ def test_set_reaches_into_tables_and_can_add_a_perturbation(load):
 def test_own_parameters_may_differ_in_case_alone(load):
     text = (
         OWN
-        + 'reactions = ["host -> empty @ k / K"]\n[parameters]\nk = 1\nK = 4\n[[press]]\nat = 1\nk = 2'
+        + 'reactions = ["host -> empty @ k / K"]\n[parameters]\nk = 1\nK = 4\n'
+        + "[[press]]\nat = 1\nk = 2"
     )
     point = load(text, K=8, **{"press.1.K": 1}).points[0]
     assert [point.model.rates(stage.values) for stage in point.stages] == [[0.125], [2]]

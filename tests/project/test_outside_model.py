@@ -12,6 +12,7 @@ steps = 40
 replicas = 4
 seed = 1
 update = { scheme = "tiled" }
+parameters = { lightning = 0 }
 press = [{ at = 20, lightning = 1 }]
 pulse = [{ at = 5, remove = 0.5 }]
 """

@@ -10,7 +10,7 @@ import hpcsim
 
 
 def reduced(document):
-    """At most 48 sites a side and 2 replicas, in a twentieth of the time, with the ends of each sweep."""
+    """At most 48 sites a side, 2 replicas, a twentieth of the steps, and 2 values a swept key."""
     shorter = lambda step: step // 20  # noqa: E731
     document |= {"replicas": 2} | (
         {"size": min(48, document["size"])} if "size" in document else {}

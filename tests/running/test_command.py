@@ -102,7 +102,8 @@ def test_work_is_balanced_by_cost():
 def test_a_single_process_needs_no_mpi_library_and_imports_no_plotting(tmp_path):
     script = (
         "import sys, hpcsim; hpcsim.run({'model': 'prey-predator', 'size': 4, 'steps': 1});"
-        "print([name for name in ('mpi4py', 'matplotlib', 'pandas', 'hpcsim_analysis') if name in sys.modules])"
+        "unwanted = 'mpi4py', 'matplotlib', 'pandas', 'hpcsim_analysis';"
+        "print([name for name in unwanted if name in sys.modules])"
     )
     assert (
         execute(sys.executable, "-c", script, cwd=tmp_path, env={"MPI4PY_LIBMPI": "/no/such"}).out

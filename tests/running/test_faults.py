@@ -56,7 +56,9 @@ def test_an_unwritable_folder_is_named(tmp_path, ranks):
 
 def test_a_read_only_install_and_home_simply_work(tmp_path):
     script = f"""
-    for folder in "{ROOT}" "{sys.prefix}"; do mount --bind "$folder" "$folder"; mount -o remount,ro,bind "$folder"; done
+    for folder in "{ROOT}" "{sys.prefix}"; do
+        mount --bind "$folder" "$folder"; mount -o remount,ro,bind "$folder"
+    done
     mkdir home; mount -t tmpfs -o ro none home
     unset XDG_CACHE_HOME NUMBA_CACHE_DIR; HOME=$PWD/home TMPDIR=$PWD/home "$@"
     """

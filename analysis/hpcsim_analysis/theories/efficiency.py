@@ -30,7 +30,7 @@ class InheritedEfficiency(Theory):
         def derivative(state: Floats) -> Floats:
             a, b = state.reshape(2, BINS)
             caught, eaten = a * (own * b.sum() + own @ b), b * (own * a.sum() + own @ a)
-            # As real numbers side by side, so that a complex step does not make a complex copy of f.
+            # As real numbers side by side, so that a complex step makes no complex copy of f.
             born = (inherit @ np.column_stack([caught, sigma * b]).view(float)).view(state.dtype)
             return np.concatenate([born[:, 0] - mu * a, born[:, 1] - eaten])
 

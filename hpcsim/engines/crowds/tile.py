@@ -207,7 +207,7 @@ def _sort_out(state: Population, slots: int, i: int, j: int) -> tuple[int, int]:
         row, column = position(crowd, cell)
         stays = (row - top < height) & (column - left < width) & (cell != FREE)
         inside[uint64(inner)].cell, inside[uint64(inner)].trait = cell - corner, trait
-        inner += stays
+        inner += signed(stays)
         if stays != (cell != FREE):
             others[uint64(outer)].cell, others[uint64(outer)].trait = cell, trait
             outer += 1

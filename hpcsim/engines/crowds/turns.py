@@ -34,7 +34,7 @@ def take_turns(
     crowd: Crowd, slots: int, rules: Any, duration: float, stream: Stream, picks: NDArray[np.int64]
 ) -> int:
     """Returns the slots in use afterwards, or their negative if the crowd has too few."""
-    crowd = Crowd(*crowd[:3], register(0), register(0), *crowd[5:])
+    crowd = Crowd(*crowd[:3], register(0), register(0), *crowd[5:])  # type: ignore[arg-type]
     heads = FIRST_SLOT + WORDS * len(crowd.free)
     own, rules = register(next_word(stream)), local(rules)
     while True:

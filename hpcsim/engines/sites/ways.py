@@ -33,7 +33,7 @@ _PICKS = np.array([ways * (12 // len(ways)) for ways in _SETS], np.uint8)
 
 @kernel
 def look(grid: Grid, site: int, species: int) -> int:
-    """A view of which sites within two steps hold a species. The model's reach must be 2 or more."""
+    """A view of which sites within two steps hold a species. It needs a reach of 2 or more."""
     cells, stride, first = grid.cells, grid.stride, site - 2
     poles = join(load(cells, first - 2 * stride, 4), load(cells, first + 2 * stride, 4))
     upper = join(load(cells, first - stride, 8), load(cells, first, 8))
