@@ -1,0 +1,71 @@
+"""The cost of checkpoints, and the memory of many replicas and of analysing a 5 GB file."""
+
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+from harness import launch, row, scratch, table, timed
+
+from hpcsim.running.run import CHECKPOINT_SECONDS
+
+
+def checkpoints() -> None:
+    """Several are written, timed, and set against the default interval."""
+    table("Checkpoints, on one rank", "lattice", "seconds each", f"of {CHECKPOINT_SECONDS} s")
+    cases = [
+        ("prey-predator", 4096, 8),
+        ("prey-predator", 16_384, 4),
+        ("grassland", 2048, 12),
+        ("evolving-lv", 2048, 4),
+    ]
+    for model, size, steps in cases:
+        totals = timed({"model": model, "size": size, "steps": steps}, checkpoint_every=0)[
+            "mean_of_ranks"
+        ]
+        each = totals["checkpoint"] / totals["checkpoints"]
+        row([f"{model}, {size}²", f"{each:.2f}", f"{each / CHECKPOINT_SECONDS:.2%}"])
+
+
+def replicas() -> None:
+    table("Memory against the number of replicas of 10²", "replicas", "MiB")
+    for count in 100, 20_000, 200_000:
+        log = timed({"model": "prey-predator", "size": 10, "steps": 100, "replicas": count})
+        row([f"{count:,}", f"{log['peak_memory'] / 2**20:.0f}"])
+
+
+def analysis() -> None:
+    table("Analysis of a large file", "file", "verb", "seconds", "MiB")
+    for count, steps in (140_000, 1000), (1400, 100_000):
+        with scratch() as folder:
+            path = Path(folder) / "x.h5"
+            launch(
+                {"model": "prey-predator", "size": 6, "steps": steps, "replicas": count}, path, 2
+            )
+            size = (
+                f"{path.stat().st_blocks * 512 / 1e9:.1f} GB: {count:,} replicas of {steps:,} steps"
+            )
+            for verb in "series", "steady":
+                began = time.perf_counter()
+                command = [sys.executable, "-m", "hpcsim_analysis", verb, path, "--csv"]
+                child = subprocess.Popen(
+                    command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+                )
+                _, child.returncode, usage = os.wait4(child.pid, 0)
+                if child.returncode:
+                    raise SystemExit(f"{verb} failed")
+                row(
+                    [
+                        size,
+                        verb,
+                        f"{time.perf_counter() - began:.0f}",
+                        f"{usage.ru_maxrss / 1024:.0f}",
+                    ]
+                )
+
+
+if __name__ == "__main__":
+    checkpoints()
+    replicas()
+    analysis()

@@ -1,0 +1,120 @@
+"""Our speed on one core beside the C baselines. Ours records every step and writes its file."""
+
+import argparse
+import statistics
+import sys
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import h5py
+from harness import baseline, baseline_figure, in_turn, launch, row, scratch, table, wall_time
+
+
+class Case(NamedTuple):
+    experiment: dict[str, Any]
+    program: str
+    arguments: str
+    figure: str = "ns_per_site_step"
+
+
+def case(model: str, size: int, steps: int, replicas: int, **parameters: float) -> dict[str, Any]:
+    return {
+        "model": model,
+        "size": size,
+        "steps": steps,
+        "replicas": replicas,
+        "parameters": parameters,
+    }
+
+
+CASES = {
+    "prey-predator, 100²": Case(
+        case("prey-predator", 100, 300, 150), "prey_predator", "L=100 T=300 N=10"
+    ),
+    "prey-predator, 4096²": Case(
+        case("prey-predator", 4096, 40, 1), "prey_predator", "L=4096 T=3 N=1"
+    ),
+    "cyclic, 100², d = 0.3": Case(
+        case("cyclic", 100, 1000, 40, d=0.3), "cyclic", "L=100 T=1000 N=3"
+    ),
+    "chase-escape, 128²": Case(
+        case("chase-escape", 128, 3000, 3), "chase_escape", "steps=3000", "ns_per_pick"
+    ),
+    "grassland, 100², flat": Case(case("grassland", 100, 3000, 6), "grassland", "reps=2"),
+    "grassland, 100², H = 0.5": Case(
+        case("grassland", 100, 3000, 6, H=0.5), "grassland", "reps=2 H=0.5"
+    ),
+    "evolving-lv, 128²": Case(
+        case("evolving-lv", 128, 700, 1), "evolving_lv", "steps=350", "ns_per_update"
+    ),
+    "evolving-lv, 128², w_P = 0.1": Case(
+        case("evolving-lv", 128, 700, 1, w_P=0.1),
+        "evolving_lv",
+        "steps=350 wP=0.1",
+        "ns_per_update",
+    ),
+}
+
+
+def ours(one: Case) -> float:
+    """Nanoseconds per site and step, or per update where the baseline counts those."""
+    experiment = one.experiment
+    with scratch() as folder:
+        path = Path(folder) / "x.h5"
+        seconds = launch(experiment, path)["wall"]
+        with h5py.File(path) as file:
+            updates = file["counts"][:, :, 1:].sum()
+    site_steps = experiment["size"] ** 2 * experiment["steps"] * experiment["replicas"]
+    return float(1e9 * seconds / (updates if one.figure == "ns_per_update" else site_steps))
+
+
+def compare(name: str, c_times: list[float], our_times: list[float]) -> None:
+    medians = statistics.median(c_times) / statistics.median(our_times)
+    best = min(c_times), min(our_times)
+    row([name, f"{best[0]:.3g}", f"{best[1]:.3g}", f"{best[0] / best[1]:.1f}", f"{medians:.1f}"])
+
+
+def whole_commands(rounds: int) -> None:
+    table("Whole commands, in seconds", "", "C", "hpcsim", "ratio", "ratio of medians")
+    with scratch() as folder:
+        run = [
+            sys.executable,
+            "-m",
+            "hpcsim",
+            "run",
+            "itoh-press",
+            "-o",
+            f"{folder}/x.h5",
+            "--overwrite",
+        ]
+        run += [
+            "--set=press=[]",
+            "--set=record={}",
+            "--set=m=0.5",
+            "--set=size=10",
+            "--set=steps=100",
+        ]
+        c = partial(wall_time, baseline("prey_predator"), "L=10", "T=100", "N=20000")
+        many, trivial = (partial(wall_time, *run, f"--set=replicas={n}") for n in (20_000, 1))
+        compare("20,000 replicas of 10², 100 steps", *in_turn(min(3, rounds), c, many))
+        row(["one such replica", "", f"{min(in_turn(rounds, trivial)[0]):.2f}", "", ""])
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rounds", type=int, default=9)
+    parser.add_argument("--only", default="", help="the cases whose name contains this")
+    options = parser.parse_args()
+    heads = "", "C", "hpcsim", "ratio", "ratio of medians"
+    table(
+        f"Nanoseconds per site and step (evolving-lv: per update), best of {options.rounds}", *heads
+    )
+    for name, one in CASES.items():
+        if options.only in name:
+            compare(
+                name,
+                *in_turn(options.rounds, partial(baseline_figure, *one[1:]), partial(ours, one)),
+            )
+    if not options.only:
+        whole_commands(options.rounds)
