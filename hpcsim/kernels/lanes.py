@@ -8,6 +8,7 @@ every lane. A comparison gives all ones where it holds and zero elsewhere, so `x
 counts and `x & (a == b)` masks.
 """
 
+import functools
 import operator
 from typing import Any
 
@@ -46,6 +47,11 @@ def _as_lanes(context: Any, builder: Any, value: Any, kind: Any, lanes: Lanes) -
     first = builder.insert_element(ir.Constant(lanes.vector, None), scalar, _I32(0))
     zeros = ir.Constant(ir.VectorType(_I32, lanes.width), None)
     return builder.shuffle_vector(first, first, zeros)
+
+
+def _call(builder: Any, name: str, result: Any, *args: Any) -> Any:
+    signature = ir.FunctionType(result, [arg.type for arg in args])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), args)
 
 
 def _define(function: Any, emit: Any) -> None:
@@ -91,14 +97,17 @@ for _name, _symbol in {"eq": "==", "ne": "!=", "lt": "<", "gt": ">", "ge": ">="}
     _define(getattr(operator, _name), _mask(_symbol))
 
 
-@intrinsic
-def minimum(_: Any, a: Any, b: Any) -> Any:
-    return a(a, b), lambda context, builder, _, args: _extreme("<")(builder, a, *args)
+def _extreme_of(symbol: str) -> Any:
+    def typed(_: Any, a: Any, b: Any) -> Any:
+        def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+            return _extreme(symbol)(builder, a, args[0], _as_lanes(context, builder, args[1], b, a))
+
+        return a(a, b), emit
+
+    return intrinsic(typed)
 
 
-@intrinsic
-def maximum(_: Any, a: Any, b: Any) -> Any:
-    return a(a, b), lambda context, builder, _, args: _extreme(">")(builder, a, *args)
+minimum, maximum = _extreme_of("<"), _extreme_of(">")
 
 
 def _pointer(context: Any, builder: Any, kind: Any, array: Any, index: Any, lanes: Lanes) -> Any:
@@ -186,12 +195,8 @@ def total(_: Any, lanes: Any) -> Any:
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
         wide = ir.VectorType(ir.IntType(size), lanes.width)
-        add = cgutils.get_or_insert_function(
-            builder.module,
-            ir.FunctionType(wide.element, [wide]),
-            f"llvm.vector.reduce.add.v{lanes.width}i{size}",
-        )
-        result = builder.call(add, [builder.zext(args[0], wide)])
+        add = f"llvm.vector.reduce.add.v{lanes.width}i{size}"
+        result = _call(builder, add, wide.element, builder.zext(args[0], wide))
         return builder.zext(result, ir.IntType(64))
 
     return types.int64(lanes), emit
@@ -204,12 +209,7 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
     def emit(context: Any, builder: Any, _: Any, args: Any) -> None:
         data = context.make_array(array)(context, builder, args[0]).data
         address = builder.bitcast(builder.gep(data, [args[1]]), cgutils.voidptr_t)
-        hint = cgutils.get_or_insert_function(
-            builder.module,
-            ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _I32, _I32, _I32]),
-            "llvm.prefetch.p0",
-        )
-        builder.call(hint, [address, _I32(0), _I32(3), _I32(1)])
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _I32(0), _I32(3), _I32(1))
 
     return types.none(array, types.intp), emit
 
@@ -227,18 +227,43 @@ def high_product(_: Any, a: Any, b: Any) -> Any:
     return a(a, b), emit
 
 
+def _has_avx2(context: Any) -> bool:
+    """It has instructions for the next two functions, which LLVM does not find by itself."""
+    return "+avx2" in context.codegen().magic_tuple()[2]
+
+
 @intrinsic
-def paired_products(_: Any, a: Any, b: Any) -> Any:
-    """Products of int16 lanes, each two neighbours added into one uint32 lane."""
-    result = Lanes(types.uint32, a.width // 2)
+def byte_products(_: Any, small: Any, large: Any) -> Any:
+    """Products of 32 bytes, each four added into a uint32 lane. `small` must be below 64."""
+    halves, result = Lanes(types.int16, 16), Lanes(types.uint32, 8)
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        wide = ir.VectorType(_I32, a.width)
-        product = builder.mul(builder.sext(args[0], wide), builder.sext(args[1], wide))
-        picks = (ir.Constant(result.vector, list(range(k, a.width, 2))) for k in (0, 1))
-        return builder.add(*(builder.shuffle_vector(product, product, pick) for pick in picks))
+        if _has_avx2(context):
+            twos = _call(builder, "llvm.x86.avx2.pmadd.ub.sw", halves.vector, args[1], args[0])
+            ones = halves.vector([1] * 16)
+            return _call(builder, "llvm.x86.avx2.pmadd.wd", result.vector, twos, ones)
+        products = builder.mul(*(builder.zext(arg, ir.VectorType(_I32, 32)) for arg in args))
+        picks = (result.vector(list(range(k, 32, 4))) for k in range(4))
+        fourths = (builder.shuffle_vector(products, products, pick) for pick in picks)
+        return functools.reduce(builder.add, fourths)
 
-    return result(a, b), emit
+    return result(small, large), emit
+
+
+@intrinsic
+def look_up(_: Any, table: Any, places: Any) -> Any:
+    """`table[place]` for 32 bytes below 16. The table is 16 bytes, twice over."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        if _has_avx2(context):
+            return _call(builder, "llvm.x86.avx2.pshuf.b", table.vector, *args)
+        found = table.vector(None)
+        for k in map(_I32, range(32)):
+            entry = builder.extract_element(args[0], builder.extract_element(args[1], k))
+            found = builder.insert_element(found, entry, k)
+        return found
+
+    return table(table, places), emit
 
 
 @intrinsic

@@ -72,6 +72,15 @@ def test_each_predator_eats_one_prey_and_only_the_fed_breed(play, predators, pre
     assert (after == [predators + meals, prey - meals]).all()
 
 
+@pytest.mark.parametrize("each", [14, 15, 16, 32, 200])
+def test_heads_are_counted_right_when_they_outgrow_a_byte(play, each):
+    start, habitat = funnel()
+    start[:GRASS, 1:4, 1:4] = each
+    start[:, 2, 2] = 0
+    after = play(start, habitat, replicas=2, predator_birth=1)[:, 1, :2, 2, 2]
+    assert (after == [16 * each, 0]).all()
+
+
 def test_feeding_restores_health_and_young_start_with_it(play):
     alive = play(*funnel(5, 2), steps=5, health=2, predator_birth=1)[:, :, PREDATOR].sum(
         axis=(2, 3)

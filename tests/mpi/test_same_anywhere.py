@@ -117,6 +117,19 @@ def test_resuming_in_other_layouts(run_on, model, monkeypatch):
     assert_same_data(run_on(1, experiment), path)
 
 
+def test_a_crowd_too_large_for_a_byte_crosses_borders_and_checkpoints(run_on, world, folder):
+    lattice = np.zeros((3, 67, 101), int)
+    lattice[1, 30:36, 45:50] = 3000  # where the blocks meet, and on some of them only
+    if world.rank == 0:
+        np.save(folder / "start.npy", lattice)
+    experiment = AWKWARD["grassland"] | {"initial": str(folder / "start.npy"), "replicas": 1}
+    for ranks in 4, 6, 2:
+        run_on(ranks, experiment, "x.h5", resume=True, max_time=0, ranks_per_replica=ranks)
+    path = run_on(4, experiment, "x.h5", resume=True, ranks_per_replica=4)
+    assert_same_data(run_on(1, experiment), path)
+    assert data(path)["counts"][0, 0, :3, 1].tolist() == [90_000] * 3
+
+
 def test_stop_and_limit_are_decided_by_all_ranks_together(run_on):
     experiment = AWKWARD["evolving-lv"] | {"limit": 4, "pulse": [], "stop": "any-extinct"}
     experiment["sweep"] = {"sigma": [1, 0]}

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from hpcsim.engines.crowds.bins import members_of
 from hpcsim.engines.crowds.crowd import SPECIES_BITS, SPECIES_MASK
 from hpcsim.engines.crowds.tile import Population
-from hpcsim.engines.individuals.planes import clear, count_pairs
+from hpcsim.engines.individuals.planes import clear, count_owned
 from hpcsim.engines.interface import TRAIT_SCALE
 from hpcsim.kernels.jit import kernel, routine, signed
 
@@ -37,7 +37,7 @@ def measure_population(state: Population, complete: bool, record: NDArray[np.int
     _carry(state, record, sums)
     if complete:
         fill_planes(state)
-        count_pairs(state.planes, record[species:])
+        count_owned(state.planes, record[:0], record[species:])
 
 
 @kernel

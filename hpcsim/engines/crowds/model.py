@@ -62,7 +62,7 @@ class CrowdRegion(PopulationRegion):
     state: tile.Population
 
     def __init__(self, model: CrowdModel, patch: Patch, trait_bins: int) -> None:
-        super().__init__(model, patch)
+        super().__init__(model, patch, np.uint32)
         self._findable = [model.species.index(name) for name in model.findable]
         self.advance = bind(
             tile.advance_tile, run_crowd=bind(turns.take_turns, turn=type(model).turn)

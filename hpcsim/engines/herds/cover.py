@@ -1,49 +1,57 @@
 """The cover of a synchronous model, such as grass: one a site at most, and it spreads."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy import uint8, uint32, uint64
+from numpy import uint8, uint64
 from numpy.typing import NDArray
 
 from hpcsim.engines.herds.land import Land
 from hpcsim.engines.individuals.planes import wrap_border
 from hpcsim.kernels.jit import kernel, routine, signed
-from hpcsim.kernels.lanes import aligned_zeros, bits, convert, load, lowest_one, repeat, store
-from hpcsim.kernels.random import fold, nth_word, unit
+from hpcsim.kernels.lanes import (
+    aligned_zeros,
+    bits,
+    convert,
+    load,
+    look_up,
+    lowest_one,
+    repeat,
+    store,
+    view,
+)
+from hpcsim.kernels.random import STRIDE, fold, scramble, unit
 from hpcsim.lattice.patch import Patch
 
 
 class Sowing(NamedTuple):
     """Random bytes are keyed by their place on the lattice, eight columns to a word."""
 
-    rows: NDArray[np.int64]  # the lattice's row for each of the patch's
-    runs: NDArray[np.int64]  # of adjoining columns: the patch's first, the lattice's, how many
+    row_starts: NDArray[np.int64]  # the place of each row of the plane, border included
+    columns: NDArray[np.int64]  # the lattice's column for each of the plane's
+    runs: NDArray[np.int64]  # of adjoining columns: the plane's first, the lattice's, how many
     before: NDArray[np.uint8]
-    words: NDArray[np.uint64]
-    draws: NDArray[np.uint8]  # the same memory
+    draws: NDArray[np.uint8]
     cuts: NDArray[np.uint8]
 
 
 def new_sowing(patch: Patch, length: int) -> Sowing:
-    columns = patch.coordinates(1)
+    rows, columns = patch.coordinates(0), patch.coordinates(1)
     starts = np.flatnonzero(np.diff(columns, prepend=-2) != 1)
-    runs = np.column_stack([starts, columns[starts], np.diff(starts, append=len(columns))])
-    words, before = aligned_zeros(len(columns) // 8 + 8, np.uint64), aligned_zeros(length, np.uint8)
     return Sowing(
-        patch.coordinates(0),
-        runs,
-        before,
-        words,
-        words.view(np.uint8),
-        aligned_zeros(9 * 32, np.uint8),
+        row_starts=np.pad(rows * 8 * (patch.tiling.shape[1] // 8 + 1), (1, 32)),
+        columns=np.pad(columns, 1),
+        runs=np.column_stack([starts + 1, columns[starts], np.diff(starts, append=len(columns))]),
+        before=aligned_zeros(length, uint8),
+        draws=aligned_zeros(length, uint8),
+        cuts=aligned_zeros(32, uint8),
     )
 
 
 @kernel
 def strip(land: Land, site: int) -> None:
     """Take the cover from a site."""
-    land.planes.counts[-1, site] = 0
+    land.planes.counts[-1, uint64(site)] = 0
 
 
 @routine
@@ -51,48 +59,57 @@ def spread(land: Land, key: uint64, chances: NDArray[np.float64]) -> None:
     """All at once, a bare site with k covered neighbours of eight is covered with `chances[k]`."""
     sowing, cover, stride = land.sowing, land.planes.counts[-1], land.planes.stride
     wrap_border(cover, land.planes.rows, stride)
-    for at in range(0, len(cover), 32):
-        store(sowing.before, at, convert(load(cover, at, 32), uint8))
+    for at in range(0, len(cover), 64):
+        store(sowing.before, at, convert(load(cover, at, 64), uint8))
     for k in range(9):
-        store(sowing.cuts, 32 * k, repeat(uint8(min(255, 256 * chances[k])), 32))
-    for row in range(len(sowing.rows)):
-        row_key = fold(key, sowing.rows[row])
+        sowing.cuts[k] = sowing.cuts[16 + k] = min(255, 256 * chances[k])
+    _draw_bytes(sowing, land.planes.rows, stride, key)
+    at, cuts = stride + 1, load(sowing.cuts, 0, 32)
+    while at < (land.planes.rows + 1) * stride:  # the border gets nonsense, which nothing reads
+        cut = _cut(sowing.before, at, stride, cuts)
+        covered, draw = load(sowing.before, at, 32), load(sowing.draws, at, 32)
+        store(cover, at, convert(covered | (draw < cut) & 1, cover))
+        ties = bits((draw == cut) & (covered == 0))
+        while ties:
+            site = at + lowest_one(ties)
+            ties &= ties - uint64(1)
+            finer = _finer_draw(sowing, site, stride, key)
+            cover[site] = finer < 256 * chances[_around(land, site)]
+        at += 32
+
+
+@kernel
+def _draw_bytes(sowing: Sowing, rows: int, stride: int, key: uint64) -> None:
+    """What a run writes beyond its end is set again by the next."""
+    for row in range(1, rows + 1):
         for run in range(len(sowing.runs)):
-            first, column, length = sowing.runs[run, 0], sowing.runs[run, 1], sowing.runs[run, 2]
-            for k in range((column % 8 + length + 7) // 8):
-                sowing.words[k] = nth_word(row_key, column // 8 + k)
-            for at in range(0, length, 32):
-                site = (row + 1) * stride + first + 1 + at
-                ties = _sow(land, site, column % 8 + at)
-                while ties:  # a byte cannot decide: draw the bits after it
-                    k = lowest_one(ties)
-                    ties &= ties - uint64(1)
-                    draw = sowing.draws[column % 8 + at + k] + unit(fold(row_key, column + at + k))
-                    cover[site + k] = draw < 256 * chances[_covered_around(land, site + k)]
+            at, column, length = sowing.runs[run, 0], sowing.runs[run, 1], sowing.runs[run, 2]
+            at, end = row * stride + at, row * stride + at + length
+            counter = key + STRIDE * uint64((sowing.row_starts[row] + column) >> 3)
+            word, step = scramble(counter) >> uint64(8 * (column & 7)), 8 - (column & 7)
+            while at < end:
+                store(sowing.draws, at, view(repeat(word, 1), uint8))
+                counter += STRIDE
+                word, at, step = scramble(counter), at + step, 8
 
 
 @kernel
-def _sow(land: Land, site: int, at: int) -> uint64:
-    """32 sites. Those beyond the run are set again with the next run, or lie in the border."""
-    before, stride, cuts = land.sowing.before, land.planes.stride, land.sowing.cuts
-    covered, around = (
-        load(before, site, 32),
-        load(before, site - 1, 32) + load(before, site + 1, 32),
-    )
+def _cut(before: NDArray[np.uint8], at: int, stride: int, cuts: Any) -> Any:
+    around = load(before, at - 1, 32) + load(before, at + 1, 32)
     for across in range(-1, 2):
-        around += load(before, site - stride + across, 32) + load(
-            before, site + stride + across, 32
-        )
-    cut = repeat(uint8(0), 32)
-    for k in range(9):
-        cut |= (around == k) & load(cuts, 32 * k, 32)
-    draw = load(land.sowing.draws, at, 32)
-    store(land.planes.counts[-1], site, convert(covered | (draw < cut) & 1, uint32))
-    return uint64(bits((draw == cut) & (covered == 0)))
+        around += load(before, at - stride + across, 32) + load(before, at + stride + across, 32)
+    return look_up(cuts, around)
 
 
 @kernel
-def _covered_around(land: Land, site: int) -> int:
+def _finer_draw(sowing: Sowing, site: int, stride: int, key: uint64) -> float:
+    """A site's byte with the bits after it, for when the byte alone cannot decide."""
+    place = sowing.row_starts[site // stride] + sowing.columns[site % stride]
+    return signed(sowing.draws[site]) + unit(fold(key, place))
+
+
+@kernel
+def _around(land: Land, site: int) -> int:
     covered = 0
     for step in land.terrain.steps:
         covered += signed(land.sowing.before[site + step])

@@ -8,22 +8,23 @@ low bits choose the way, and its size decides who is picked among the animals of
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy import int16, uint32, uint64
+from numpy import int16, uint8, uint32, uint64
 from numpy.typing import NDArray
 
 from hpcsim.engines.individuals.planes import Planes, clear
 from hpcsim.kernels.jit import kernel, routine, signed, slicer
-from hpcsim.kernels.lanes import bits, count_ones, either, load, lowest_one, repeat
+from hpcsim.kernels.lanes import bits, count_ones, either, load, lowest_one, prefetch, repeat, view
 from hpcsim.kernels.random import STRIDE, scramble, unit
 
 ANIMAL = np.dtype([("luck", np.uint64), ("site", np.uint32), ("health", np.int32)], align=True)
 
-COARSE = 2**15 - 1  # a way is first drawn to this resolution, and refined only on a tie
+COARSE = 2**15  # a way is first drawn to this resolution, and refined only on a tie
 
 
 class Terrain(NamedTuple):
     steps: NDArray[np.int64]  # to the eight neighbours
-    home: NDArray[np.uint32]  # each site itself, and for the border the site that it stands for
+    border: NDArray[np.uint8]  # for a site of the planes' border, which of `wraps` leads back in
+    wraps: NDArray[np.int64]
     heights: NDArray[np.float32]  # empty if flat
     bounds: NDArray[np.int16]  # for each site, where each way's share of COARSE ends
 
@@ -41,6 +42,7 @@ class Land(NamedTuple):
     luckiest: NDArray[np.uint64]
     sites: NDArray[np.uint32]  # room for a list of sites
     chosen: NDArray[np.uint32]  # room for a list of animals
+    rivals: NDArray[np.uint32]  # and for another
 
 
 @slicer
@@ -56,33 +58,36 @@ def wander(land: Land, species: int, key: uint64, toll: int) -> None:
     It loses `toll` health, and dies if it falls below 0. A step starts with this for each species.
     """
     counts, first, terrain = land.planes.counts[species], land.first[species], land.terrain
-    animals, following = land.animals[species], land.following[species]
-    size, dead, died = land.sizes[species], land.chosen, uint64(0)
-    for i in range(size):
-        animal = animals[i]
+    animals, following, size = land.animals[species], land.following[species], uint64(0)
+    flat = not len(terrain.heights)
+    for i in range(land.sizes[species]):
+        animal, kept = animals[i], animals[size]
         luck, site, health = scramble(animal.luck + key), animal.site, animal.health - toll
-        way = _way_uphill(terrain, site, luck) if len(terrain.heights) else signed(luck) & 7
-        animal.luck, animal.site = luck, terrain.home[uint64(site + terrain.steps[uint64(way)])]
-        animal.health, dead[died] = health, i
-        died += uint64(health < 0)
-    for k in range(signed(died) - 1, -1, -1):
-        size -= 1
-        animals[dead[uint64(k)]] = animals[uint64(size)]
+        kept.luck, kept.health = luck, health
+        kept.site = site + terrain.steps[luck & uint64(7)] if flat else signed(site)
+        size += uint64(health >= 0)
     land.sizes[species] = size
+    for i in range(0 if flat else signed(size)):
+        prefetch(terrain.bounds, 8 * signed(animals[min(i + 12, signed(size) - 1)].site))
+        animal = animals[i]
+        animal.site += terrain.steps[uint64(_way_uphill(terrain, animal.site, animal.luck))]
     clear(counts)
-    for i in range(size):
+    for i in range(signed(size)):
         site = animals[i].site
+        if terrain.border[site]:
+            site = animals[i].site = uint32(site + terrain.wraps[terrain.border[site]])
         counts[site] += uint32(1)
         following[i], first[site] = first[site], i
 
 
 @kernel
 def _way_uphill(terrain: Terrain, site: int, luck: uint64) -> int:
-    draw = signed(luck & uint64(2**32 - 1)) * COARSE
-    coarse, bounds = repeat(int16(draw >> 32), 8), load(terrain.bounds, 8 * signed(site), 8)
-    if bits(coarse == bounds):
-        return way_of(terrain.heights, terrain.steps, site, draw / COARSE / 2**32)
-    return signed(count_ones(bits(coarse > bounds)))
+    coarse, bounds = int16(luck & uint64(COARSE - 1)), load(terrain.bounds, 8 * signed(site), 8)
+    way = signed(count_ones(bits(view(repeat(coarse, 8) > bounds, uint8)))) >> 1
+    if terrain.bounds[uint64(8 * signed(site) + way)] == coarse:
+        finer = signed(uint32(luck) >> uint32(15)) / 2**17
+        return way_of(terrain.heights, terrain.steps, site, (coarse + finer) / COARSE)
+    return way
 
 
 @routine
@@ -137,17 +142,24 @@ def draw_lots(land: Land, species: int, site: int, wanted: int) -> NDArray[np.ui
 @slicer
 def grazers(land: Land, species: int) -> NDArray[np.uint32]:
     """Where in their herd one random living animal of each covered site is."""
-    animals, luckiest, cover, found = herd(land, species), land.luckiest, land.planes.counts[-1], 0
-    for animal in animals:
-        luckiest[animal.site] = max(luckiest[animal.site], animal.luck)
+    animals, luckiest, chosen = herd(land, species), land.luckiest, land.chosen
+    counts, cover, rivals = land.planes.counts[species], land.planes.counts[-1], land.rivals
+    found, crowded = 0, 0
     for i in range(len(animals)):
         site = animals[i].site
-        land.chosen[uint64(found)] = i
-        found += (
-            (luckiest[site] == animals[i].luck) & (animals[i].health >= 0) & signed(cover[site])
-        )
-    clear(luckiest)
-    return land.chosen[:found]
+        may = (animals[i].health >= 0) & signed(cover[site])
+        alone = may & (counts[site] == 1)
+        chosen[uint64(found)] = rivals[uint64(crowded)] = i
+        found += alone
+        crowded += may - alone
+    for i in rivals[:crowded]:
+        luckiest[animals[i].site] = max(luckiest[animals[i].site], animals[i].luck)
+    for i in rivals[:crowded]:
+        chosen[uint64(found)] = i
+        found += luckiest[animals[i].site] == animals[i].luck
+    for i in rivals[:crowded]:
+        luckiest[animals[i].site] = 0
+    return chosen[:found]
 
 
 @kernel

@@ -8,11 +8,11 @@ from numpy.typing import NDArray
 
 from hpcsim.engines.herds.cover import new_sowing
 from hpcsim.engines.herds.land import ANIMAL, COARSE, Land, Terrain, herd
-from hpcsim.engines.individuals.planes import clear, count_owned, count_pairs, inner
+from hpcsim.engines.individuals.planes import clear, count_owned, inner, wrap_border
 from hpcsim.engines.individuals.region import INDIVIDUAL, PopulationRegion
-from hpcsim.engines.interface import Model, Region, Values
+from hpcsim.engines.interface import Model, Region, Start, Values
 from hpcsim.kernels.jit import Kernel, bind, compiled, kernel, routine, signed, unbound
-from hpcsim.kernels.lanes import aligned_zeros
+from hpcsim.kernels.lanes import aligned_zeros, bits, load, maximum, minimum
 from hpcsim.lattice.patch import Patch, Rect
 
 _WAYS = [(down, across) for down in (-1, 0, 1) for across in (-1, 0, 1) if down or across]
@@ -43,24 +43,29 @@ class HerdModel(Model):
         return sites * per_site if sites < 2**31 else math.inf
 
     def cost(self, values: Values, density: float) -> float:
-        return 6e-9
+        return 4e-9
 
 
 class HerdRegion(PopulationRegion):
-    """Every rank steps its halo too. That leaves its own sites right; then halos are renewed."""
+    """Every rank steps its halo too. That leaves its own sites right; then halos are renewed.
+
+    Heads are counted in bytes until some site could get too many for that.
+    """
 
     state: Land
 
     def __init__(self, model: HerdModel, patch: Patch) -> None:
-        super().__init__(model, patch)
+        super().__init__(model, patch, np.uint8)
         self.advance = bind(_advance, step=type(model).step)
         self.measure = _measure
         planes, herds = self.planes, len(model.species) - 1
         length = planes.counts.shape[1]
-        home = np.arange(length, dtype=np.uint32)
+        above_below, left_right = (np.array([1, *[0] * n, 2], np.uint8) for n in patch.shape)
+        back = np.array([0, 1, -1])
         terrain = Terrain(
             steps=np.array([down * planes.stride + across for down, across in _WAYS]),
-            home=np.pad(inner(planes, home), 1, mode="wrap").ravel(),
+            border=np.add.outer(3 * above_below, left_right).ravel(),
+            wraps=np.add.outer(back * planes.rows * planes.stride, back * patch.shape[1]).ravel(),
             heights=np.zeros((planes.rows + 2) * planes.stride * model.has_landscape, np.float32),
             bounds=aligned_zeros(8 * length * model.has_landscape, np.int16),
         )
@@ -75,6 +80,7 @@ class HerdRegion(PopulationRegion):
             luckiest=np.zeros(length, np.uint64),
             sites=np.zeros(length, np.uint32),
             chosen=np.zeros(0, np.uint32),
+            rivals=np.zeros(0, np.uint32),
         )
 
     def lay_ground(self, landscape: NDArray[Any]) -> None:
@@ -82,6 +88,11 @@ class HerdRegion(PopulationRegion):
         terrain.heights[:] = np.pad(landscape, 1, mode="wrap").ravel()
         self.landscape = inner(self.planes, terrain.heights)
         compiled(_share_ways)(terrain.bounds, terrain.heights, terrain.steps)
+
+    def start(self, start: Start, key: np.uint64) -> None:
+        if start.lattice is not None and start.lattice.largest.max() > 255:
+            self._widen()
+        super().start(start, key)
 
     def clear(self) -> None:
         self.state.sizes[:] = self.planes.counts[...] = 0
@@ -95,13 +106,23 @@ class HerdRegion(PopulationRegion):
         arriving = np.bincount(individuals["species"], minlength=len(self.occupancy))[:-1]
         self._reserve(int((self.state.sizes + arriving).max()))
         self.occupancy[(slice(None), *rect.slices)] = 0
-        compiled(_copy_in)(self.state, (*rect,), individuals)
+        if not compiled(_copy_in)(self.state, (*rect,), individuals):
+            self._widen()
+            self.replace(rect, individuals)
 
     def snapshot(self) -> NDArray[Any]:
         return self.occupancy
 
     def grow(self) -> None:
         self._reserve(2 * int(self.state.sizes.max()) + 1)
+        if compiled(_may_overflow)(self.state):
+            self._widen()
+
+    def _widen(self) -> None:
+        counts = self.planes.counts
+        self.make_planes(np.uint32)
+        self.planes.counts[...] = counts
+        self.state = self.state._replace(planes=self.planes)
 
     def _reserve(self, room: int) -> None:
         old = self.state.animals
@@ -109,8 +130,10 @@ class HerdRegion(PopulationRegion):
             animals = np.zeros((len(old), room + room // 4), ANIMAL)
             animals[:, : old.shape[1]] = old
             following = np.zeros(animals[1:].shape, np.uint32)
-            chosen = np.zeros(animals.shape[1], np.uint32)
-            self.state = self.state._replace(animals=animals, following=following, chosen=chosen)
+            chosen, rivals = np.zeros((2, animals.shape[1]), np.uint32)
+            self.state = self.state._replace(
+                animals=animals, following=following, chosen=chosen, rivals=rivals
+            )
 
 
 step: Kernel = unbound
@@ -120,10 +143,37 @@ def _advance(land: Land, rules: Any, tile: Any, upcoming: Any, duration: float, 
     for size in land.sizes:
         if 2 * size >= land.animals.shape[1]:
             return False
+    if _may_overflow(land):
+        return False
     if len(land.luckiest) > _CACHED_SITES and key % np.uint64(_STEPS_A_SORT) == 0:
         _sort(land)
     step(land, rules, key)
     return True
+
+
+@routine
+def _may_overflow(land: Land) -> bool:
+    """A site draws on three rows of three sites, and each animal that comes may breed."""
+    planes, most = land.planes, 255 // (3 * 2)
+    for species in range(len(land.sizes) if planes.counts.itemsize == 1 else 0):
+        counts = planes.counts[species]
+        if bits(_largest(counts) > most // 3):
+            wrap_border(counts, planes.rows, planes.stride)
+            for at in range(planes.stride, (planes.rows + 1) * planes.stride, 32):
+                three = minimum(load(counts, at, 32), most + 1)
+                for across in 1, 2:
+                    three += minimum(load(counts, at + across, 32), most + 1)
+                if bits(three > most):
+                    return True
+    return False
+
+
+@kernel
+def _largest(counts: NDArray[Any]) -> Any:
+    largest = load(counts, 0, 64)
+    for at in range(64, len(counts), 64):
+        largest = maximum(largest, load(counts, at, 64))
+    return largest
 
 
 @routine
@@ -147,10 +197,7 @@ def _sort(land: Land) -> None:
 def _measure(land: Land, complete: bool, record: NDArray[np.int64]) -> None:
     clear(record)
     species = len(land.planes.counts)
-    for k in range(species):
-        record[k] = count_owned(land.planes, k)
-    if complete:
-        count_pairs(land.planes, record[species:])
+    count_owned(land.planes, record[:species], record[species : len(record) * complete])
 
 
 def _share_ways(bounds: NDArray[np.int16], landscape: Any, steps: NDArray[np.int64]) -> None:
@@ -160,7 +207,8 @@ def _share_ways(bounds: NDArray[np.int16], landscape: Any, steps: NDArray[np.int
             total += landscape[site + steps[way]]
         for way in range(8):
             so_far += landscape[site + steps[way]]
-            bounds[8 * site + way] = COARSE * (so_far / total if total else (way + 1) / 8)
+            share = so_far / total if total else (way + 1) / 8
+            bounds[8 * site + way] = min(COARSE - 1, COARSE * share)
 
 
 @kernel
@@ -192,7 +240,8 @@ def _copy_out(land: Land, rect: Any, individuals: NDArray[Any]) -> None:
                 n += 1
 
 
-def _copy_in(land: Land, rect: Any, individuals: NDArray[Any]) -> None:
+def _copy_in(land: Land, rect: Any, individuals: NDArray[Any]) -> bool:
+    """False if a count overflowed."""
     for species in range(len(land.sizes)):
         animals, kept = herd(land, species), 0
         for animal in animals:
@@ -202,7 +251,10 @@ def _copy_in(land: Land, rect: Any, individuals: NDArray[Any]) -> None:
     for one in individuals:
         site = (rect[0] + one.row + 1) * land.planes.stride + rect[2] + one.column + 1
         land.planes.counts[one.species, site] += 1
+        if not land.planes.counts[one.species, site]:
+            return False
         if one.species < len(land.sizes):
             animal = land.animals[one.species, land.sizes[one.species]]
             animal.luck, animal.site, animal.health = one.tag, site, one.trait
             land.sizes[one.species] += 1
+    return True

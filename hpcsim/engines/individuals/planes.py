@@ -7,46 +7,46 @@ independent scatter has a clumping ratio of 1.
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy import int16, uint32, uint64
+from numpy import uint8, uint32, uint64
 from numpy.typing import NDArray
 
 from hpcsim.kernels.jit import kernel, routine, signed
 from hpcsim.kernels.lanes import (
     aligned_zeros,
     bits,
+    byte_products,
     convert,
     load,
-    paired_products,
     repeat,
     store,
     total,
 )
 from hpcsim.lattice.patch import Patch
 
-_RUN = 1024  # sites taken at a time
-_NARROW = 255  # with counts up to here, a run's products fit their lanes
+_RUN = 4096  # sites taken at a time
+_NARROW = 63  # with counts up to here, four neighbours fit in a byte
 
 
 class Planes(NamedTuple):
     """Each plane has a border one site wide: site (r, c) is at (r + 1) · stride + c + 1."""
 
-    counts: NDArray[np.uint32]  # species by sites
-    owned: NDArray[np.int16]  # all ones on this rank's own sites
+    counts: NDArray[Any]  # species by sites
+    owned: NDArray[np.uint8]  # all ones on this rank's own sites
     rows: int
     stride: int
     diagonals: bool
-    narrow: NDArray[np.int16]
-    ahead: NDArray[np.int16]
+    narrow: NDArray[np.uint8]
+    ahead: NDArray[np.uint8]
 
 
-def new_planes(patch: Patch, species: int, diagonals: bool) -> Planes:
+def new_planes(patch: Patch, species: int, diagonals: bool, dtype: Any) -> Planes:
     rows, stride = patch.shape[0], patch.shape[1] + 2
-    length = ((rows + 3) * stride + 128) // 64 * 64
-    counts = aligned_zeros(species * length, np.uint32).reshape(species, length)
-    narrow = aligned_zeros(species * (_RUN + stride + 64), np.int16).reshape(species, -1)
-    owned, ahead = aligned_zeros(length, np.int16), aligned_zeros(_RUN, np.int16)
+    length = ((rows + 3) * stride + 192) // 64 * 64
+    counts = aligned_zeros(species * length, dtype).reshape(species, length)
+    narrow = aligned_zeros(species * ((_RUN + stride) // 64 + 3) * 64, uint8).reshape(species, -1)
+    owned, ahead = aligned_zeros(length, uint8), aligned_zeros(_RUN, uint8)
     planes = Planes(counts, owned, rows, stride, diagonals, narrow, ahead)
-    inner(planes, owned)[patch.owned.slices] = -1
+    inner(planes, owned)[patch.owned.slices] = 255
     return planes
 
 
@@ -63,80 +63,89 @@ def clear(plane: NDArray[Any]) -> None:
 
 
 @routine
-def wrap_border(plane: NDArray[np.uint32], rows: int, stride: int) -> None:
+def wrap_border(plane: NDArray[Any], rows: int, stride: int) -> None:
     """Fill the border from the opposite edges."""
     for start in range(stride, (rows + 1) * stride, stride):
         plane[uint64(start)] = plane[uint64(start + stride - 2)]
         plane[uint64(start + stride - 1)] = plane[uint64(start + 1)]
     for column in range(stride):
         plane[uint64(column)] = plane[uint64(rows * stride + column)]
+    for column in range(stride):
         plane[uint64((rows + 1) * stride + column)] = plane[uint64(stride + column)]
 
 
 @routine
-def count_pairs(planes: Planes, pairs: NDArray[np.int64]) -> None:
-    """Add the pairs from each owned site to its neighbours to the right and in the next row."""
-    for plane in planes.counts:
-        wrap_border(plane, planes.rows, planes.stride)
+def count_owned(planes: Planes, heads: NDArray[np.int64], pairs: NDArray[np.int64]) -> None:
+    """Add up the owned sites' heads, and their pairs to the right and with the next row.
+
+    What is not wanted is an empty array.
+    """
+    for species in range(len(planes.counts) if len(pairs) else 0):
+        wrap_border(planes.counts[species], planes.rows, planes.stride)
     end = (planes.rows + 1) * planes.stride
     for first in range(0, end, _RUN):
         length = min(_RUN, end - first)
-        if _narrow_down(planes, first, length):
-            _add_narrow_pairs(planes, first, length, pairs)
-        else:
-            _add_wide_pairs(planes, first, length, pairs)
+        if not _narrow_down(planes, first, length):
+            _count_plainly(planes, first, length, heads, pairs)
+            continue
+        for species in range(len(heads)):
+            heads[species] += _dot(planes.narrow[species], planes.owned[first:], length) // 255
+        for b in range(len(planes.counts) if len(pairs) else 0):
+            _look_ahead(planes, planes.narrow[b], first, length)
+            for a in range(len(planes.counts)):
+                pairs[_pair(a, b)] += _dot(planes.narrow[a], planes.ahead, length)
 
 
 @kernel
 def _narrow_down(planes: Planes, first: int, length: int) -> bool:
-    """Copy a run and the row after it as int16. False if some count is too large for that."""
-    seen = repeat(uint32(0), 16)
+    """Copy a run and the row after it as bytes. False if some count is too large."""
+    seen = convert(repeat(uint8(0), 32), planes.counts)
     for species in range(len(planes.counts)):
         plane, narrow = planes.counts[species], planes.narrow[species]
         at = 0
-        while at < length + planes.stride + 17:
-            counts = load(plane, first + at, 16)
+        while at < length + planes.stride + 65:
+            counts = load(plane, first + at, 32)
             seen |= counts
-            store(narrow, at, convert(counts, int16))
-            at += 16
+            store(narrow, at, convert(counts, uint8))
+            at += 32
     return not bits(seen > _NARROW)
 
 
 @kernel
-def _add_narrow_pairs(planes: Planes, first: int, length: int, pairs: NDArray[np.int64]) -> None:
-    for b in range(len(planes.counts)):
-        counts, at = planes.narrow[b], 0
-        while at < length:
-            under = at + planes.stride
-            ahead = load(counts, at + 1, 16) + load(counts, under, 16)
-            if planes.diagonals:
-                ahead += load(counts, under - 1, 16) + load(counts, under + 1, 16)
-            store(planes.ahead, at, ahead & load(planes.owned, first + at, 16))
-            at += 16
-        for a in range(len(planes.counts)):
-            counts, at, found = planes.narrow[a], 0, repeat(uint32(0), 8)
-            while at < length:
-                found += paired_products(load(counts, at, 16), load(planes.ahead, at, 16))
-                at += 16
-            pairs[max(a, b) * (max(a, b) + 1) // 2 + min(a, b)] += total(found)
-
-
-@routine
-def _add_wide_pairs(planes: Planes, first: int, length: int, pairs: NDArray[np.int64]) -> None:
-    for site in range(first, first + length):
-        for b in range(len(planes.counts) if planes.owned[site] else 0):
-            counts, under = planes.counts[b], site + planes.stride
-            ahead = signed(counts[site + 1]) + counts[under]
-            ahead += planes.diagonals * (signed(counts[under - 1]) + counts[under + 1])
-            for a in range(len(planes.counts)):
-                pair = max(a, b) * (max(a, b) + 1) // 2 + min(a, b)
-                pairs[pair] += ahead * planes.counts[a, site]
+def _look_ahead(planes: Planes, counts: NDArray[np.uint8], first: int, length: int) -> None:
+    at = 0
+    while at < length:
+        under = at + planes.stride
+        ahead = load(counts, at + 1, 64) + load(counts, under, 64)
+        if planes.diagonals:
+            ahead += load(counts, under - 1, 64) + load(counts, under + 1, 64)
+        store(planes.ahead, at, ahead & load(planes.owned, first + at, 64))
+        at += 64
 
 
 @kernel
-def count_owned(planes: Planes, species: int) -> int:
-    found, at, plane = repeat(uint32(0), 8), 0, planes.counts[species]
-    while at < (planes.rows + 1) * planes.stride:
-        found += load(plane, at, 8) & convert(load(planes.owned, at, 8), uint32)
-        at += 8
+def _dot(counts: NDArray[np.uint8], weights: NDArray[np.uint8], length: int) -> int:
+    at, found = 0, repeat(uint32(0), 8)
+    while at < length:
+        found += byte_products(load(counts, at, 32), load(weights, at, 32))
+        found += byte_products(load(counts, at + 32, 32), load(weights, at + 32, 32))
+        at += 64
     return total(found)
+
+
+@routine
+def _count_plainly(planes: Planes, first: int, length: int, heads: Any, pairs: Any) -> None:
+    for site in range(first, first + length):
+        for b in range(len(planes.counts) if planes.owned[site] else 0):
+            counts, under = planes.counts[b], site + planes.stride
+            if len(heads):
+                heads[b] += counts[site]
+            ahead = signed(counts[site + 1]) + counts[under]
+            ahead += planes.diagonals * (signed(counts[under - 1]) + counts[under + 1])
+            for a in range(len(planes.counts) if len(pairs) else 0):
+                pairs[_pair(a, b)] += ahead * planes.counts[a, site]
+
+
+@kernel
+def _pair(a: int, b: int) -> int:
+    return max(a, b) * (max(a, b) + 1) // 2 + min(a, b)

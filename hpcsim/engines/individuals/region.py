@@ -29,12 +29,16 @@ INDIVIDUAL = np.dtype(
 
 
 class PopulationRegion(Region):
-    def __init__(self, model: Model, patch: Patch) -> None:
+    def __init__(self, model: Model, patch: Patch, count_type: Any) -> None:
         self.model, self.patch = model, patch
-        self.planes = new_planes(patch, len(model.species), model.neighbourhood == "moore")
-        self.occupancy = inner(self.planes, self.planes.counts)
+        self.make_planes(count_type)
         self._bands = patch.bands(2**20)
         self._stream = new_stream()
+
+    def make_planes(self, count_type: Any) -> None:
+        diagonals = self.model.neighbourhood == "moore"
+        self.planes = new_planes(self.patch, len(self.model.species), diagonals, count_type)
+        self.occupancy = inner(self.planes, self.planes.counts)
 
     @abstractmethod
     def take(self, rect: Rect) -> NDArray[Any]:
