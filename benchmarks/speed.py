@@ -1,6 +1,7 @@
 """Our speed on one core beside the C baselines. Ours records every step and writes its file."""
 
 import argparse
+import os
 import statistics
 import sys
 from functools import partial
@@ -9,6 +10,8 @@ from typing import Any, NamedTuple
 
 import h5py
 from harness import baseline, baseline_figure, in_turn, launch, row, scratch, table, wall_time
+
+HEADS = "", "C", "hpcsim", "ratio", "range of the ratio"
 
 
 class Case(NamedTuple):
@@ -70,35 +73,30 @@ def ours(one: Case) -> float:
 
 
 def compare(name: str, c_times: list[float], our_times: list[float]) -> None:
-    medians = statistics.median(c_times) / statistics.median(our_times)
-    best = min(c_times), min(our_times)
-    row([name, f"{best[0]:.3g}", f"{best[1]:.3g}", f"{best[0] / best[1]:.1f}", f"{medians:.1f}"])
+    """Each round has a ratio of its own, which a slow spell of the machine changes little."""
+    ratios = [c / own for c, own in zip(c_times, our_times, strict=True)]
+    medians = (f"{statistics.median(values):.3g}" for values in (c_times, our_times, ratios))
+    row([name, *medians, f"{min(ratios):.3g} to {max(ratios):.3g}"])
 
 
 def whole_commands(rounds: int) -> None:
-    table("Whole commands, in seconds", "", "C", "hpcsim", "ratio", "ratio of medians")
+    table("Whole commands, in seconds", *HEADS)
     with scratch() as folder:
-        run = [
-            sys.executable,
-            "-m",
-            "hpcsim",
-            "run",
-            "itoh-press",
-            "-o",
-            f"{folder}/x.h5",
-            "--overwrite",
-        ]
-        run += [
-            "--set=press=[]",
-            "--set=record={}",
-            "--set=m=0.5",
-            "--set=size=10",
-            "--set=steps=100",
-        ]
+        keys = "press=[]", "record={}", "m=0.5", "size=10", "steps=100"
+        run = [sys.executable, "-m", "hpcsim", "run", "itoh-press", "--overwrite"]
+        run += ["-o", f"{folder}/x.h5", *(f"--set={key}" for key in keys)]
         c = partial(wall_time, baseline("prey_predator"), "L=10", "T=100", "N=20000")
         many, trivial = (partial(wall_time, *run, f"--set=replicas={n}") for n in (20_000, 1))
         compare("20,000 replicas of 10², 100 steps", *in_turn(min(3, rounds), c, many))
-        row(["one such replica", "", f"{min(in_turn(rounds, trivial)[0]):.2f}", "", ""])
+        row(
+            [
+                "one such replica",
+                "",
+                f"{statistics.median(in_turn(rounds, trivial)[0]):.2f}",
+                "",
+                "",
+            ]
+        )
 
 
 if __name__ == "__main__":
@@ -106,10 +104,9 @@ if __name__ == "__main__":
     parser.add_argument("--rounds", type=int, default=9)
     parser.add_argument("--only", default="", help="the cases whose name contains this")
     options = parser.parse_args()
-    heads = "", "C", "hpcsim", "ratio", "ratio of medians"
-    table(
-        f"Nanoseconds per site and step (evolving-lv: per update), best of {options.rounds}", *heads
-    )
+    os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})  # C and ours get the same core
+    title = "Nanoseconds per site and step (evolving-lv: per update)"
+    table(f"{title}, medians of {options.rounds} rounds", *HEADS)
     for name, one in CASES.items():
         if options.only in name:
             compare(

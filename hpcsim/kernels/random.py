@@ -73,7 +73,8 @@ def uniform(stream: Stream) -> float:
 @kernel
 def chance(stream: Stream, probability: float) -> bool:
     """True with the given probability."""
-    return uniform(stream) < probability
+    # As `uniform(stream) < probability`, but a constant probability is converted only once.
+    return signed(next_word(stream) >> uint64(11)) < math.ceil(min(1, max(0, probability)) * 2**53)
 
 
 @kernel

@@ -47,6 +47,8 @@ def measure_sites(sites: Sites, complete: bool, record: NDArray[np.int64]) -> No
             if complete:
                 _count_pairs(sites, here + first, under + first, first, width, rows, record)
         row += rows
+    if complete and sites.species <= _FEW_SPECIES:
+        _infer_pairs_with_first(sites, record)
 
 
 @routine
@@ -60,7 +62,7 @@ def _measure_plainly(
         record[square[0]] += 1
         for one, other in ((0, 1), (0, 2), (0, 3), (1, 2)):
             a, b = min(square[one], square[other]), signed(max(square[one], square[other]))
-            record[sites.species + b * (b + 1) // 2 + a] += sites.diagonals or one + other < 3
+            record[_pair(sites, a, b)] += sites.diagonals or one + other < 3
 
 
 @kernel
@@ -98,14 +100,32 @@ def _count_pairs(
                 codes[uint64(3 * _PLANE + end)] = _code(beside, cells[uint64(under + end)])
 
     for plane in range(4 if sites.diagonals else 2):
-        pair = sites.species
-        record[pair] += length
         for b in range(1, sites.species):
-            for a in range(b + 1):
-                found = _count(codes, plane * _PLANE, length, 16 * b + a)
-                pair += 1
-                record[pair] += found
-                record[sites.species] -= found
+            for a in range(1, b + 1):
+                record[_pair(sites, a, b)] += _count(codes, plane * _PLANE, length, 16 * b + a)
+
+
+@kernel
+def _infer_pairs_with_first(sites: Sites, record: NDArray[np.int64]) -> None:
+    """Every site ends as many bonds, and those not yet counted lead to the first species.
+
+    This holds for the sum over all patches, though not for each.
+    """
+    neighbours = 8 if sites.diagonals else 4
+    for b in range(1, sites.species):
+        ends = neighbours * record[b]
+        for a in range(1, sites.species):
+            ends -= (1 + (a == b)) * record[_pair(sites, min(a, b), max(a, b))]
+        record[_pair(sites, 0, b)] = ends
+    for a in range(sites.species):
+        record[sites.species] += neighbours // 2 * record[a]
+    for pair in range(sites.species + 1, _pair(sites, 0, sites.species)):
+        record[sites.species] -= record[pair]
+
+
+@kernel
+def _pair(sites: Sites, low: int, high: int) -> int:
+    return sites.species + high * (high + 1) // 2 + low
 
 
 @kernel

@@ -15,7 +15,7 @@ from hpcsim.engines.sites import grid as layout
 from hpcsim.engines.sites.grid import LISTED, MIRRORED, Grid
 from hpcsim.engines.sites.tile import Frame
 from hpcsim.kernels.jit import Kernel, kernel, routine, signed, unbound
-from hpcsim.kernels.lanes import bits, load, lowest_one, store
+from hpcsim.kernels.lanes import bits, load, lowest_one, prefetch, store
 from hpcsim.kernels.random import Stream, below, next_word, poisson, time_left
 from hpcsim.kernels.stack import local, register
 
@@ -50,6 +50,7 @@ def take_turns(frame: Frame, rules: Any, duration: float, stream: Stream, lists:
         slot = below(own, slots)
         while made < attempts and grid.spare[0] > reserve:
             site, upcoming = signed(grid.slots[uint64(slot)]), below(own, slots)
+            prefetch(grid.cells, signed(grid.slots[uint64(upcoming)]))
             if site:
                 if grid.cells[uint64(site)]:
                     turn(grid, site, rules, own)

@@ -22,13 +22,14 @@ def _bit(down: int, across: int) -> int:
 _PLACE = np.array([_bit(*step) for step in _STEPS])
 _AROUND = np.array([sum(1 << _bit(r + dr, c + dc) for dr, dc in _STEPS[:4]) for r, c in _STEPS])
 
-# For four scores of three bits, the set of the best ways; and for such a set, twelve picks in
-# which each of its ways stands equally often.
+# For four scores of three bits, a word: twelve picks of two bits in which each of the best ways
+# stands equally often, and above them the best score.
 _SCORES = np.array(list(itertools.product(range(8), repeat=4)))[:, ::-1]
-_BEST = _SCORES.max(axis=1).astype(np.uint8)
-_TIED = ((_BEST[:, None] == _SCORES) @ (1 << np.arange(4))).astype(np.uint8)
+_BEST = _SCORES.max(axis=1)
+_TIED = (_BEST[:, None] == _SCORES) @ (1 << np.arange(4))
 _SETS = [[way for way in range(4) if tied >> way & 1] or [0] for tied in range(16)]
-_PICKS = np.array([ways * (12 // len(ways)) for ways in _SETS], np.uint8)
+_PICKS = np.array([ways * (12 // len(ways)) for ways in _SETS]) @ 4 ** np.arange(12)
+_CHOICES = (_BEST << 24 | _PICKS[_TIED]).astype(np.uint32)
 
 
 @kernel
@@ -62,4 +63,5 @@ def towards(grid: Grid, site: int, way: int) -> int:
 def best_way(stream: Stream, right: int, left: int, down: int, up: int) -> tuple[int, int]:
     """The way with the highest score, from 0 to 7, and that score. Ties are broken at random."""
     scores = uint64(right + 8 * left + 64 * (down + 8 * up)) & uint64(4095)
-    return signed(_PICKS[_TIED[scores], uint64(below(stream, 12))]), signed(_BEST[scores])
+    choices = signed(_CHOICES[scores])
+    return choices >> 2 * below(stream, 12) & 3, choices >> 24
