@@ -56,3 +56,27 @@ AWKWARD = {
         "press": [{"at": 14, "mu": 0.3}],
     },
 }
+
+
+ODD_NAMES = "<b>", "=1+1", "2 E. coli $^$"
+
+
+def oddly_named(a, b, c):
+    """A food chain whose species have these names."""
+    return {
+        "model": "reactions",
+        "species": ["empty", a, b, c],
+        "reactions": [
+            f"{a} + empty -> {a} + {a} @ birth",
+            f"{b} + {a} -> {b}+{b} @ 2",
+            f"{b} -> {c} @ 0.4",
+            f"{c} -> empty @ 2",
+        ],
+        "size": 32,
+        "steps": 200,
+        "replicas": 8,
+        "parameters": {"birth": 2},
+        "initial": {a: 0.3, b: 0.3},
+        "press": [{"at": 60, "birth": 3}],
+        "record": {"snapshots": [200]},
+    }

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from hpcsim.engines.interface import Model, Parameter
+from hpcsim.engines.reactions.network import ARROW
 from hpcsim.errors import InputError, match_name, shown
 from hpcsim.experiment import fields, limits
 from hpcsim.models.own_reactions import OwnReactions
 from hpcsim.models.registry import find_model
 
 _NAME = re.compile(r"[^\W\d]\w{0,63}")
-_SPECIES = re.compile(r"[^\W\d]([\w -]{0,62}\w)?")
 _ANY_NUMBER = Parameter(0.0, low=-1e30, high=1e30)  # what must not be negative is a rate
 
 
@@ -91,10 +91,11 @@ def _texts(document: Mapping[str, Any], key: str, least: int, most: int) -> list
 def _species(document: Mapping[str, Any]) -> list[str]:
     names = _texts(document, "species", 2, limits.MOST_SPECIES)
     for i, name in enumerate(names):
-        if not _SPECIES.fullmatch(name) or name == "any":
+        writable = name.isprintable() and "@" not in name and not ARROW.search(name)
+        if not (writable and 0 < len(name) <= limits.LONGEST_NAME) or name == "any":
             raise InputError(
-                f"{shown(name)} cannot name a species: start with a letter, use up to 64 letters, "
-                "digits, spaces, - and _, and not 'any'"
+                f"{shown(name)} cannot name a species: use up to {limits.LONGEST_NAME} printable "
+                "characters, with no arrow and no @, and not 'any'"
             )
         if name in names[:i]:
             raise InputError(f"the species '{name}' is listed twice")

@@ -8,6 +8,7 @@ MOST_SNAPSHOTS = 100_000  # of one replica
 MOST_POINTS = 100_000
 MOST_REPLICAS = 10**8  # over all points
 MOST_SPECIES = 100
+LONGEST_NAME = 64  # of a species
 MOST_REACTIONS = 1000
 MOST_BINS = 1000
 HIGHEST_DENSITY = 1000  # where a site holds several individuals

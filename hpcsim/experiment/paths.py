@@ -24,8 +24,11 @@ def resolve(key: str, parameters: Iterable[str]) -> KeyPath:
         path.append(str(int(index)))
     if head == "sweep" and rest:
         return head, ".".join(rest)
-    if head == "initial":
-        return head, *rest
+    if head == "initial" and rest:  # a species' name may hold dots, as in E. coli
+        species = key.partition(".")[2]
+        if len(rest) > 1 and match_name(rest[-1], ["count"]):
+            return head, species.rpartition(".")[0].strip(), "count"
+        return head, species.strip()
     names = {"parameters": parameters, "press": ["at", *parameters], **fields.SUBKEYS}.get(head)
     if rest and names is not None:
         path.append(choose_name(rest.pop(0), names, f"{head} has no key"))

@@ -12,7 +12,7 @@ from PIL import Image
 
 import hpcsim
 import hpcsim_analysis as analysis
-from experiments import AWKWARD
+from experiments import AWKWARD, ODD_NAMES, oddly_named
 from helpers import data, execute
 from hpcsim_analysis import cli
 
@@ -110,6 +110,21 @@ def test_users_text_stays_text(tmp_path, analyze):
     page = (tmp_path / "x.html").read_text()
     assert ("<script" in page, "<b>" in page, "&lt;script&gt;" in page) == (False, False, True)
     assert 'src="http' not in page
+
+
+def test_a_species_name_changes_no_number_and_stays_text(run, analyze):
+    odd, plain = run(oddly_named(*ODD_NAMES)), run(oddly_named("a", "b", "c"))
+    np.testing.assert_array_equal(data(odd)["counts"], data(plain)["counts"])
+    rows = list(csv.DictReader(analyze("steady", odd, "--csv").out.splitlines()))
+    assert [row["species"] for row in rows] == ["empty", "<b>", "'=1+1", "2 E. coli $^$"]
+
+
+def test_steady_says_when_only_some_replicas_have_lost_a_species(run):
+    def says(m):
+        path = run(model="prey-predator", size=30, steps=100, replicas=20, parameters={"m": m})
+        return any("lost a species" in note for note in analysis.steady(path).notes)
+
+    assert [says(0.5), says(0.9), says(3)] == [False, True, False]
 
 
 @pytest.mark.parametrize(

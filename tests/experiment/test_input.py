@@ -158,6 +158,12 @@ REFUSED = [
     (BASE.replace("prey-predator", "cyclic") + "[[press]]\nat = 1\nn = 4", "fixed"),
     (BASE.replace("prey-predator", "chase-escape") + "[parameters]\nsight = 1", "0, 2"),
     (OWN + 'reactions = ["hots -> empty @ 1"]', "unknown species 'hots'", "Did you mean 'host'"),
+    (OWN.replace("host", "a -> b") + "reactions = []", "cannot name a species", "no arrow"),
+    (OWN.replace("host", "any") + "reactions = []", "'any' cannot name a species"),
+    (
+        OWN.replace('"host"', '"a", "a+a"') + 'reactions = ["a+a -> empty @ 1"]',
+        "can be read in two ways",
+    ),
     (OWN + 'reactions = ["host -> empty"]', "@ rate"),
     (OWN + 'reactions = ["host -> host + host @ 1"]', "name an empty site"),
     (OWN + 'reactions = ["host -> empty @ -1"]', "host -> empty", "negative"),

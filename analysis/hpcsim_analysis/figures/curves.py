@@ -111,7 +111,7 @@ def over_sweep(
                     capsize=2,
                     color=shades[family] if apart else colours[name],
                 )
-            grid[0, k if apart else 0].set_title(name if apart else "")
+            grid[0, k if apart else 0].set_title(style.text(name) if apart else "")
         row[0].set_ylabel(label)
         for panel in row:
             _finish(panel, column)
@@ -119,7 +119,8 @@ def over_sweep(
         if axes:
             scale.mark(panel.xaxis)
         else:
-            panel.set(xticks=range(len(names)), xticklabels=names, xlim=(-0.5, len(names) - 0.5))
+            panel.set_xticks(range(len(names)), map(style.text, names))
+            panel.set_xlim(-0.5, len(names) - 0.5)
     keys = shades if apart else {name: colours[name] for name in names} if axes else {}
     style.legend(
         figure, {label: style.line_key(colour, marker="o") for label, colour in keys.items()}

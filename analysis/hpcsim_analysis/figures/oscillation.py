@@ -53,7 +53,7 @@ def _portrait(axes: style.Axes, point: Point, curves: Floats, leader: str) -> No
         return
     x, y = (curves[:, point.species.index(name)] for name in (leader, others[0]))
     axes.plot(x, y, color="#303030", linewidth=0.6)
-    axes.set(xlabel=f"{leader} density", ylabel=f"{others[0]} density")
+    axes.set(xlabel=style.text(f"{leader} density"), ylabel=style.text(f"{others[0]} density"))
 
 
 def _spectra(draft: Draft, axes: style.Axes, point: Point) -> None:

@@ -3,7 +3,7 @@
 from hpcsim_analysis.errors import AnalysisError
 from hpcsim_analysis.finding import Draft
 from hpcsim_analysis.reading.point import Point
-from hpcsim_analysis.statistics.averages import lasting, window_samples
+from hpcsim_analysis.statistics.averages import grouped, lasting, window_samples
 from hpcsim_analysis.statistics.samples import Samples
 
 
@@ -68,6 +68,11 @@ def steady_samples(
         draft.note(
             left if count else "no replica lasted to the window's end; try an earlier --to", point
         )
+    if "pairs" in names and count > 1 and _partly_lost(point, window):
+        draft.note(
+            "some replicas have lost a species: they lower its density and raise its clumping",
+            point,
+        )
     if count == 1:
         draft.note("with one replica, errors come from blocks in time", point)
     if samples.doubtful:
@@ -75,3 +80,10 @@ def steady_samples(
             "the window is short for its correlations, so errors are missing or too small", point
         )
     return samples, count
+
+
+def _partly_lost(point: Point, window: range) -> bool:
+    """Whether, at the window's end, a species is there in some replicas and not in others."""
+    present = grouped(point, ("counts",), window[-1:], point.whole, 1)[0][:, 0] > 0
+    present = present[:, [point.species.index(name) for name in point.organisms]]
+    return bool((present.any(axis=0) & ~present.all(axis=0)).any())

@@ -5,9 +5,11 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from hpcsim.engines.reactions.rates import Rate, parse_rate
-from hpcsim.errors import InputError, choose_name, shown
+from hpcsim.errors import InputError, choose_name, match_name, shown
 
 LARGEST_RATE = 1e6
+ARROW = re.compile("[-\N{MINUS SIGN}]>|\N{RIGHTWARDS ARROW}")
+_LONGEST_SIDE = 1000  # characters
 
 
 @dataclass(frozen=True)
@@ -31,8 +33,8 @@ class Reaction:
 
 def parse_reaction(text: str, species: Sequence[str], parameters: Iterable[str]) -> Reaction:
     try:
-        scheme, at, rate = text.replace("\N{MINUS SIGN}", "-").partition("@")
-        sides = re.split("->|\N{RIGHTWARDS ARROW}", scheme)
+        scheme, at, rate = text.partition("@")
+        sides = ARROW.split(scheme)
         if not at or len(sides) != 2:
             raise InputError("write it as 'A + B -> C + D @ rate' or 'A -> C @ rate'")
         before, after = (_side(side, species) for side in sides)
@@ -40,7 +42,7 @@ def parse_reaction(text: str, species: Sequence[str], parameters: Iterable[str])
             raise InputError(
                 "each side must name one site, or each side two; name an empty site too"
             )
-        parsed = parse_rate(rate, parameters)
+        parsed = parse_rate(rate.replace("\N{MINUS SIGN}", "-"), parameters)
     except InputError as error:
         raise InputError(f"reaction {shown(text)}: {error}") from None
     left, right = (" + ".join(species[i] for i in side) for side in (before, after))
@@ -48,9 +50,21 @@ def parse_reaction(text: str, species: Sequence[str], parameters: Iterable[str])
 
 
 def _side(text: str, species: Sequence[str]) -> tuple[int, ...]:
+    if len(text) <= _LONGEST_SIDE and (whole := _as_names(text, species)):
+        return whole
     found: list[int] = []
     for word in text.split("+"):
         twice = re.fullmatch(r"\s*2\s*\*?\s*(\D.*)", word)
         name = choose_name((twice[1] if twice else word).strip(), species, "unknown species")
         found += [species.index(name)] * (2 if twice else 1)
     return tuple(found)
+
+
+def _as_names(text: str, species: Sequence[str]) -> tuple[int, ...] | None:
+    """One or two species, whose names may themselves hold a + or start with a 2."""
+    cuts = [[text[:k], text[k + 1 :]] for k, sign in enumerate(text) if sign == "+"]
+    named = ([match_name(word.strip(), species) or "" for word in cut] for cut in [[text], *cuts])
+    readings = {tuple(map(species.index, names)) for names in named if all(names)}
+    if len(readings) > 1:
+        raise InputError(f"{shown(text.strip())} can be read in two ways; rename a species")
+    return readings.pop() if readings else None
