@@ -43,12 +43,12 @@ bench: $(VENV)/.run
 	$(RUN) python benchmarks/scaling.py
 	$(RUN) python benchmarks/overheads.py
 
-validate: $(VENV)/.run
-	$(RUN) python benchmarks/reference_values.py --ranks $(RANKS)
-	$(RUN) python benchmarks/tiling_error.py --ranks $(RANKS)
+validate: $(VENV)/.develop
+	$(RUN) python validation/reference_values.py --ranks $(RANKS)
+	$(RUN) python validation/tiling_error.py --ranks $(RANKS)
 
-papers: $(VENV)/.run
-	$(RUN) python papers/reproduce.py --ranks $(RANKS)
+papers: $(VENV)/.develop
+	$(RUN) python validation/papers.py --ranks $(RANKS)
 
 clean:
 	rm -rf $(VENV) build dist
@@ -60,5 +60,5 @@ $(VENV)/.run: pyproject.toml
 	@touch $@
 
 $(VENV)/.develop: $(VENV)/.run
-	$(BIN)/python -m pip install -q -e '.[mpich,test,lint]'
+	$(BIN)/python -m pip install -q -e '.[mpich,test,lint,validate]'
 	@touch $@

@@ -93,14 +93,6 @@ def row(cells: Sequence[Any]) -> None:
     print(f"| {' | '.join(map(str, cells))} |", flush=True)
 
 
-def with_error(value: float, error: float) -> str:
-    """As in 0.3905(2), where the bracket is the standard error in the last digits."""
-    if not error > 0:
-        return "-" if value != value else f"{value:.4g}"
-    digits = max(0, -int(f"{error / 2:e}".split("e")[1]))
-    return f"{value:.{digits}f}({error * 10**digits:.0f})"
-
-
 def _be_timed(experiment: Experiment, path: str, options: dict[str, Any]) -> None:
     from hpcsim.parallel.launch import join_world
 

@@ -1,4 +1,4 @@
-"""Predators, prey and grass on a heterogeneous landscape (Lee and Chon, 2012)."""
+"""Predators, prey and grass on a heterogeneous landscape (Lee and Chon)."""
 
 from typing import Any, NamedTuple
 

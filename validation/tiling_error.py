@@ -1,0 +1,139 @@
+"""The error of the default tiling: tiled runs against sequential ones, which are exact."""
+
+import sys
+from collections.abc import Iterator
+
+import numpy as np
+from uncertainties import UFloat
+
+from measuring import ask, markdown, percent, shown, simulate, start, z
+
+BOUND = 0.001
+
+# On 256² the default tile is 32, the smallest that it ever is.
+BOTH = """
+seed = 1
+size = 256
+sweep."update.scheme" = ["sequential", "tiled"]
+"""
+
+# Each has the start of its steady window, and its experiment.
+CASES = {
+    "prey-predator": (
+        200,
+        """
+        model = "prey-predator"
+        steps = 5000
+        replicas = 32
+        """,
+    ),
+    "cyclic": (
+        400,
+        """
+        model = "cyclic"
+        steps = 8000
+        replicas = 48
+        parameters.d = 0.3
+        """,
+    ),
+    "fast movement": (
+        60,
+        """
+        model = "reactions"
+        species = ["empty", "prey", "predator"]
+        reactions = [
+          "prey + empty -> prey + prey @ 2",
+          "predator + prey -> predator + predator @ 2",
+          "predator -> empty @ 0.5",
+          "prey + empty -> empty + prey @ 10",
+          "predator + empty -> empty + predator @ 10",
+          "predator + prey -> prey + predator @ 10",
+        ]
+        steps = 1500
+        replicas = 32
+        initial = { prey = 0.3, predator = 0.3 }
+        """,
+    ),
+    "chase-escape": (
+        1000,
+        """
+        model = "chase-escape"
+        steps = 16000
+        replicas = 32
+        initial = { predator = 0.0667, prey = 0.165 }
+        record.every = 4
+        """,
+    ),
+    "evolving-lv": (
+        300,
+        """
+        model = "evolving-lv"
+        steps = 1500
+        replicas = 16
+        parameters.w_P = inf
+        """,
+    ),
+}
+
+# Far coarser than any default, to show that the comparison can see an error.
+COARSE = """
+model = "chase-escape"
+seed = 1
+size = 256
+steps = 4000
+replicas = 8
+initial = { predator = 0.0667, prey = 0.165 }
+update = { scheme = "tiled", tile = 8, window = 1 }
+"""
+
+PRESS = """
+model = "prey-predator"
+seed = 1
+size = 64
+steps = 130
+replicas = 20000
+parameters.m = 0.3
+press = [{ at = 100, m = 0.02 }]
+sweep."update.scheme" = ["sequential", "tiled"]
+"""
+
+Error = tuple[str, str, UFloat, UFloat]
+
+
+def errors(name: str, exact_path: str, tiled_path: str, since: int) -> Iterator[Error]:
+    exact = ask(f"steady {exact_path} --from {since}").where(scheme="sequential")
+    tiled = ask(f"steady {tiled_path} --from {since}")
+    tiled = tiled.where(scheme="tiled") if tiled_path == exact_path else tiled
+    for species in exact.rows.query("species != 'empty'")["species"]:
+        for what in "density", "clumping":
+            value = exact.one(what, species)
+            yield name, f"{species} {what}", value, tiled.one(what, species) / value - 1
+
+
+def variance_gaps(path: str) -> np.ndarray:
+    """Of V(t) after the press, in errors. A variance of N Gaussian values has √(2/N) of itself."""
+    table = ask(f"series {path} --from 100").where(species="predator")
+    exact, tiled = (table.where(scheme=scheme).rows for scheme in ("sequential", "tiled"))
+    ratio = tiled["variance"].to_numpy() / exact["variance"].to_numpy()
+    return np.asarray(np.log(ratio) / np.sqrt(4 / exact["replicas"].to_numpy()))
+
+
+if __name__ == "__main__":
+    options, found, good = start(__doc__, "tiling"), [], True
+    for name, (since, text) in CASES.items():
+        if options.only in name:
+            path = simulate(name.replace(" ", "-"), options.ranks, BOTH + text)
+            found += errors(name, path, path, since)
+    good &= all(abs(error.n) < BOUND for *_, error in found)
+    if options.only in "chase-escape":
+        path = simulate("coarse", options.ranks, COARSE)
+        coarse = list(errors("chase-escape, tile 8, window 1", "chase-escape.h5", path, 1000))
+        good &= any(abs(z(error)) > 5 for *_, error in coarse)
+        found += coarse
+    rows = [(name, what, shown(value), percent(error)) for name, what, value, error in found]
+    print(markdown(("model", "value", "sequential", "tiled, against it"), rows))
+    if options.only in "press":
+        gaps = np.abs(variance_gaps(simulate("press", options.ranks, PRESS)))
+        print(f"After a press, {len(gaps)} values of V(t) differ by up to {gaps.max():.1f} errors.")
+        good &= gaps.max() < 4
+    sys.exit(not good)
