@@ -1,6 +1,7 @@
 """The `hpcsim` command."""
 
 import argparse
+import io
 import os
 import re
 import signal
@@ -29,6 +30,8 @@ class _Parser(argparse.ArgumentParser):
 
 def main(arguments: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if arguments is None else arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a batch job's locale may lack a name's letters
+        sys.stdout.reconfigure(errors="backslashreplace")
     stop, world = StopRequest(), None
     if arguments[:1] == ["run"]:
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # no rank needs a pool of threads

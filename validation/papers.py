@@ -38,21 +38,24 @@ def draw(preset: str) -> list[str]:
         figure = Path(f"{preset}-{name}")
         analyse(shlex.join([*words, figure.name]))
         if figure.suffix == ".png":
-            width = _keep_small(figure)
-            image = f'<img src="{PICTURES.name}/{figure.name}" width="{width}" alt="{figure.stem}">'
+            kept, width = _keep_small(figure)
+            image = f'<img src="{PICTURES.name}/{kept.name}" width="{width}" alt="{figure.stem}">'
             shown.append(f"`{command}`\n\n{image}\n")
     return [f"**{preset}**: {text.splitlines()[0].removeprefix('# ')}\n", *shown]
 
 
-def _keep_small(figure: Path) -> int:
-    """A copy for the page, in few colours. Returns the width at which to show it."""
+def _keep_small(figure: Path) -> tuple[Path, int]:
+    """A copy for the page, and the width at which to show it."""
     with Image.open(figure) as full:
         width = min(900, round(full.width * 0.45))
         small = full.convert("RGB")
     small.thumbnail((round(1.3 * width), 4000), Image.Resampling.LANCZOS)
-    few = small.quantize(96, Image.Quantize.FASTOCTREE, dither=Image.Dither.NONE)
-    few.save(PICTURES / figure.name, optimize=True)
-    return width
+    kept = PICTURES / figure.name
+    small.quantize(96, Image.Quantize.FASTOCTREE).save(kept, optimize=True)
+    if kept.stat().st_size > 90_000:  # lattices are mostly noise, which PNG cannot compress
+        kept.unlink()
+        small.save(kept := kept.with_suffix(".jpg"), quality=60)
+    return kept, width
 
 
 def section(paper: ModuleType, claims: list[Claim], figures: list[str]) -> str:

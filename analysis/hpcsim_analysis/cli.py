@@ -1,6 +1,7 @@
 """The `hpcsim-analyze` command. A verb's options are its function's arguments."""
 
 import argparse
+import io
 import math
 import os
 import sys
@@ -59,6 +60,8 @@ _OPTIONS: dict[str, dict[str, Any]] = {
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = vars(_parser().parse_args(arguments))
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a batch job's locale may lack a name's letters
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         _analyse(**options)
         sys.stdout.flush()

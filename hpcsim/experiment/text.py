@@ -44,13 +44,16 @@ def decode(data: bytes) -> str:
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None and data[:200].count(0) > len(data[:200]) // 4:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    try:
-        text = data.decode(encoding or "utf-8-sig")
-    except UnicodeDecodeError:
-        text = data.decode("cp1252", "replace")
+    text = data.decode(encoding, "replace") if encoding else _mostly_utf8(data)
     if "\0" in text:
         raise InputError("this is not a text file; an experiment is written in TOML")
     return unicodedata.normalize("NFC", text).replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _mostly_utf8(data: bytes) -> str:
+    """Byte by byte, so that one stray character does not garble the names in the rest."""
+    strays = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
+    return data.decode("utf-8-sig", "surrogateescape").translate(strays)
 
 
 def parse_toml(text: str) -> dict[str, Any]:

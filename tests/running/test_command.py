@@ -156,3 +156,11 @@ def test_a_terminal_gets_a_bar(tmp_path):
         process.terminate()
     os.close(ours)
     assert b"\r[---" in seen
+
+
+def test_names_are_printed_in_an_ascii_locale(tmp_path):
+    env = {"LC_ALL": "C", "PYTHONCOERCECLOCALE": "0", "PYTHONUTF8": "0"}
+    assert "T\\xe4uber" in command("list", env=env).out
+    experiment = {"model": "reactions", "species": ["empty", "Räuber"], "reactions": []}
+    path = hpcsim.run(experiment | {"size": 4, "steps": 1}, tmp_path / "x.h5", quiet=True).path
+    assert "R\\xe4uber" in execute("hpcsim-analyze", "series", path, env=env).out

@@ -13,7 +13,10 @@ run) shift; exec nsenter -n -t "$(cat "$D/slurmctld.pid")" "$@" ;;
 down)
   "$0" run scancel --user=root || true
   for _ in $(seq 30); do [ -z "$("$0" run squeue -h)" ] && break; sleep 1; done
-  for p in slurmd slurmctld munged; do [ ! -f "$D/$p.pid" ] || kill "$(cat "$D/$p.pid")"; done ;;
+  for p in slurmd slurmctld munged; do
+    pid=$(cat "$D/$p.pid" 2>/dev/null) && kill "$pid" || continue
+    timeout 10 tail --pid="$pid" -s 0.2 -f /dev/null || true   # they save their state first
+  done ;;
 _inside)
   ip link set lo up
   ip addr add 127.0.0.2/8 dev lo   # with 127.0.0.1 alone, getaddrinfo(AI_ADDRCONFIG) fails in Slurm
@@ -46,7 +49,7 @@ MpiDefault=none
 MailProg=/bin/true
 ReturnToService=2
 KillWait=${KILLWAIT:-10}
-NodeName=$H NodeAddr=127.0.0.1 CPUs=${CPUS:-16} State=UNKNOWN
+NodeName=$H NodeAddr=127.0.0.1 CPUs=${CPUS:-16} RealMemory=16000 State=UNKNOWN
 PartitionName=debug Nodes=ALL Default=YES MaxTime=INFINITE State=UP
 C
   slurmctld -c; slurmd

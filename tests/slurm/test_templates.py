@@ -42,8 +42,7 @@ def submit(slurm, tmp_path):
     (tmp_path / "my experiment.toml").write_text(EXPERIMENT)
 
     def submit(template, *options, arguments=(), **variables):
-        # The sandbox's node has no memory to hand out.
-        words = ["sbatch", "--parsable", "--mem=0", *options, ROOT / "jobs" / template, *arguments]
+        words = ["sbatch", "--parsable", *options, ROOT / "jobs" / template, *arguments]
         done = slurm(*words, cwd=tmp_path, EXPERIMENT="my experiment.toml", **variables)
         assert done.code == 0, done.err
         return done.out.strip()

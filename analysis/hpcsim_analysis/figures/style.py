@@ -11,7 +11,6 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import ScalarFormatter
 
 from hpcsim_analysis.errors import AnalysisError
 from hpcsim_analysis.reading.point import Point
@@ -139,7 +138,7 @@ def log_if_wide(axes: Axes, values: Any, span: float = 8) -> None:
     if len(values) and values.max() > span * values.min():
         axes.set_yscale("log")
         if values.max() < 1e4 and values.min() > 0.1:
-            axes.yaxis.set_major_formatter(ScalarFormatter())
+            axes.yaxis.set_major_formatter("{x:g}")
 
 
 def line_key(colour: Any = "black", **line: Any) -> Line2D:
