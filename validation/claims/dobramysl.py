@@ -64,11 +64,16 @@ def _extinction() -> Iterator[Claim]:
     table = ask("extinction dobramysl-extinction.h5")
     times = table.all("mean_time", "any")
     yield Claim(
-        "On 10², individual variability lengthens the time to extinction up to 4.5 times "
-        "(figure 2).",
-        f"from {shown(times[0])} steps to {shown(times[-1])} at w_P = ∞: "
-        f"{shown(times[-1] / times[0])} times",
-        agrees(times[-1] / times[0], "4.5"),
+        "On 10², individual variability lengthens the time to extinction (figure 2).",
+        f"{listed(times[k] for k in (0, 1, 4, 7))} steps at w_P = 0, 0.1, 0.5, ∞",
+        rising(times[k] for k in (0, 1, 4, 7)),
+        [table],
+    )
+    factors = [time / times[0] for time in times[-3:]]
+    yield Claim(
+        "It does so up to about 4.5 times.",
+        f"{listed(factors)} times at w_P = 0.7, 1, ∞; the text does not say how far w_P went",
+        False if negative(factors[-1] - 4.5) else None,
         [table],
     )
 

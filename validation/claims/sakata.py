@@ -25,7 +25,7 @@ def claims() -> Iterator[Claim]:
         [table],
     )
     end = ask("steady sakata-response.h5 --from 2400")
-    for ns in (4, 6), (8,):
+    for ns in (4,), (6, 8):
         left = [end.one("density", "X2", n=n, d=0.3) for n in ns]
         yield Claim(
             f"For n = {' and '.join(map(str, ns))}, X2 dies out (figure 4).",
@@ -33,14 +33,16 @@ def claims() -> Iterator[Claim]:
             not any(map(positive, left)),
             [end],
         )
+    lost = ask("extinction sakata-response.h5")
     for ns, d in ((3,), 0.3), ((5,), 0.3), ((7,), 0.3), (ODD, 0.05):
         changes = [table.one("long_term", "X2", n=n, d=d) for n in ns]
+        shares = [lost.one("probability", "any", n=n, d=d).n for n in ns]
         yield Claim(
             f"For n = {', '.join(map(str, ns))} at d = {d}, X2 rises in the long term: "
             "the opposite response.",
-            f"X2 changes by {listed(changes)}",
+            f"X2 changes by {listed(changes)}; {max(shares):.0%} of replicas lose a species",
             all(map(positive, changes)),
-            [table],
+            [table, lost],
         )
     odd, even = ([table.one("long_term", "X1", n=n, d=0.05) for n in ns] for ns in (ODD, EVEN))
     yield Claim(
@@ -56,20 +58,25 @@ def claims() -> Iterator[Claim]:
 def _over_d() -> Iterator[Claim]:
     table = ask("steady sakata-densities.h5")
     curves = {n: table.all("density", "X2", n=n) for n in ODD}
-    yield Claim(
-        "For odd n, the stationary density of X2 grows with d (figure 5).",
-        "at d = 0, 0.05, 0.1: " + "; ".join(f"{listed(curves[n][:3])} (n = {n})" for n in ODD),
-        all(rising(curve[:3]) for curve in curves.values()),
-        [table],
-    )
     lost = ask("extinction sakata-densities.h5")
-    whole = [lost.where(species="any", n=n, extinct=0).rows["d"].max() for n in ODD]
+    ds = lost.rows["d"].unique()
+    # The last d below the first at which any replica loses a species.
+    last = {n: [one.n > 0 for one in lost.all("extinct", "any", n=n)].index(True) - 1 for n in ODD}
+    for n, curve in curves.items():
+        alive = curve[: last[n] + 1]
+        top = max(range(len(alive)), key=lambda k: alive[k].n)
+        yield Claim(
+            f"For n = {n}, the density of X2 grows with d (figure 5), while all species coexist.",
+            f"they do up to d = {ds[last[n]]:g}; X2 goes from 1/{n} to a highest value of "
+            f"{shown(alive[top])} at d = {ds[top]:g}",
+            rising(alive),
+            [table, lost],
+        )
     yield Claim(
         "For odd n, the opposite response holds whatever d is.",
-        f"all species last in all replicas only up to d = {', '.join(f'{d:g}' for d in whole)} "
-        f"for n = 3, 5, 7; at d = 0.5, X2 has {listed(curve[-1] for curve in curves.values())}",
+        f"at d = 0.5, X2 has {listed(curve[-1] for curve in curves.values())} for n = 3, 5, 7",
         all(positive(value - curve[0]) for curve in curves.values() for value in curve[1:]),
-        [table, lost],
+        [table],
     )
     theory = ask("theory sakata-densities.h5 --where n=5 --where d=0.1 --to 1 --table fixed-points")
     points = theory.where(theory="mean_field").rows.groupby("fixed_point")["density"].agg(list)

@@ -1,7 +1,7 @@
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from uncertainties import UFloat
+from uncertainties import UFloat, ufloat
 
 from claims.verdicts import Claim, little, negative, nil, positive
 from measuring import ask, listed, percent, shown, z
@@ -138,16 +138,20 @@ def _presses() -> Iterator[Claim]:
 
 def _memory() -> Iterator[Claim]:
     for figure in 10, 11:
-        table = ask(f"response scepanovic-memory-{figure}.h5 --short 20")
+        table = ask(f"series scepanovic-memory-{figure}.h5 --every 10")
+        prey = table.where(species="prey").rows.set_index(["press.1.at", "time"])
+        scattered, chased = (prey.loc[at].loc[at + 10 : at + 100] for at in (0, 2500))
+        gaps = scattered["mean"].to_numpy() - chased["mean"].to_numpy()
+        errors = np.hypot(scattered["stderr"].to_numpy(), chased["stderr"].to_numpy())
+        top = np.abs(gaps).argmax()
         steady = ask(f"steady scepanovic-memory-{figure}.h5")
-        scattered, chased = table.all("short_term", "prey")
         late = [np.subtract(*steady.all("density", who)) for who in BOTH]
         yield Claim(
             "At equal densities the short term depends on how the animals are arranged, and the "
             f"steady state does not (figure {figure}).",
-            f"in 20 steps the prey change by {shown(scattered)} if scattered, and {shown(chased)} "
-            f"if not; the steady densities differ by {max(abs(z(gap)) for gap in late):.1f} errors "
-            "at most",
-            not nil(scattered - chased) and all(map(nil, late)),
+            f"within 100 steps, prey that were scattered differ by up to "
+            f"{shown(gap := ufloat(gaps[top], errors[top]))}; the steady densities differ by "
+            f"{max(abs(z(one)) for one in late):.1f} errors at most",
+            not nil(gap) and all(map(nil, late)),
             [table, steady],
         )
