@@ -17,7 +17,7 @@ others: we have 4,000 for extinction, 8 for densities and 32 for lengths.
 """
 
 BOTH = "predator", "prey"
-LATTICE, MIXED = "von-neumann", "well-mixed"
+LATTICE = "von-neumann"
 
 
 def claims() -> Iterator[Claim]:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from hpcsim_analysis.figures import style
 from hpcsim_analysis.finding import Draft
@@ -36,7 +37,10 @@ class Scale:
         if not self.numeric:
             ticks = range(0, len(self.values), math.ceil(len(self.values) / 8))
             axis.set_ticks(ticks, [style.text(shown(self.values[k])) for k in ticks])
-        elif len(self.values) > 2 and self.values[0] > 0:
+            return
+        if all(isinstance(value, int) for value in self.values):
+            axis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+        if len(self.values) > 2 and self.values[0] > 0:
             factors = np.divide(self.values[1:], self.values[:-1])
             if factors.min() > 1.2 and self.values[-1] > 20 * self.values[0]:
                 axis.axes.set_xscale("log")

@@ -19,7 +19,7 @@ def draw(draft: Draft) -> Figure:
         curves = [
             (p, "any", p.label, c) for p, c in zip(points, style.shades(len(points)), strict=True)
         ]
-    with_means = len(results.axes) == 1
+    with_means = len(results.axes) == 1 and "histogram" in draft.rows
     figure, grid = style.panels(1, 2 + with_means, (3.3, 2.8))
     survival, histogram = grid[0, :2]
     for point, name, _, colour in curves:

@@ -43,7 +43,7 @@ _SECTIONS: list[tuple[Callable[..., Finding], str, str | None]] = [
 _MOST_ROWS = 60
 
 _CSS = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #1a1a1a; max-width: 62rem; margin: 2rem auto;
+body { font: 15px/1.5 system-ui, sans-serif; color: #1a1a1a; max-width: 78rem; margin: 2rem auto;
   padding: 0 1rem }
 h2 { margin-top: 2.5rem; border-bottom: 1px solid #ccc }
 img { max-width: 100% } .wide { overflow-x: auto } .note { color: #555 }
@@ -127,8 +127,10 @@ def _experiment(results: Results) -> str:
 
 def _words(value: Any) -> str:
     if isinstance(value, dict):
+        given = {key: item for key, item in value.items() if item not in (None, [])}
         return ", ".join(
-            f"{key} = {_words(item)}" for key, item in value.items() if item not in (None, [])
+            f"{key} = {{ {_words(item)} }}" if isinstance(item, dict) else f"{key} = {_words(item)}"
+            for key, item in given.items()
         )
     if isinstance(value, list):
         items = [*value[:20], "..."] if len(value) > 21 else value
