@@ -52,7 +52,7 @@ def _keep_small(figure: Path) -> tuple[Path, int]:
     small.thumbnail((round(1.3 * width), 4000), Image.Resampling.LANCZOS)
     kept = PICTURES / figure.name
     small.quantize(96, Image.Quantize.FASTOCTREE).save(kept, optimize=True)
-    if kept.stat().st_size > 90_000:  # lattices are mostly noise, which PNG cannot compress
+    if kept.stat().st_size > 130_000:  # lattices are mostly noise, which PNG cannot compress
         kept.unlink()
         small.save(kept := kept.with_suffix(".jpg"), quality=60)
     return kept, width

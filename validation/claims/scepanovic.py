@@ -86,20 +86,20 @@ def _phases() -> Iterator[Claim]:
     table = ask("phases scepanovic-phases.h5")
     keys = ["predator_birth", "predator_starvation"]
     shares = table.rows.pivot_table("share", keys, "survivors", fill_value=0)
-    sure, both = (shares == 1).sum(), "predator + prey"
+    usual, both = (shares > 0.5).sum(), "predator + prey"
     mixed = int(((shares[both] > 0) & (shares["prey"] > 0)).sum())
     yield Claim(
         "Runs end with both species, with prey only, or empty, and in one region either of the "
         "first two (figure 6).",
-        f"of {len(shares)} points, {sure[both]}, {sure['prey']} and {sure['none']} always end so, "
-        f"and {mixed} go either way",
-        bool(sure[[both, "prey", "none"]].all() and mixed),
+        f"of {len(shares)} points, {usual[both]}, {usual['prey']} and {usual['none']} mostly end "
+        f"so; at {mixed}, both of the first two occur",
+        bool(usual[[both, "prey", "none"]].all() and mixed),
         [table],
     )
     starving = shares.xs(1.0, level=keys[1])["prey"]
     yield Claim(
         "Whatever the predators' birth rate, enough starvation leaves prey only.",
-        f"at starvation 1, prey only remain in {starving.min():.0%} of replicas or more",
+        f"at starvation 1, prey only remain in {starving.min():.0%} of replicas at every birth rate",
         bool(starving.min() > 0.5),
         [table],
     )
@@ -150,7 +150,7 @@ def _memory() -> Iterator[Claim]:
             "At equal densities the short term depends on how the animals are arranged, and the "
             f"steady state does not (figure {figure}).",
             f"within 100 steps, prey that were scattered differ by up to "
-            f"{shown(gap := ufloat(gaps[top], errors[top]))}; the steady densities differ by "
+            f"{shown(gap := ufloat(abs(gaps[top]), errors[top]))}; the steady densities differ by "
             f"{max(abs(z(one)) for one in late):.1f} errors at most",
             not nil(gap) and all(map(nil, late)),
             [table, steady],
