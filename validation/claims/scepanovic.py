@@ -99,7 +99,8 @@ def _phases() -> Iterator[Claim]:
     starving = shares.xs(1.0, level=keys[1])["prey"]
     yield Claim(
         "Whatever the predators' birth rate, enough starvation leaves prey only.",
-        f"at starvation 1, prey only remain in {starving.min():.0%} of replicas at every birth rate",
+        f"at starvation 1, prey only remain in {starving.min():.0%} of replicas "
+        "at every birth rate",
         bool(starving.min() > 0.5),
         [table],
     )
