@@ -35,7 +35,9 @@ class Point:
     def windows(self, stage: Stage) -> int:
         if self.model.synchronous:
             return 1
-        return self.tiling.windows(self.model.rate(stage.values), self.settings["update"]["window"])
+        # Rules that look further feel a tile's border further in, and need shorter windows.
+        rate = self.model.rate(stage.values) * (1 if self.tiling.whole else self.model.reach)
+        return self.tiling.windows(rate, self.settings["update"]["window"])
 
     def seconds(self) -> float:
         """A rough time for one replica on one core."""

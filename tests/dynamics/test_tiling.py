@@ -57,6 +57,12 @@ def test_default_window_shrinks_with_the_rates_and_the_tiles():
     assert large.windows(125, 0.25) == 4
 
 
+def test_default_window_is_halved_for_animals_that_see_two_sites_far():
+    keys = {"size": 512, "steps": 1, "update": {"scheme": "tiled", "tile": 64}}
+    assert "window 1/2" in str(hpcsim.plan(keys | {"model": "evolving-lv"}))
+    assert "window 1/4" in str(hpcsim.plan(keys | {"model": "chase-escape"}))
+
+
 TILED = {"scheme": "tiled", "tile": 8}
 MODELS = {
     "prey-predator": {"press": [{"at": 3, "m": 0.02}]},
