@@ -62,7 +62,8 @@ def _lay_out(file: h5py.File, schema: Schema) -> None:
         "replicas": np.array([point.replicas for point in experiment.points], np.int64),
     }
     for label in experiment.swept:
-        of_points[f"sweep_{label}"] = _column([place.values[label] for place in experiment.places])
+        name = label.replace("%", "%25").replace("/", "%2F")  # a slash would start a group
+        of_points[f"sweep_{name}"] = _column([place.values[label] for place in experiment.places])
     for name, values in of_points.items():
         attach(file.create_dataset(name, data=values), ("point",))
     for name, (dimensions, dtype, meaning) in schema.variables.items():

@@ -158,6 +158,14 @@ def test_a_terminal_gets_a_bar(tmp_path):
     assert b"\r[---" in seen
 
 
+def test_species_with_a_slash_or_a_dot_can_be_swept(run):
+    sweep = {"initial.S/I": [0, 0.5], "initial.E. coli.count": [7]}
+    keys = {"model": "reactions", "species": ["empty", "S/I", "E. coli"], "reactions": []}
+    with xr.open_dataset(run(keys, size=8, steps=0, sweep=sweep), engine="h5netcdf") as file:
+        assert file["sweep_initial.S%2FI"].values.tolist() == [0, 0.5]
+        assert file["counts"].sel(species="E. coli").values.ravel().tolist() == [7, 7]
+
+
 def test_names_are_printed_in_an_ascii_locale(tmp_path):
     env = {"LC_ALL": "C", "PYTHONCOERCECLOCALE": "0", "PYTHONUTF8": "0"}
     assert "T\\xe4uber" in command("list", env=env).out
