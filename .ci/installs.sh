@@ -31,5 +31,5 @@ try from-wheel hpcsim-*.whl
 try from-git -c lowest.txt "git+file://$checkout"
 
 from-git/bin/python -m pip install -q -c lowest.txt pytest pytest-timeout hypothesis h5netcdf
-from-git/bin/python -m pytest -q -p no:cacheprovider -W ignore \
+from-git/bin/python -m pytest -q -p no:cacheprovider -W default \
     "$checkout"/tests/{analysis,formats,dynamics/test_recording.py}

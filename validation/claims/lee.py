@@ -81,7 +81,6 @@ def _pulses() -> Iterator[Claim]:
         all(map(positive, high)),
         [table],
     )
-    # Among so many values some pass 3 errors by chance, so these are judged by their size.
     low = [effect("predator", h, pulse) for h in HS[:6] for pulse in PULSES]
     others = [effect(who, h, m) for who in ("prey", "grass") for h in HS for m in PULSES]
     for text, effects in (
@@ -90,7 +89,7 @@ def _pulses() -> Iterator[Claim]:
     ):
         clear = sum(not nil(one) for one in effects)
         measured = f"{largest(effects)}; {clear} pass 3 errors"
-        yield Claim(text, measured, all(map(little, effects)), [table])
+        yield Claim(text, measured, not clear, [table])
     yield Claim(
         "The dynamics are the same whenever the pulse comes.",
         "the paper gives neither the times nor the test",

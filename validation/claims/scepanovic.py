@@ -68,7 +68,7 @@ def _size_and_start() -> Iterator[Claim]:
     yield Claim(
         "The densities do not depend on the lattice's size (figure 3).",
         f"on 64² against 128²: predators {percent(gaps[0])}, prey {percent(gaps[1])}",
-        all(map(little, gaps)),
+        all(map(nil, gaps)),
         [table],
     )
     table = ask("steady scepanovic-start.h5")
