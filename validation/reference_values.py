@@ -177,8 +177,8 @@ def evolving_lv(run: Run) -> Iterator[Comparison]:
         )
         for verb, what, references in ("steady", "density", densities), ("traits", "mean", traits):
             if references:
-                table, columns = ask(f"{verb} {path} --from 200"), [f"{what} predator"]
-                columns.append(f"{what} prey")
+                table = ask(f"{verb} {path} --from 200")
+                columns = [f"{what} predator", f"{what} prey"]
                 yield from compare(f"evolving-lv, {values}", table, columns, references)
 
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 from uncertainties import UFloat
 
-from measuring import ask, markdown, percent, shown, simulate, start, z
+from measuring import Table, ask, markdown, percent, shown, simulate, start, z
 
 BOUND = 0.001
 
@@ -100,10 +100,7 @@ sweep."update.scheme" = ["sequential", "tiled"]
 Error = tuple[str, str, UFloat, UFloat]
 
 
-def errors(name: str, exact_path: str, tiled_path: str, since: int) -> Iterator[Error]:
-    exact = ask(f"steady {exact_path} --from {since}").where(scheme="sequential")
-    tiled = ask(f"steady {tiled_path} --from {since}")
-    tiled = tiled.where(scheme="tiled") if tiled_path == exact_path else tiled
+def errors(name: str, exact: Table, tiled: Table) -> Iterator[Error]:
     for species in exact.rows.query("species != 'empty'")["species"]:
         for what in "density", "clumping":
             value = exact.one(what, species)
@@ -123,11 +120,14 @@ if __name__ == "__main__":
     for name, (since, text) in CASES.items():
         if options.only in name:
             path = simulate(name.replace(" ", "-"), options.ranks, BOTH + text)
-            found += errors(name, path, path, since)
+            both = ask(f"steady {path} --from {since}")
+            found += errors(name, both.where(scheme="sequential"), both.where(scheme="tiled"))
     good &= all(abs(error.n) < BOUND for *_, error in found)
     if options.only in "chase-escape":
         path = simulate("coarse", options.ranks, COARSE)
-        coarse = list(errors("chase-escape, tile 8, window 1", "chase-escape.h5", path, 1000))
+        exact = ask("steady chase-escape.h5 --from 1000").where(scheme="sequential")
+        tiled = ask(f"steady {path} --from 1000")
+        coarse = list(errors("chase-escape, tile 8, window 1", exact, tiled))
         good &= any(abs(z(error)) > 5 for *_, error in coarse)
         found += coarse
     rows = [(name, what, shown(value), percent(error)) for name, what, value, error in found]

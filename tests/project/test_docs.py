@@ -14,7 +14,6 @@ from helpers import ROOT, execute
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"^```(\w+)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
-each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
 def read(name):
@@ -47,7 +46,7 @@ def test_the_example_model_is_the_one_that_is_installed_and_run():
     assert shown == list(map(read, tested))
 
 
-@each_page
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links(page):
     for link in re.findall(r'(?:\]\(|src=")(?!https?:)([^)"]+)', read(page)):
         path, _, anchor = link.partition("#")

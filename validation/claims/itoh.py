@@ -111,8 +111,8 @@ def _clumping() -> Iterator[Claim]:
         positive(densities[0]) and nil(densities[2]),
         [table, lost],
     )
-    prey, predators = at("clumping", "prey", 0.3, 0.1, 0.04), at("clumping", "predator", 0.5, 0.8)
-    predators += at("clumping", "predator", 0.88)
+    prey = at("clumping", "prey", 0.3, 0.1, 0.04)
+    predators = at("clumping", "predator", 0.5, 0.8, 0.88)
     yield Claim(
         "The endangered species' clumping grows steeply toward either end (figure 5).",
         f"prey {listed(prey)} at m = 0.3, 0.1, 0.04; "

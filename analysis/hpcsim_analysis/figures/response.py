@@ -31,6 +31,9 @@ def draw(draft: Draft) -> Figure:
             style.say(stack[0], "not perturbed")
             continue
         first, rows = every[0], draft.frame("response", point)
+        if with_variance and not first.at:
+            style.say(stack[1], "no variance before step 0")
+            stack = stack[:1]
         window = point.window(first.before[0], every[-1].after[-1])
         # The time since the first perturbation is drawn on a log scale, to show both terms.
         since, found = np.array(window) - first.at, moments(point, window)
@@ -38,7 +41,7 @@ def draw(draft: Draft) -> Figure:
             k, own = point.species.index(name), rows[rows["species"] == name]
             change = found.mean[:, k] - own["before"].iloc[0]
             style.band(stack[0], since, change, found.stderr[:, k], colours[name])
-            if with_variance and first.at:
+            if len(stack) > 1:
                 variance = found.variance[:, k]
                 relative = ratio(variance, variance[: len(first.before)].mean())
                 stack[1].plot(since, relative, color=colours[name])
@@ -59,9 +62,6 @@ def draw(draft: Draft) -> Figure:
             axes.xaxis.set_major_formatter("{x:g}")
             for spans in every:
                 axes.axvline(spans.at - first.at, color=style.GREY, linewidth=0.8, linestyle=":")
-        if with_variance and not first.at:
-            stack[1].clear()
-            style.say(stack[1], "no variance before step 0")
         stack[-1].set_xlabel(f"steps since t = {first.at}")
     peak_key = {"peak estimate": style.line_key(marker="o", linestyle="")} if with_variance else {}
     style.legend(
