@@ -28,7 +28,7 @@ test-mpi: $(VENV)/.develop
 
 # As root, with Debian's slurm-wlm, munge and iproute2.
 test-slurm: $(VENV)/.develop
-	$(RUN) python -m pytest -q tests/slurm
+	$(RUN) python -m pytest -q tests/slurm tests/hosts
 
 soak: $(VENV)/.develop
 	$(RUN) python tests/soak.py --kills 100

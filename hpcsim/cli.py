@@ -163,7 +163,7 @@ def _parser() -> argparse.ArgumentParser:
     command("status", "report on a running, stopped, killed or finished run")("file")
     command("list", "list the presets")
     command("show", "print a preset's TOML")("name")
-    command("doctor", "check the MPI library, the launcher and parallel writing")
+    command("doctor", "check the MPI library, the launcher and parallel writing, with a small run")
     return parser
 
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from hpcsim.parallel.group import Group
+from hpcsim.parallel.launch import load_mpi
 
 _REPORT, _STOP = 1, 2
 
@@ -19,6 +20,7 @@ class Relay:
         self._world = world
         self._work = np.zeros(world.size)
         self._busy = world.size - 1
+        self._status: Any = load_mpi().Status() if world.size > 1 else None
         self._sent: list[tuple[Any, Any]] = []
         self._gap = max(0.25, world.size / 200)
         self._reported = 0.0
@@ -55,15 +57,17 @@ class Relay:
         return self._told and not self._sent and not (self._world.leads and self._busy)
 
     def _report(self, work_done: float, last: bool) -> None:
-        self._send([self._world.rank, work_done, self.stopping, last], 0, _REPORT)
+        self._send([work_done, self.stopping, last], 0, _REPORT)
         self._reported = time.monotonic()
 
     def _listen(self) -> None:
-        comm, report = self._world.comm, np.zeros(4)
-        while self._busy and comm.Iprobe(tag=_REPORT):
-            comm.Recv(report, tag=_REPORT)
-            sender, work_done, stop, last = report
-            self._work[int(sender)] = work_done
+        comm, report = self._world.comm, np.zeros(3)
+        while self._busy and comm.Iprobe(tag=_REPORT, status=self._status):
+            # Between hosts, MPICH over UCX never returns from a receive that names no source.
+            sender = self._status.Get_source()
+            comm.Recv(report, sender, _REPORT)
+            work_done, stop, last = report
+            self._work[sender] = work_done
             self.stopping |= bool(stop)
             self._busy -= int(last)
         if not self._told and (self.stopping or not self._busy):

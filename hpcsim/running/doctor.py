@@ -17,11 +17,12 @@ from hpcsim.errors import InputError
 from hpcsim.kernels.jit import cache_root
 from hpcsim.parallel.group import Group
 from hpcsim.parallel.launch import join_world, launched, library_name, load_mpi
+from hpcsim.running.trial import trial_run
 from hpcsim.storage import reading
 from hpcsim.storage.create import reserve
 from hpcsim.storage.writers import choose_writer, explain_failure, open_writer
 
-_TRIAL_SECONDS = 60
+_TRIAL_SECONDS = 120
 _TRIAL = "from hpcsim.running.doctor import trial_under_launcher as trial; trial()"
 
 
@@ -38,7 +39,7 @@ class Diagnosis:
 
 
 def doctor() -> Diagnosis:
-    """Check this installation, with a small parallel write in the current folder.
+    """Check this installation, with a parallel write and a small run in the current folder.
 
     Under a launcher it tests those ranks. Otherwise it starts two with the `mpiexec` on the path.
     """
@@ -66,8 +67,10 @@ def diagnose(world: Group) -> Diagnosis:
             report.findings["MPI library"] = library_name(load_mpi())
             report.findings["Launcher"] = "{}={}".format(*launched() or ("ranks", world.size))
             report.findings["Parallel write"] = trial_write(world)
+            report.findings["Trial run"] = trial_run(world)
         else:
             report.findings["Write"] = trial_write(Group())
+            report.findings["Trial run"] = trial_run(Group())
             _try_launcher(report)
     except InputError as error:
         report.problems.append(str(error))
@@ -96,6 +99,7 @@ def _try_launcher(report: Diagnosis) -> None:
     if fault:
         raise InputError(f"a trial on two ranks with {launcher} failed: {fault}")
     report.findings["Parallel write"] = "worked on 2 ranks"
+    report.findings["Trial run"] = "2 ranks gave the data of one process"
 
 
 def _launch_trial(launcher: str) -> str | None:
@@ -126,6 +130,7 @@ def trial_under_launcher() -> None:
         if world.size == 1:
             raise InputError("each process ran alone, so the launcher belongs to another MPI")
         trial_write(world)
+        trial_run(world)
     except InputError as error:
         sys.exit(str(error))
 
