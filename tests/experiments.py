@@ -80,3 +80,20 @@ def oddly_named(a, b, c):
         "press": [{"at": 60, "birth": 3}],
         "record": {"snapshots": [200]},
     }
+
+
+def network(*reactions, species, **keys):
+    return {"model": "reactions", "species": species.split(), "reactions": list(reactions)} | keys
+
+
+FOREST_FIRE = network(
+    "tree + empty -> tree + tree @ 0.5",
+    "tree -> fire @ lightning",
+    "fire + tree -> fire + fire @ 4",
+    "fire -> empty @ 3",
+    species="empty tree fire",
+    parameters={"lightning": 0.002},
+    initial={"tree": 0.5},
+    size=16,
+    steps=100,
+)

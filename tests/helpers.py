@@ -4,6 +4,7 @@ import shutil
 import subprocess
 import sys
 import time
+import tomllib
 from pathlib import Path
 from typing import NamedTuple
 
@@ -70,6 +71,11 @@ def wait_for(condition, seconds=120):
     while not condition():
         assert time.monotonic() < deadline, "it did not happen in time"
         time.sleep(0.02)
+
+
+def case(name):
+    """One of the experiments in tests/cases."""
+    return tomllib.loads((ROOT / f"tests/cases/{name}.toml").read_text())
 
 
 def data(path):

@@ -72,7 +72,8 @@ class Model(ABC):
     one_a_site: ClassVar[bool]
     synchronous: ClassVar[bool] = False
     largest_tile: ClassVar[int] = 128
-    empty: str | None = None  # the state that is no organism, and never counts as extinct
+    empty: str | None = None  # the background: no organism, and never extinct
+    background_guessed: bool = False
     fillers: Sequence[str] = ()  # species that share the sites which a start leaves
     unbounded: ClassVar[bool] = False  # whether the population needs a limit
 
@@ -97,6 +98,10 @@ class Model(ABC):
     def can_arise(self, species: str) -> bool:
         """Whether this species can appear where there is none of it."""
         return False
+
+    def recipes(self, values: Values) -> list[tuple[tuple[int, ...], tuple[int, ...]]] | None:
+        """The species before and after each reaction with a rate. None if the rules are code."""
+        return None
 
     def landscape(self, ground: Ground, values: Values) -> NDArray[Any]:
         """A fixed value for each site of `ground`, new for each replica, if `has_landscape`."""

@@ -6,11 +6,14 @@ from dataclasses import dataclass
 from typing import Any
 
 from hpcsim.engines.interface import Model, Parameter
+from hpcsim.engines.reactions.model import ReactionModel
 from hpcsim.engines.reactions.network import ARROW
 from hpcsim.errors import InputError, match_name, shown
 from hpcsim.experiment import fields, limits
+from hpcsim.experiment.background import impose_background, read_background
 from hpcsim.models.own_reactions import OwnReactions
 from hpcsim.models.registry import find_model
+from hpcsim.storage.format import VERSION
 
 _NAME = re.compile(r"[^\W\d]\w{0,63}")
 _ANY_NUMBER = Parameter(0.0, low=-1e30, high=1e30)  # what must not be negative is a rate
@@ -21,6 +24,7 @@ class Definition:
     name: str
     kind: type[Model]
     parameters: Mapping[str, Parameter]
+    version: int = VERSION  # of the results format, whose meaning of the keys applies
 
     @classmethod
     def read(cls, document: Mapping[str, Any]) -> "Definition":
@@ -35,7 +39,8 @@ class Definition:
         if not isinstance(given, Mapping):
             raise InputError(f"[parameters] must be a table, not {shown(given)}")
         for word, value in given.items():
-            fields.refuse_slipped(str(word), value, "[parameters]")
+            if isinstance(value, bool | str) or not match_name(str(word), fields.SHADOWED):
+                fields.refuse_slipped(str(word), value, "[parameters]")
             if not _NAME.fullmatch(str(word)) or word == "at":
                 raise InputError(
                     f"{shown(word)} cannot name a parameter: use letters, digits and _, not 'at'"
@@ -50,11 +55,21 @@ class Definition:
         }
 
     def build(self, document: Mapping[str, Any], values: Mapping[str, Any]) -> Model:
+        model = self._construct(document, values)
+        if "background" in document:
+            impose_background(model, document["background"], self.name)
+        elif self.version == 1 and isinstance(model, ReactionModel):
+            model.empty = model.guess_background(model.network)  # `empty` counted only if first
+        return model
+
+    def _construct(self, document: Mapping[str, Any], values: Mapping[str, Any]) -> Model:
         allowed = self.kind.neighbourhoods
         wanted = document.get("neighbourhood", allowed[0])
         neighbourhood = fields.choice(wanted, f"for {self.name}, neighbourhood", allowed)
         if self.kind is OwnReactions:
-            return OwnReactions(values, neighbourhood, _species(document), _reactions(document))
+            species, named = _species(document), document.get("background")
+            background = None if named is None else read_background(named, species)
+            return OwnReactions(values, neighbourhood, species, _reactions(document), background)
         for key in ("species", "reactions"):
             if key in document:
                 raise InputError(

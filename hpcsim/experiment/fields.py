@@ -11,11 +11,13 @@ from hpcsim.errors import InputError, choose_name, match_name, shown, suggestion
 TOP_LEVEL = (
     *("model", "size", "steps", "replicas", "seed", "neighbourhood", "stop", "limit", "paired"),
     *("species", "reactions", "parameters", "initial", "press", "pulse", "sweep", "record"),
-    "update",
+    *("update", "control", "background"),
 )
+# A parameter may have one of these names too, and then a bare word means the parameter.
+SHADOWED = ("control", "background")
 SUBKEYS = {
     "record": ("every", "snapshots", "snapshot_replicas", "bins"),
-    "update": ("scheme", "tile", "window"),
+    "update": ("scheme", "tile", "window", "method"),
     "pulse": ("at", "remove", "species", "leave"),
 }
 

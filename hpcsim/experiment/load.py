@@ -6,18 +6,20 @@ import math
 import os
 import secrets
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from hpcsim.engines.reactions.model import ReactionModel
 from hpcsim.errors import InputError, match_name, shown
 from hpcsim.experiment import fields, limits, sweep
+from hpcsim.experiment.background import background_note
 from hpcsim.experiment.definition import Definition
 from hpcsim.experiment.paths import KeyPath, assign, resolve
 from hpcsim.experiment.point import Point, read_point
 from hpcsim.experiment.source import Source, plain
 from hpcsim.models.own_reactions import OwnReactions
+from hpcsim.storage.format import VERSION
 
 # Swept values of these keys leave the random streams alone: they say what is kept of a replica.
 _BOOKKEEPING = ("record", "replicas", "steps", "stop", "limit", "seed")
@@ -29,6 +31,7 @@ class Place(NamedTuple):
     number: int
     values: dict[str, Any]  # by label
     key: int  # of its random streams
+    control: bool = False  # whether it is the unperturbed twin of the point with these values
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,7 @@ class Experiment:
     points: list[Point]
     places: list[Place]
     seed_drawn: bool
+    version: int  # of the results format
 
     @property
     def species(self) -> list[str]:
@@ -61,6 +65,21 @@ class Experiment:
             used = {name for reaction in model.network for name in reaction.rate.names}
             if unused := [name for name in first.stages[0].values if name not in used]:
                 notes.append(f"no reaction uses the parameter {' or '.join(unused)}")
+        if guessed := background_note(model):
+            notes.append(guessed)
+            if model.empty is None and first.settings["pulse"]:
+                notes.append(f"a pulse without leave turns what it strikes into {model.species[0]}")
+        if uneven := next((point for point in self.points if point.steps % point.every), None):
+            notes.append(
+                f"with record.every = {uneven.every}, the last record is at step "
+                f"{uneven.steps // uneven.every * uneven.every}"
+                + (
+                    f". Of the last step, {uneven.steps}, only the counts are kept"
+                    * (self.version > 1)
+                )
+            )
+        if first.settings["control"] and not any(point.perturbed for point in self.points):
+            notes.append("there is no press or pulse, so each control repeats its point")
         update = first.settings["update"]
         if (update["tile"] or update["window"]) and all(p.tiling.whole for p in self.points):
             notes.append('update.tile and update.window apply only with update.scheme = "tiled"')
@@ -69,7 +88,8 @@ class Experiment:
     def to_json(self) -> str:
         """The resolved experiment, as the results file holds it."""
         points = [
-            {"number": place.number, "swept": place.values, "settings": point.settings}
+            {"number": place.number, "swept": place.values, "control": place.control}
+            | {"settings": point.settings}
             | _derived(point)
             for point, place in zip(self.points, self.places, strict=True)
         ]
@@ -82,9 +102,14 @@ def load_experiment(
     overrides: Mapping[str, Any] | None = None,
     part: tuple[int, int] | None = None,
     seed: int | None = None,
+    version: int = VERSION,
 ) -> Experiment:
-    """`seed` stands in for a missing one; without it, one is drawn."""
+    """`seed` stands in for a missing one; without it, one is drawn.
+
+    `version` is the format of the file that is resumed, which is finished as it was begun.
+    """
     document, definition, axes = _apply(source.document, plain(overrides or {}))
+    definition = replace(definition, version=version)
     swept = {one.label: one.path for axis in axes for one in axis}
     unseeded = "seed" not in document and ("seed",) not in swept.values()
     if unseeded:
@@ -110,11 +135,13 @@ def load_experiment(
         seen.add(identity)
         places.append(Place(number, values, _stream_key(settings, swept)))
     _check_together(points)
-    share = _share(part, len(points))
+    total, share = len(points), _share(part, len(points))
+    points, places = points[share], places[share]
+    if points[0].settings["control"]:
+        points += [point.unperturbed() for point in points]
+        places += [one._replace(number=total + one.number, control=True) for one in places]
     labels = [[one.label for one in axis] for axis in axes]
-    return Experiment(
-        source, swept, labels, points[share], places[share], unseeded and seed is None
-    )
+    return Experiment(source, swept, labels, points, places, unseeded and seed is None, version)
 
 
 def _apply(
@@ -125,7 +152,7 @@ def _apply(
     definition = Definition.read(document)
     parameters = list(definition.parameters)
     for word, value in document.items():
-        if name := match_name(word, parameters):
+        if (name := match_name(word, parameters)) and not match_name(word, fields.SHADOWED):
             raise InputError(f"{name} = {shown(value)} is a parameter: put it under [parameters]")
     document = fields.table(document, "", fields.TOP_LEVEL)
     if "press" in document:
@@ -169,7 +196,13 @@ def _settled(settings: dict[str, Any], path: KeyPath, given: Any) -> Any:
 
 def _stream_key(settings: dict[str, Any], swept: dict[str, KeyPath]) -> int:
     paths = [] if settings["paired"] else [p for p in swept.values() if p[0] not in _BOOKKEEPING]
-    values = {".".join(path).casefold(): _lookup(settings, path) for path in paths}
+    # The method stays out of the key, so that naming it leaves a seed's counts as they are.
+    update = {key: item for key, item in settings["update"].items() if key != "method"}
+    values = {
+        ".".join(path).casefold(): _lookup(settings | {"update": update}, path)
+        for path in paths
+        if path != ("update", "method")
+    }
     text = _dumps([settings["seed"], values], sort_keys=True)
     return int.from_bytes(hashlib.blake2b(text.encode(), digest_size=8).digest(), "little")
 
@@ -183,6 +216,7 @@ def _check_together(points: list[Point]) -> None:
     if any(list(point.model.species) != longest[: len(point.model.species)] for point in points):
         raise InputError("the points of a sweep may add species, but not rename or reorder them")
     total = len(points) * max(point.replicas for point in points)
+    total *= 2 if points[0].settings["control"] else 1
     if total > limits.MOST_REPLICAS:
         raise InputError(
             f"{total:,} replicas in all are over the limit of {limits.MOST_REPLICAS:,}"
@@ -212,6 +246,7 @@ def _derived(point: Point) -> dict[str, Any]:
     return {
         "species": list(model.species),
         "empty": model.empty,
+        "background_guessed": model.background_guessed,
         "one_a_site": model.one_a_site,
         "trait": model.trait,
         "has_landscape": model.has_landscape,

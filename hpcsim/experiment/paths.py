@@ -15,7 +15,9 @@ def resolve(key: str, parameters: Iterable[str]) -> KeyPath:
     """A key's full path, spelt properly. Species under `initial` are checked later."""
     parameters = list(parameters)
     first, *rest = (part.strip() for part in key.split("."))
-    head = choose_name(first, [*parameters, *fields.TOP_LEVEL], "unknown key")
+    hidden = [key for key in fields.SHADOWED if match_name(key, parameters)]
+    keys = [key for key in fields.TOP_LEVEL if key not in hidden]
+    head = choose_name(first, [*parameters, *keys], "unknown key")
     path = ["parameters", head] if head in parameters else [head]
     if head in _LISTS and rest:
         index = rest.pop(0)

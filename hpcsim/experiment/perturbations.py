@@ -98,9 +98,11 @@ def _time(given: Mapping[str, Any], name: str, steps: int) -> int:
 def _left_behind(given: Mapping[str, Any], name: str, model: Model) -> str:
     if "leave" in given:
         return choose_name(given["leave"], model.species, f"{name}.leave: unknown species")
-    if len(model.fillers) > 1:
+    if model.empty:
+        return model.empty
+    if not model.background_guessed:
         raise InputError(
-            f"this model has no empty state, so {name} must name what it leaves on a site, "
+            f"this model has no background, so {name} must name what it leaves on a site, "
             f'such as leave = "{model.species[0]}"'
         )
     return model.fillers[0]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +11,12 @@ from hpcsim.errors import InputError, shown
 from hpcsim.experiment import fields, limits
 from hpcsim.experiment.definition import Definition, missing
 from hpcsim.experiment.perturbations import Stage, build_stages, read_presses, read_pulses
+from hpcsim.experiment.recording import extra_steps, read_record
 from hpcsim.experiment.starts import read_start
 from hpcsim.lattice.tiling import LARGEST_SEQUENTIAL, LARGEST_TILE, Shape, Tiling, default_tile
 from hpcsim.models.own_reactions import OwnReactions
+
+METHODS = ("auto", "attempts")
 
 
 @dataclass(frozen=True)
@@ -26,11 +29,22 @@ class Point:
     steps: int
     replicas: int
     every: int
+    extra_steps: list[int]  # between records, at which the counts are kept too
     snapshots: list[int]
     snapshot_replicas: int
     bins: int
     density: float  # of individuals at the start
     limit: int | None  # of the number of individuals
+
+    @property
+    def perturbed(self) -> bool:
+        return bool(self.settings["press"] or self.settings["pulse"])
+
+    def unperturbed(self) -> "Point":
+        """This point's control. It keeps counts at the same steps."""
+        values = self.settings["parameters"]
+        settings: dict[str, Any] = self.settings | {"press": [], "pulse": []}
+        return replace(self, settings=settings, stages=build_stages(values, [], [], self.model))
 
     def windows(self, stage: Stage) -> int:
         if self.model.synchronous:
@@ -62,8 +76,11 @@ def read_point(document: Mapping[str, Any], definition: Definition, folder: Path
     start, initial = read_start(document.get("initial", model.initial), model, shape, folder)
     presses = read_presses(document.get("press", []), definition.parameters, steps)
     pulses = read_pulses(document.get("pulse", []), model, steps)
-    record = _record(document.get("record", {}), steps)
+    record = read_record(document.get("record", {}), steps)
     update = _update(document.get("update", {}))
+    if definition.version == 1:  # it has only the one method
+        update["method"] = "attempts"
+    control = fields.flag(document.get("control", False), "control")
     density = float(start.densities.sum() + start.counts.clip(0).sum() / math.prod(shape))
     limit = document.get("limit")
     if limit is not None:
@@ -80,6 +97,8 @@ def read_point(document: Mapping[str, Any], definition: Definition, folder: Path
         "stop": fields.choice(document.get("stop", "never"), "stop", ["never", "any-extinct"]),
         "limit": limit,
         "paired": fields.flag(document.get("paired", False), "paired"),
+        "control": control,
+        "background": model.empty or False,
         "parameters": values,
         "initial": initial,
         "press": presses,
@@ -89,6 +108,7 @@ def read_point(document: Mapping[str, Any], definition: Definition, folder: Path
     }
     if isinstance(model, OwnReactions):
         settings |= {"species": model.species, "reactions": [r.text for r in model.network]}
+    perturbed_at = [one["at"] for one in presses + pulses] if definition.version > 1 else []
     return Point(
         settings=settings,
         model=model,
@@ -98,6 +118,7 @@ def read_point(document: Mapping[str, Any], definition: Definition, folder: Path
         steps=steps,
         replicas=replicas,
         every=record["every"],
+        extra_steps=extra_steps(perturbed_at, record["every"], steps),
         snapshots=record["snapshots"],
         snapshot_replicas=min(replicas, record["snapshot_replicas"]) if record["snapshots"] else 0,
         bins=record["bins"] if model.trait else 0,
@@ -121,51 +142,12 @@ def _limit(given: float | None, density: float, sites: int) -> int:
     return round(given * sites)
 
 
-def _record(table: Any, steps: int) -> dict[str, Any]:
-    given = fields.table(table, "[record]", fields.SUBKEYS["record"])
-    every = fields.whole(given.get("every", 1), "record.every", 1, limits.MOST_STEPS)
-    if steps // every > limits.MOST_RECORDS:
-        raise InputError(
-            f"steps = {steps:,} with record.every = {every} makes more than the limit of "
-            f"{limits.MOST_RECORDS:,} records a replica: raise record.every"
-        )
-    replicas = given.get("snapshot_replicas", 1)
-    return {
-        "every": every,
-        "snapshots": _snapshot_times(given.get("snapshots", []), steps),
-        "snapshot_replicas": fields.whole(replicas, "record.snapshot_replicas", 1, 1e18),
-        "bins": fields.whole(given.get("bins", 20), "record.bins", 1, limits.MOST_BINS),
-    }
-
-
-def _snapshot_times(given: Any, steps: int) -> list[int]:
-    def time(value: Any) -> int:
-        step = fields.whole(value, "record.snapshots")
-        if step > steps:
-            raise InputError(f"record.snapshots has {step}, after the last step (steps = {steps})")
-        return step
-
-    times: Any
-    if isinstance(given, Mapping):
-        span = fields.table(given, "record.snapshots", ["from", "to", "every"])
-        every = fields.whole(span.get("every", 1), "record.snapshots: every", 1, limits.MOST_STEPS)
-        times = range(time(span.get("from", 0)), time(span.get("to", steps)) + 1, every)
-        if not times:
-            raise InputError(f"record.snapshots = {shown(given)} ends before it starts")
-    else:
-        times = sorted({time(value) for value in fields.listed(given)})
-    if len(times) > limits.MOST_SNAPSHOTS:
-        raise InputError(
-            f"{len(times):,} snapshots are over the limit of {limits.MOST_SNAPSHOTS:,}"
-        )
-    return list(times)
-
-
 def _update(table: Any) -> dict[str, Any]:
     given = fields.table(table, "[update]", fields.SUBKEYS["update"])
     schemes = ["auto", "sequential", "tiled"]
     update = {"tile": None, "window": None} | given
     update["scheme"] = fields.choice(given.get("scheme", "auto"), "update.scheme", schemes)
+    update["method"] = fields.choice(given.get("method", "auto"), "update.method", METHODS)
     if "tile" in given:
         update["tile"] = fields.whole(given["tile"], "update.tile", 2, LARGEST_TILE // 4)
     if "window" in given:

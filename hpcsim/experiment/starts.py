@@ -104,12 +104,15 @@ def _fill(densities: Any, counts: Any, stated: dict[str, Any], model: Model, sit
             f"the densities in [initial] add up to {1 - left:.6g}, more than 1: {parts}"
         )
     fillers = [name for name in model.fillers if name not in stated]
+    if not fillers and model.empty and model.empty not in stated:
+        fillers = [model.empty]
     if not fillers and left < _ROUNDING:
         fillers = [name for name in model.fillers if densities[model.species.index(name)] > 0]
     if not fillers and left > 1e-9:
         raise InputError(
             f"the densities in [initial] add up to {1 - left:.6g}, and no species is left to fill "
-            f"the rest: {parts}. Leave out {model.fillers[0]}, or make them add up to 1."
+            f"the rest: {parts}. Leave out {model.empty or model.fillers[0]}, or make them add "
+            "up to 1."
         )
     for name in fillers:
         densities[model.species.index(name)] += max(0, left) / len(fillers)

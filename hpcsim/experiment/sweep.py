@@ -12,7 +12,7 @@ from hpcsim.experiment import fields, limits
 from hpcsim.experiment.paths import KeyPath, resolve
 
 _RANGE = ("from", "to", "count", "log")
-_NOT_SWEPT = ("model", "species", "paired", "sweep")
+_NOT_SWEPT = ("model", "species", "paired", "sweep", "control", "background")
 
 
 class Swept(NamedTuple):
@@ -123,6 +123,10 @@ def _range(table: Mapping[str, Any], label: str) -> list[float]:
         fields.number(given[key], f"{label}: {key}", low, 1e30) for key in ("from", "to")
     )
     count = fields.whole(given["count"], f"{label}: count", 1, limits.MOST_POINTS)
+    if not log and all(type(given[key]) is int for key in ("from", "to")):
+        stride, rest = divmod(given["to"] - given["from"], max(1, count - 1))
+        if not rest:  # whole numbers stay exact, however large
+            return [given["from"] + k * stride for k in range(count)]
     values = (np.geomspace if log else np.linspace)(first, last, count)
     # Rounded, so that 0.06 in a range is the very point that 0.06 in a list is.
     noise = 0 if log else 1e-14 * max(abs(first), abs(last))

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from hpcsim.kernels.jit import Kernel, bind, compiled, kernel, unbound
 from hpcsim.kernels.random import fold, scale
+from hpcsim.lattice.extinction import Recovery, note_extinctions
 from hpcsim.lattice.patch import Patch
 
 # Why the loop returned.
@@ -29,7 +30,7 @@ CLOCK = np.dtype(
         (name, np.int64)
         for name in (
             *("step", "window", "turn", "tile", "colour", "measured"),
-            *("until", "budget", "rows", "quiet", "patience"),
+            *("until", "budget", "rows", "extras", "quiet", "patience"),
         )
     ]
 )
@@ -37,10 +38,6 @@ CLOCK = np.dtype(
 TILE = np.dtype(
     [(name, np.int64) for name in ("row", "column", "top", "bottom", "left", "right", "number")]
 )
-
-# Extinction times are steps, or one of these.
-PRESENT = -1
-AWAITED = -2  # absent from the start, but able to arise
 
 _ORDERS = np.array(list(itertools.permutations(range(4))), np.int64)
 
@@ -52,17 +49,23 @@ class Course(NamedTuple):
     first_tile: NDArray[np.int64]  # of each colour, and one past the last
     shared: bool
     every: int
-    watched: NDArray[np.bool_]  # species whose extinction ends a replica
+    extra_steps: NDArray[np.int64]  # at which the counts are kept too; the last is never reached
+    stops: bool  # whether an extinction ends a replica
     limit: int  # of the total count
 
 
 class Tally(NamedTuple):
-    """What has been measured. A record starts with the count of each species."""
+    """What has been measured. `now` starts with the count of each species.
+
+    A record is `now`, and then `count_sums`, which start again from 0 after it.
+    """
 
     now: NDArray[np.int64]
     counts_before: NDArray[np.int64]
     extinction: NDArray[np.int64]
+    count_sums: NDArray[np.int64]
     records: NDArray[np.int64]
+    extra_counts: NDArray[np.int64]
 
 
 def colour_tiles(patch: Patch, synchronous: bool) -> tuple[NDArray[Any], NDArray[np.int64]]:
@@ -91,7 +94,14 @@ measure: Kernel = unbound
 
 
 def _run(
-    state: Any, rules: Any, windows: int, key: np.uint64, course: Course, tally: Tally, clocks: Any
+    state: Any,
+    rules: Any,
+    windows: int,
+    recovery: Recovery,
+    key: np.uint64,
+    course: Course,
+    tally: Tally,
+    clocks: Any,
 ) -> int:
     clock, colours = clocks[0], len(course.first_tile) - 1
     while True:
@@ -126,31 +136,41 @@ def _run(
                 return NEEDS_SUM
         clock.step += 1
         clock.window = clock.measured = 0
+        total = _note_counts(course, tally, clock)
         if recorded:
-            for i in range(len(tally.now)):
-                tally.records[clock.rows, i] = tally.now[i]
-            clock.rows += 1
-        end = _note_counts(course, tally, clock)
-        if end != PAUSED:
-            return end
+            _record(tally, clock)
+        if note_extinctions(recovery, tally.now, tally.extinction, clock.step) and course.stops:
+            return EXTINCT
+        if total > course.limit:
+            return OVER_LIMIT
         if suspect and clock.quiet:
             return QUIET
 
 
 @kernel
 def _note_counts(course: Course, tally: Tally, clock: Any) -> int:
-    total, changed, extinct = 0, False, False
+    """Returns the total count."""
+    total, changed = 0, False
+    extra = course.extra_steps[clock.extras] == clock.step
     for species in range(len(tally.extinction)):
         count = tally.now[species]
         total += count
         changed |= count != tally.counts_before[species]
         tally.counts_before[species] = count
-        if count == 0 and tally.extinction[species] == PRESENT:
-            tally.extinction[species] = clock.step
-            extinct |= course.watched[species]
-        elif count > 0 and tally.extinction[species] == AWAITED:
-            tally.extinction[species] = PRESENT
+        tally.count_sums[species] += count
+        if extra:
+            tally.extra_counts[clock.extras, species] = count
+    clock.extras += extra
     clock.quiet = 0 if changed else clock.quiet + 1
-    if extinct:
-        return EXTINCT
-    return OVER_LIMIT if total > course.limit else PAUSED
+    return total
+
+
+@kernel
+def _record(tally: Tally, clock: Any) -> None:
+    width = len(tally.now)
+    for i in range(width):
+        tally.records[clock.rows, i] = tally.now[i]
+    for species in range(len(tally.count_sums)):
+        tally.records[clock.rows, width + species] = tally.count_sums[species]
+        tally.count_sums[species] = 0
+    clock.rows += 1

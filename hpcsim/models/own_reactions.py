@@ -1,13 +1,19 @@
 """`model = "reactions"`: the species and reactions that an experiment file lists."""
 
 from collections.abc import Sequence
+from typing import Literal
 
 from hpcsim.modelling import ReactionModel, Values
 
 
 class OwnReactions(ReactionModel):
     def __init__(
-        self, values: Values, neighbourhood: str, species: Sequence[str], reactions: Sequence[str]
+        self,
+        values: Values,
+        neighbourhood: str,
+        species: Sequence[str],
+        reactions: Sequence[str],
+        background: str | Literal[False] | None,
     ) -> None:
         self.species, self.reactions = species, reactions
-        super().__init__(values, neighbourhood)
+        super().__init__(values, neighbourhood, background)

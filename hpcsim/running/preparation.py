@@ -17,7 +17,7 @@ from hpcsim.running.worker import restart_notice
 from hpcsim.storage import reading
 from hpcsim.storage.checkpoints import Checkpoints, DamagedCheckpoint, Position, Task
 from hpcsim.storage.create import create_results
-from hpcsim.storage.format import RUN_SLOTS, RUNS
+from hpcsim.storage.format import RUN_SLOTS, RUNS, VERSION
 from hpcsim.storage.lock import Lock
 from hpcsim.storage.schema import Schema
 from hpcsim.storage.writers import Extent, explain_failure
@@ -59,12 +59,12 @@ def prepare(request: Request, ranks: int, memory: float, locks: list[Lock]) -> J
         raise InputError("--overwrite and --resume contradict each other: give one")
     source = read_source(request.experiment)
     path = _output_path(request, source)
-    stored = None
+    seed, version = None, VERSION
     if request.resume and path.exists():
         with reading.open_results(path) as file:
-            stored = reading.stored_experiment(file)
-    seed = stored["points"][0]["settings"]["seed"] if stored else None
-    schema = Schema(load_experiment(source, request.overrides, request.part, seed))
+            seed = reading.stored_experiment(file)["points"][0]["settings"]["seed"]
+            version = int(file.attrs["format_version"])
+    schema = Schema(load_experiment(source, request.overrides, request.part, seed, version))
     points = schema.experiment.points
     choose_splits(
         points, [point.replicas for point in points], ranks, memory, request.ranks_per_replica

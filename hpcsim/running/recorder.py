@@ -24,6 +24,8 @@ class Finished(NamedTuple):
     last_step: int
     ending: int
     extinction_time: list[int]
+    last_counts: list[int]
+    seen: list[bool]
 
 
 class Recorder:
@@ -39,6 +41,8 @@ class Recorder:
         species = len(point.model.species)
         if task[0] not in self._fields:
             self._fields = {task[0]: record_fields(species, point.bins)}
+            if point.every > 1 and "count_sums" in self._schema.variables:
+                self._fields[task[0]]["count_sums"] = slice(-species, None)
         start, end = times.searchsorted(
             (first * point.every, (first + len(records) - 1) * point.every)
         )
@@ -51,6 +55,9 @@ class Recorder:
             if name == "trait_histograms":
                 block = block.reshape(len(records), species, -1)
             self.writer.write(name, (*task, int(start)) + (0,) * (block.ndim - 1), block)
+
+    def write_extra_counts(self, task: Task, first: int, counts: NDArray[np.int64]) -> None:
+        self.writer.write("extra_counts", (*task, first, 0), counts)
 
     def write_snapshot(self, task: Task, step: int, patch: Patch, picture: NDArray[Any]) -> None:
         frame = int(np.searchsorted(self._schema.snapshot_times, step))
@@ -80,7 +87,7 @@ class Recorder:
         )
         runs = [[finished for _, finished in run] for _, run in adjacent]
         for run in runs:
-            for name in ("last_step", "ending", "extinction_time"):
+            for name in (name for name in Finished._fields if name in self._schema.variables):
                 block = np.array([getattr(finished, name) for finished in run])
                 self.writer.write(name, run[0].task + (0,) * (block.ndim - 1), block)
         began = time.monotonic()

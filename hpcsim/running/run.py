@@ -147,7 +147,8 @@ def _work(world: Group, job: Job, recorder: Recorder, pacer: Pacer) -> None:
         for work in phase.shares[number] if number < len(phase.shares) else []:
             if going:
                 point, key = experiment.points[work.point], experiment.places[work.point].key
-                simulation = Simulation(point, key, group, job.splits[work.point].grid)
+                grid = job.splits[work.point].grid
+                simulation = Simulation(point, key, group, grid, experiment.version)
                 going = Worker(group, simulation, recorder, job.checkpoints, job.saved, pacer).run(
                     work
                 )

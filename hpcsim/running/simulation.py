@@ -1,7 +1,9 @@
 """One point's lattice on one group of ranks: the compiled loop, and the needs that it returns."""
 
+import bisect
 import functools
 import time
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +13,7 @@ from hpcsim.experiment.point import Point
 from hpcsim.kernels.jit import compiled
 from hpcsim.kernels.random import fold
 from hpcsim.lattice import stepping
+from hpcsim.lattice.extinction import AWAITED, NO_SITE, PRESENT, RECURRENT, Recovery
 from hpcsim.lattice.patch import Patch
 from hpcsim.lattice.tiling import Shape
 from hpcsim.parallel.group import Group
@@ -26,11 +29,21 @@ _SECONDS_A_CALL = 0.1
 _ENDINGS = {stepping.EXTINCT: STOPPED_EXTINCT, stepping.OVER_LIMIT: HIT_LIMIT}
 
 
+class _StageRules(NamedTuple):
+    """What holds from one perturbation to the next."""
+
+    rules: object  # as the model's kernel takes them
+    windows: int  # in a step
+    seconds: float  # that a window may take
+    recovery: Recovery
+
+
 class Simulation:
     """Runs one replica after another in the same memory."""
 
-    def __init__(self, point: Point, key: int, group: Group, grid: Shape) -> None:
-        model = point.model
+    def __init__(self, point: Point, key: int, group: Group, grid: Shape, version: int) -> None:
+        """In a file of `version` 1, a species counts as extinct at its first count of 0."""
+        model, self._version = point.model, version
         self.point, self._point_key, self._group = point, key, group
         self.patch = Patch(point.tiling, model.reach, grid, divmod(group.rank, grid[1]))
         self.region = model.region(self.patch, point.bins)
@@ -43,18 +56,22 @@ class Simulation:
         self._fields = record_fields(species, point.bins)
         width = max(part.stop for part in self._fields.values())
         room = min(point.steps // point.every + 1, _RECORD_BYTES // (8 * width) + 1)
-        now, before, extinction = (np.zeros(n, np.int64) for n in (width, species, species))
-        self._tally = stepping.Tally(now, before, extinction, np.zeros((room, width), np.int64))
+        self._tally = stepping.Tally(
+            now=np.zeros(width, np.int64),
+            counts_before=np.zeros(species, np.int64),
+            extinction=np.zeros(species, np.int64),
+            count_sums=np.zeros(species, np.int64),
+            records=np.zeros((room, width + species), np.int64),
+            extra_counts=np.zeros((len(point.extra_steps), species), np.int64),
+        )
         self._organisms = np.array([name != model.empty for name in model.species])
-        self._at_start = [
-            stepping.AWAITED if model.can_arise(name) else stepping.PRESENT
-            for name in model.species
-        ]
+        self._arising = np.array([model.can_arise(name) for name in model.species])
         self._course = stepping.Course(
             *stepping.colour_tiles(self.patch, model.synchronous),
             shared=group.size > 1,
             every=point.every,
-            watched=self._organisms & (point.settings["stop"] == "any-extinct"),
+            extra_steps=np.array([*point.extra_steps, -1], np.int64),
+            stops=point.settings["stop"] == "any-extinct",
             limit=2**62 if point.limit is None else point.limit,
         )
         self._clocks = np.zeros(1, stepping.CLOCK)
@@ -67,8 +84,8 @@ class Simulation:
         self._dynamics_key = _fold(self._key, _DYNAMICS)
         self._clocks.fill(0)
         self._clock["patience"] = 1
-        self._tally.counts_before[:] = 0
-        self._stage, self._settled = 0, False
+        self._tally.counts_before[:] = self._tally.count_sums[:] = 0
+        self._stage, self._settled, self._extras_taken = 0, False, 0
         self.ending: int | None = None
         if point.model.has_landscape:
             place = (point.tiling.shape, patch.coordinates(0), patch.coordinates(1))
@@ -79,8 +96,8 @@ class Simulation:
         self.region.start(self.point.start, _fold(self._key, _START))
         self.halo.renew()
         # As if step -1 had just been made, so that the loop takes the first record.
-        self._tally.extinction[:] = self._at_start
-        self._clock["step"], self._clock["window"] = -1, self._rules(0)[1]
+        self._tally.extinction[:] = np.where(self._arising | (self._version > 1), AWAITED, PRESENT)
+        self._clock["step"], self._clock["window"] = -1, self._rules(0).windows
         self._call(until=0)
 
     def resume(self, position: Position) -> None:
@@ -89,11 +106,14 @@ class Simulation:
         self._stage = self._stage_at(position.step)
         self._clock["step"], self._clock["window"] = position.step, position.window
         self._tally.extinction[:] = position.extinction
+        self._tally.count_sums[:] = position.count_sums or 0
+        self._extras_taken = bisect.bisect_right(self.point.extra_steps, position.step)
+        self._clock["extras"] = self._extras_taken
 
     def can_resume(self, position: Position) -> bool:
         return (
             position.window == 0
-            or position.windows == self._rules(self._stage_at(position.step))[1]
+            or position.windows == self._rules(self._stage_at(position.step)).windows
         )
 
     @property
@@ -102,10 +122,18 @@ class Simulation:
 
     @property
     def position(self) -> Position:
-        windows = self._rules(self._stage)[1]
-        return Position(
-            self.step, int(self._clock["window"]), windows, self._tally.extinction.tolist()
-        )
+        window, windows = int(self._clock["window"]), self._rules(self._stage).windows
+        noted, sums = self._tally.extinction.tolist(), self._tally.count_sums.tolist()
+        return Position(self.step, window, windows, noted, sums)
+
+    @property
+    def counts(self) -> list[int]:
+        return self._tally.counts_before.tolist()
+
+    @property
+    def seen(self) -> list[bool]:
+        """Whether each species has been there."""
+        return (self._tally.extinction != AWAITED).tolist()
 
     @property
     def extinction_times(self) -> list[int]:
@@ -114,21 +142,41 @@ class Simulation:
 
     def perturb(self, stage: int) -> None:
         self._stage, self._settled = stage, False
-        at, _, pulses = self.point.stages[stage]
+        at, values, pulses = self.point.stages[stage]
+        noted = self._tally.extinction
         for number, pulse in enumerate(pulses):
             self.region.pulse(pulse, _fold(_fold(_fold(self._key, _PULSES), at), number))
             self.halo.renew()
+            if self.point.model.one_a_site and self._version > 1 and self.ending is None:
+                self._note_arrival(pulse.leave)
+        if self._rules(stage).recovery.learns:
+            if stage and values != self.point.stages[stage - 1].values:
+                noted[noted == RECURRENT] = PRESENT  # what was learnt was of other rules
+            noted[self._arising & (noted == PRESENT)] = RECURRENT
 
     def advance(self, until: int) -> None:
         """Go toward a step, for a short while at most, and only while the records have room."""
         every, room = self.point.every, len(self._tally.records) - int(self._clock["rows"])
         until = min(until, (self.step // every + room + 1) * every - 1)
-        if not self._settled:
+        if self._settled:
+            self._repeat(until)
+        else:
             self._call(until)
-            return
+
+    def _repeat(self, until: int) -> None:
+        """Note what the loop would, of a lattice that no longer changes."""
+        every = self.point.every
         first, count = int(self._clock["rows"]), until // every - self.step // every
-        self._tally.records[first : first + count] = self._tally.now
+        tally, width = self._tally, len(self._tally.now)
+        records, counts = tally.records[first : first + count], tally.counts_before
+        records[:, :width], records[:, width:] = tally.now, every * counts
+        records[:1, width:] += tally.count_sums - self.step % every * counts
+        unrecorded = until % every if count else until - self.step
+        tally.count_sums[:] = (0 if count else tally.count_sums) + unrecorded * counts
+        extras = bisect.bisect_right(self.point.extra_steps, until)
+        tally.extra_counts[self._clock["extras"] : extras] = counts
         self._clock["step"], self._clock["rows"] = until, first + count
+        self._clock["extras"] = extras
 
     @property
     def records_full(self) -> bool:
@@ -140,8 +188,22 @@ class Simulation:
         self._clock["rows"] = 0
         return self.step // self.point.every + 1 - count, self._tally.records[:count]
 
+    def take_extra_counts(self) -> tuple[int, NDArray[np.int64]]:
+        """As `take_records`, for the counts at the point's extra steps."""
+        first, self._extras_taken = self._extras_taken, int(self._clock["extras"])
+        return first, self._tally.extra_counts[first : self._extras_taken]
+
+    def _note_arrival(self, species: int) -> None:
+        """What a pulse brings has been there, even if it is gone again within the step."""
+        noted = self._tally.extinction
+        if self._organisms[species] and noted[species] == AWAITED:
+            cells = self.region.snapshot()
+            here = any((cells[band.slices] == species).any() for band in self.patch.bands())
+            if self._group.any(here)[0]:
+                noted[species] = PRESENT
+
     def _call(self, until: int) -> None:
-        rules, windows, seconds = self._rules(self._stage)
+        rules, windows, seconds, recovery = self._rules(self._stage)
         clock, model, tally = self._clock, self.point.model, self._tally
         if model.unbounded:
             seconds *= max(
@@ -149,7 +211,15 @@ class Simulation:
             )
         # The budget comes from an estimate, not a clock, so that all ranks pause together.
         clock["until"], clock["budget"] = until, max(1, int(_SECONDS_A_CALL / seconds))
-        arguments = (rules, windows, self._dynamics_key, self._course, tally, self._clocks)
+        arguments = (
+            rules,
+            windows,
+            recovery,
+            self._dynamics_key,
+            self._course,
+            tally,
+            self._clocks,
+        )
         while (need := self._loop(self.region.state, *arguments)) != stepping.PAUSED:
             if need == stepping.NEEDS_ROOM:
                 self.region.grow()
@@ -184,13 +254,21 @@ class Simulation:
     def _stage_at(self, step: int) -> int:
         return sum(stage.at <= step for stage in self.point.stages) - 1
 
-    def _prepare_stage(self, index: int) -> tuple[object, int, float]:
-        """The kernel's rules, the windows in a step, and the seconds that one may take."""
+    def _prepare_stage(self, index: int) -> _StageRules:
         point, stage = self.point, self.point.stages[index]
         windows, sites = point.windows(stage), point.tiling.sites / self._group.size
         seconds = sites * point.model.cost(stage.values, point.density) / windows
         overhead = 3e-4 if self._group.size > 1 else 3e-7 * len(self._course.tiles)
-        return point.model.rules(stage.values), windows, seconds + overhead
+        recipes = point.model.recipes(stage.values) if self._version > 1 else []
+        rows = [(*a, NO_SITE)[:2] + (*b, NO_SITE)[:2] for a, b in recipes or []]
+        recovery = Recovery(
+            recipes=np.array(rows, np.int64).reshape(-1, 4),
+            learns=recipes is None,
+            since=stage.at,
+            organisms=self._organisms,
+            supply=np.zeros(len(self._organisms), np.int64),
+        )
+        return _StageRules(point.model.rules(stage.values), windows, seconds + overhead, recovery)
 
 
 def _fold(key: int | np.uint64, label: int) -> np.uint64:

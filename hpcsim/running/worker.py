@@ -95,9 +95,12 @@ class Worker:
 
     def _write_records(self, task: Task) -> None:
         first, records = self.simulation.take_records()
-        if self.group.leads and len(records):
-            with self.pacer.timing("output"):
+        first_extra, extra_counts = self.simulation.take_extra_counts()
+        with self.pacer.timing("output"):
+            if self.group.leads and len(records):
                 self.recorder.write_records(task, first, records)
+            if self.group.leads and len(extra_counts):
+                self.recorder.write_extra_counts(task, first_extra, extra_counts)
 
     def _finish(self, task: Task) -> None:
         simulation, recorder = self.simulation, self.recorder
@@ -108,7 +111,8 @@ class Worker:
                 self.group.barrier()
         if self.group.leads:
             ending = simulation.ending or RAN_ALL_STEPS
-            recorder.finish(Finished(task, simulation.step, ending, simulation.extinction_times))
+            fates = simulation.extinction_times, simulation.counts, simulation.seen
+            recorder.finish(Finished(task, simulation.step, ending, *fates))
             if task in self.saved:
                 with self.pacer.timing("checkpoint"):
                     recorder.commit()

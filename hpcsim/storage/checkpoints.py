@@ -34,6 +34,7 @@ class Position(NamedTuple):
     window: int
     windows: int
     extinction: list[int]
+    count_sums: list[int] | None = None  # since the last record; format 1 has none
 
 
 class DamagedCheckpoint(Exception):

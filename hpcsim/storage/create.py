@@ -64,8 +64,15 @@ def _lay_out(file: h5py.File, schema: Schema) -> None:
     for label in experiment.swept:
         name = label.replace("%", "%25").replace("/", "%2F")  # a slash would start a group
         of_points[f"sweep_{name}"] = _column([place.values[label] for place in experiment.places])
+    if experiment.points[0].settings["control"]:
+        of_points["control"] = np.array([place.control for place in experiment.places], np.uint8)
     for name, values in of_points.items():
         attach(file.create_dataset(name, data=values), ("point",))
+    if "extra_counts" in schema.variables:
+        steps = np.full((len(experiment.points), schema.sizes["extra"]), -1, np.int64)
+        for row, point in zip(steps, experiment.points, strict=True):
+            row[: len(point.extra_steps)] = point.extra_steps
+        attach(file.create_dataset("extra_steps", data=steps), ("point", "extra"))
     for name, (dimensions, dtype, meaning) in schema.variables.items():
         dataset = reserve(file, name, schema.shape(name), dtype)
         dataset.attrs["long_name"] = meaning
@@ -80,6 +87,8 @@ def reserve(file: h5py.File, name: str, shape: tuple[int, ...], dtype: str) -> h
 
 
 def _column(values: list[Any]) -> Any:
+    if all(isinstance(value, int) and 0 <= value < 2**64 for value in values):
+        return np.array(values, np.int64 if max(values) < 2**63 else np.uint64)
     if all(isinstance(value, int | float) for value in values):
         return np.array(values)
     return _texts([value if isinstance(value, str) else json.dumps(value) for value in values])

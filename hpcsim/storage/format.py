@@ -3,8 +3,8 @@
 from pathlib import Path
 
 FORMAT = "hpcsim-results"
-VERSION = 1
-CHECKPOINT_VERSION = 1
+VERSION = 2
+CHECKPOINT_VERSION = 2
 
 # Values of `ending`.
 RAN_ALL_STEPS, STOPPED_EXTINCT, HIT_LIMIT = range(3)

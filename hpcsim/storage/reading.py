@@ -34,7 +34,14 @@ def open_results(path: Path) -> Iterator[h5py.File]:
 
 
 def stored_experiment(file: h5py.File) -> dict[str, Any]:
-    return dict(json.loads(file.attrs["experiment"]))
+    """With the keys that an older format lacks."""
+    experiment = dict(json.loads(file.attrs["experiment"]))
+    for point in experiment["points"] if file.attrs["format_version"] == 1 else []:
+        point["settings"] |= {"control": False, "background": point["empty"] or False}
+        point["settings"]["update"]["method"] = "attempts"
+        if isinstance(point["swept"].get("update"), dict):
+            point["swept"]["update"]["method"] = "attempts"
+    return experiment
 
 
 def extents(file: h5py.File, names: list[str]) -> dict[str, Extent]:
@@ -66,11 +73,14 @@ def unfinished(file: h5py.File) -> list[list[range]]:
 
 def differences(stored: dict[str, Any], wanted: dict[str, Any]) -> list[str]:
     """In words, how two resolved experiments differ in what the user can set."""
-    old, new = ([point["swept"] for point in one["points"]] for one in (stored, wanted))
+    old, new = (
+        [point["swept"] for point in one["points"] if not point.get("control")]
+        for one in (stored, wanted)
+    )
     if old != new:
         keys = ", ".join(dict.fromkeys([*stored["swept"], *wanted["swept"]]))
         return [f"the sweep over {keys} was {shown(old)}, and is now {shown(new)}"]
-    for before, after in zip(stored["points"], wanted["points"], strict=True):
+    for before, after in zip(stored["points"], wanted["points"], strict=False):
         if found := list(_compare(before["settings"], after["settings"], "")):
             return found
     return []

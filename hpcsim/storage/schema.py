@@ -73,6 +73,8 @@ class Schema:
             "counts": Variable((*_RECORD, "species"), count, "number of individuals"),
             "pairs": Variable((*_RECORD, "pair"), count, "unordered pairs on neighbouring sites"),
         }
+        if self.experiment.version > 1:
+            variables |= self._between_records(count)
         if model.trait:
             traits = (*_RECORD, "species")
             variables["trait_sums"] = Variable(traits, "<i8", "sum of the traits, times 2^24")
@@ -90,6 +92,23 @@ class Schema:
                 variables["landscape"] = Variable(
                     (*_PICTURE, *grid), "<f4", "fixed value of each site"
                 )
+        return variables
+
+    def _between_records(self, count: str) -> dict[str, Variable]:
+        """What keeps `record.every` from hiding anything."""
+        each = (*_REPLICA, "species")
+        variables = {
+            "last_counts": Variable(each, count, "number of individuals at the last step"),
+            "seen": Variable(each, "u1", "1 if the species was there at some step"),
+        }
+        if any(point.every > 1 for point in self.experiment.points):
+            variables["count_sums"] = Variable(
+                (*_RECORD, "species"), "<i8", "counts summed over the steps since the last record"
+            )
+        if self.sizes["extra"]:
+            variables["extra_counts"] = Variable(
+                (*_REPLICA, "extra", "species"), count, "number of individuals at extra_steps"
+            )
         return variables
 
     def shape(self, name: str) -> tuple[int, ...]:
@@ -114,6 +133,7 @@ class Schema:
             "point": 1,
             "replica": point.replicas,
             "time": point.steps // point.every + 1,
+            "extra": len(point.extra_steps),
             "species": species,
             "pair": pair_index(0, species),
             "bin": point.bins,

@@ -212,7 +212,7 @@ def test_a_species_that_has_yet_to_arise_is_not_extinct(run):
             steps=300,
         )
     )
-    assert found["extinction_time"][0, 0, [0, 2, 3]].tolist() == [-1, -1, 0]
+    assert found["extinction_time"][0, 0, [0, 2, 3]].tolist() == [-1, -1, -1]
     assert found["extinction_time"][0, 0, 1] > 0
 
 

@@ -10,6 +10,7 @@ import pytest
 
 import hpcsim
 import hpcsim_analysis
+from formats.make_digests import EXPERIMENTS, digest
 from helpers import data
 from hpcsim.storage.format import CHECKPOINT_VERSION, VERSION
 
@@ -55,3 +56,10 @@ def test_a_newer_format_is_refused_by_name(sample):
     for opener in hpcsim.status, hpcsim_analysis.series:
         with pytest.raises(ValueError, match="version 99: it needs a newer hpcsim"):
             opener(sample[0])
+
+
+@pytest.mark.parametrize("name", EXPERIMENTS)
+def test_the_method_attempts_gives_the_first_releases_counts(run, name):
+    experiment = EXPERIMENTS[name]
+    path = run(experiment, update=experiment["update"] | {"method": "attempts"})
+    assert digest(path) == json.loads((HERE / "v1/digests.json").read_text())[name]

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from hpcsim_analysis.errors import AnalysisError
 
-NEWEST_VERSION = 1
+NEWEST_VERSION = 2
 HIT_LIMIT = 2  # a value of `ending`
 TRAIT_SCALE = 2**24
 

@@ -1,7 +1,8 @@
 """The base of models that are a list of reactions."""
 
+import contextlib
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,7 +10,7 @@ from numpy.typing import NDArray
 from hpcsim.engines.interface import Model, Region, Values, pair_index
 from hpcsim.engines.reactions import table
 from hpcsim.engines.reactions.attempts import new_work, reaction_kernel
-from hpcsim.engines.reactions.network import parse_reaction
+from hpcsim.engines.reactions.network import NoBackground, Reaction, parse_reaction
 from hpcsim.engines.sites.region import SiteRegion, site_memory
 from hpcsim.lattice.patch import Patch
 
@@ -24,13 +25,31 @@ class ReactionModel(Model):
     neighbourhoods: Sequence[str] = ("von-neumann", "moore", "well-mixed")
     reactions: Sequence[str] = ()
 
-    def __init__(self, values: Values, neighbourhood: str) -> None:
+    def __init__(
+        self, values: Values, neighbourhood: str, background: str | Literal[False] | None = None
+    ) -> None:
+        """Without a `background`, it is the species called empty, or else it is guessed."""
         super().__init__(values, neighbourhood)
-        self.network = [parse_reaction(text, self.species, values) for text in self.reactions]
+        self.fillers = self.fillers or (self.species[0],)
+        if background is None:
+            background = next((s for s in self.species if s.casefold() == "empty"), self.empty)
+        if background is None and len(self.fillers) == 1:
+            # A reaction that speaks of the background cannot help to find it.
+            plain = []
+            for text in self.reactions:
+                with contextlib.suppress(NoBackground):
+                    plain.append(parse_reaction(text, self.species, values, None))
+            background, self.background_guessed = self.guess_background(plain), True
+        self.empty = background or None
+        self.network = [
+            parse_reaction(text, self.species, values, self.empty) for text in self.reactions
+        ]
+
+    def guess_background(self, network: Sequence[Reaction]) -> str | None:
+        """The first species, if it is called empty or if reactions make it from others."""
         first = self.species[0]
-        self.fillers = self.fillers or (first,)
-        if len(self.fillers) == 1 and (first.casefold() == "empty" or self.can_arise(first)):
-            self.empty = first
+        made = any(0 in r.after and 0 not in r.before for r in network)
+        return first if len(self.fillers) == 1 and (made or first.casefold() == "empty") else None
 
     def rules(self, values: Values) -> table.Table:
         return table.build_table(self._changes(values), len(self.species))
@@ -51,6 +70,10 @@ class ReactionModel(Model):
     def can_arise(self, species: str) -> bool:
         index = self.species.index(species)
         return any(index in r.after and index not in r.before for r in self.network)
+
+    def recipes(self, values: Values) -> list[tuple[tuple[int, ...], tuple[int, ...]]]:
+        rated = zip(self.network, self.rates(values), strict=True)
+        return [(r.before, r.after) for r, rate in rated if rate / 2 > 0]
 
     def description(self) -> dict[str, Any]:
         return {

@@ -1,0 +1,66 @@
+"""`[record]`: the steps at which a replica's data are kept."""
+
+from collections.abc import Mapping, Sequence
+from itertools import pairwise
+from typing import Any
+
+from hpcsim.errors import InputError, shown
+from hpcsim.experiment import fields, limits
+
+# After a perturbation, extra counts lie this many times closer than the time that has passed.
+_CLOSENESS = 8
+
+
+def read_record(table: Any, steps: int) -> dict[str, Any]:
+    given = fields.table(table, "[record]", fields.SUBKEYS["record"])
+    every = fields.whole(given.get("every", 1), "record.every", 1, limits.MOST_STEPS)
+    if steps // every > limits.MOST_RECORDS:
+        raise InputError(
+            f"steps = {steps:,} with record.every = {every} makes more than the limit of "
+            f"{limits.MOST_RECORDS:,} records a replica: raise record.every"
+        )
+    replicas = given.get("snapshot_replicas", 1)
+    return {
+        "every": every,
+        "snapshots": _snapshot_times(given.get("snapshots", []), steps),
+        "snapshot_replicas": fields.whole(replicas, "record.snapshot_replicas", 1, 1e18),
+        "bins": fields.whole(given.get("bins", 20), "record.bins", 1, limits.MOST_BINS),
+    }
+
+
+def _snapshot_times(given: Any, steps: int) -> list[int]:
+    def time(value: Any) -> int:
+        step = fields.whole(value, "record.snapshots")
+        if step > steps:
+            raise InputError(f"record.snapshots has {step}, after the last step (steps = {steps})")
+        return step
+
+    times: Any
+    if isinstance(given, Mapping):
+        span = fields.table(given, "record.snapshots", ["from", "to", "every"])
+        every = fields.whole(span.get("every", 1), "record.snapshots: every", 1, limits.MOST_STEPS)
+        times = range(time(span.get("from", 0)), time(span.get("to", steps)) + 1, every)
+        if not times:
+            raise InputError(f"record.snapshots = {shown(given)} ends before it starts")
+    else:
+        times = sorted({time(value) for value in fields.listed(given)})
+    if len(times) > limits.MOST_SNAPSHOTS:
+        raise InputError(
+            f"{len(times):,} snapshots are over the limit of {limits.MOST_SNAPSHOTS:,}"
+        )
+    return list(times)
+
+
+def extra_steps(perturbed_at: Sequence[int], every: int, steps: int) -> list[int]:
+    """Steps between records at which the counts are kept, so that `every` hides no response.
+
+    They are each perturbation's own step and those after it, ever sparser until the records are
+    as close. `steps` only cuts the list short.
+    """
+    kept = []
+    for at, following in pairwise([*sorted(set(perturbed_at)), steps + 1]):
+        step = at
+        while step < following and (gap := max(1, (step - at) // _CLOSENESS)) < every:
+            kept.append(step)
+            step += gap
+    return [step for step in kept if step % every]
