@@ -10,7 +10,7 @@ RUN := OPENBLAS_NUM_THREADS=1 PATH="$(CURDIR)/$(BIN):$$PATH"
 MPI_TESTS := MPIR_CVAR_POLLS_BEFORE_YIELD=1 mpiexec -n 6 python -m pytest tests/mpi --with-mpi \
 	-q -x --capture=no -p no:cacheprovider -p no:xdist
 
-.PHONY: demo test test-mpi test-slurm soak lint bench validate papers clean
+.PHONY: demo test test-mpi test-slurm soak lint bench validate calibrate papers clean
 
 demo: $(VENV)/.run
 	@mkdir -p results
@@ -46,6 +46,9 @@ bench: $(VENV)/.run
 validate: $(VENV)/.develop
 	$(RUN) python validation/reference_values.py --ranks $(RANKS)
 	$(RUN) python validation/tiling_error.py --ranks $(RANKS)
+
+calibrate: $(VENV)/.develop
+	$(RUN) python validation/calibrate.py --ranks $(RANKS)
 
 papers: $(VENV)/.develop
 	$(RUN) python validation/papers.py --ranks $(RANKS)

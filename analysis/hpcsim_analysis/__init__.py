@@ -4,19 +4,22 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from hpcsim_analysis.errors import AnalysisError, NotApplicable
+from hpcsim_analysis.verb import find_verb, verb_names
 
 if TYPE_CHECKING:
     from hpcsim_analysis.finding import Finding
     from hpcsim_analysis.reading.dataset import open_results
+    from hpcsim_analysis.verbs.animate import animate
     from hpcsim_analysis.verbs.extinction import extinction
     from hpcsim_analysis.verbs.oscillation import oscillation
     from hpcsim_analysis.verbs.phases import phases
     from hpcsim_analysis.verbs.report import report
     from hpcsim_analysis.verbs.response import response
     from hpcsim_analysis.verbs.series import series
-    from hpcsim_analysis.verbs.snapshots import animate, snapshots
+    from hpcsim_analysis.verbs.snapshots import snapshots
     from hpcsim_analysis.verbs.spatial import spatial
-    from hpcsim_analysis.verbs.steady import steady, sweep
+    from hpcsim_analysis.verbs.steady import steady
+    from hpcsim_analysis.verbs.sweep import sweep
     from hpcsim_analysis.verbs.theory import theory
     from hpcsim_analysis.verbs.traits import traits
 
@@ -40,20 +43,16 @@ __all__ = [
     "traits",
 ]
 
-_ELSEWHERE = {
-    "Finding": "finding",
-    "open_results": "reading.dataset",
-    "animate": "verbs.snapshots",
-    "sweep": "verbs.steady",
-}
+_ELSEWHERE = {"Finding": "finding", "open_results": "reading.dataset"}
 
 
 def __getattr__(name: str) -> Any:
     """scipy, xarray and matplotlib are slow to import, so each verb loads only what it needs."""
-    if name not in __all__:
+    if name in _ELSEWHERE:
+        return getattr(importlib.import_module(f"hpcsim_analysis.{_ELSEWHERE[name]}"), name)
+    if name not in verb_names():
         raise AttributeError(f"module 'hpcsim_analysis' has no attribute '{name}'")
-    module = importlib.import_module(f"hpcsim_analysis.{_ELSEWHERE.get(name, f'verbs.{name}')}")
-    return getattr(module, name)
+    return find_verb(name).function
 
 
 def __dir__() -> list[str]:

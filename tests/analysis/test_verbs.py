@@ -14,9 +14,9 @@ import hpcsim
 import hpcsim_analysis as analysis
 from experiments import AWKWARD, ODD_NAMES, oddly_named
 from helpers import data, execute
-from hpcsim_analysis import cli
+from hpcsim_analysis.verb import all_verbs
 
-TABLE_VERBS = [verb for verb in cli._VERBS if verb not in cli._OUTPUTS]
+TABLE_VERBS = [verb.name for verb in all_verbs() if not verb.writes]
 PLAIN = {"model": "prey-predator", "size": 12, "steps": 60, "replicas": 9, "seed": 1}
 ODD = {
     "one replica, one step": PLAIN

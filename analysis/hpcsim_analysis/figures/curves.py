@@ -1,143 +1,108 @@
 """Values with error bars over a sweep: one key along the axis, and a curve for each of the rest."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
 from hpcsim_analysis.figures import style
+from hpcsim_analysis.figures.names import point_name
+from hpcsim_analysis.figures.scales import Scale
 from hpcsim_analysis.finding import Draft
-from hpcsim_analysis.reading.point import Point
+from hpcsim_analysis.reading.point import CONTROL, Point
+from hpcsim_analysis.reading.results import Results
 
 _MOST_CURVES = 11
+_LOG_IF_WIDE = ("clumping", "cluster_size", "mean_time", "damping_time", "period")
 
 
-class Scale:
-    """Where a swept key's values lie: at their numbers, or evenly if some are not finite."""
-
-    def __init__(self, draft: Draft, key: str | None, even: bool = False) -> None:
-        self.key = key
-        values = list(dict.fromkeys(self.of(point) for point in draft.results.points))
-        numbers = all(isinstance(value, int | float) for value in values)
-        self.values = sorted(values) if numbers else values
-        self.numeric = numbers and all(map(math.isfinite, values)) and not even
-
-    def of(self, point: Point) -> Any:
-        return point.swept[self.key] if self.key else ""
-
-    def place(self, point: Point) -> float:
-        return float(self.of(point) if self.numeric else self.values.index(self.of(point)))
-
-    def mark(self, axis: Any) -> None:
-        axis.set_label_text(style.text(self.key or ""))
-        if not self.numeric:
-            ticks = range(0, len(self.values), math.ceil(len(self.values) / 8))
-            axis.set_ticks(ticks, [style.text(shown(self.values[k])) for k in ticks])
-            return
-        if all(isinstance(value, int) for value in self.values):
-            axis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
-        if len(self.values) > 2 and self.values[0] > 0:
-            factors = np.divide(self.values[1:], self.values[:-1])
-            if factors.min() > 1.2 and self.values[-1] > 20 * self.values[0]:
-                axis.axes.set_xscale("log")
-
-
-def shown(value: Any) -> str:
-    return f"{value:.4g}" if isinstance(value, float) else str(value)
-
-
-def families(draft: Draft, keys: list[str]) -> dict[str, list[Point]]:
-    """The points, grouped by their values of these keys."""
+def families(results: Results, points: list[Point], keys: list[str]) -> dict[str, list[Point]]:
+    """The points, grouped by their values of these keys. Controls stand apart."""
     groups: dict[str, list[Point]] = {}
-    for point in draft.results.points:
-        groups.setdefault(", ".join(f"{k} = {shown(point.swept[k])}" for k in keys), []).append(
-            point
-        )
+    for point in points:
+        name = point_name(results, point, [*keys, *[CONTROL] * results.has_controls])
+        groups.setdefault(name, []).append(point)
+    if "" in groups and len(groups) > 1:
+        return {name or "perturbed": some for name, some in groups.items()}
     return groups
 
 
-def longest_first(draft: Draft) -> list[str]:
-    results = draft.results
-    return sorted(
-        results.axes, key=lambda key: -len({point.swept[key] for point in results.points})
-    )
-
-
 def over_sweep(
-    draft: Draft, table: str, quantities: dict[str, str], keep: Callable[[Any], Any] | None = None
+    draft: Draft[Any],
+    table: str,
+    quantities: dict[str, str],
+    keep: Callable[[Any], Any] | None = None,
 ) -> Figure:
     """A row of panels for each quantity: a column's name, and its label."""
-    results, axes = draft.results, draft.extras.get("axes") or longest_first(draft)
-    colours, scale = (
-        style.colours(results) | {"any": "black"},
-        Scale(draft, axes[0] if axes else None),
-    )
+    results, axes = draft.results, draft.axes
+    colours = style.colours(results) | {"any": "black"}
     frames = {point: draft.frame(table, point) for point in draft.rows[table]}
     frames = {point: keep(frame) if keep else frame for point, frame in frames.items()}
-    names = [
-        name
-        for name in colours
-        if any((frame["species"] == name).any() for frame in frames.values())
-    ]
-    groups = families(draft, axes[1:])
+    names = [n for n in colours if any((f["species"] == n).any() for f in frames.values())]
+    scale, groups = (
+        Scale(results, axes[0] if axes else None),
+        families(results, list(frames), axes[1:]),
+    )
     labels = style.some(list(groups), _MOST_CURVES)
-    apart = len(groups) > 1  # then colour tells the curves apart, and each species has a column
-    figure, grid = style.panels(
-        len(quantities), len(names) if apart else 1, (3.2, 2.3) if apart else (5, 2.3), sharex=True
-    )
+    apart = len(groups) > 1 and bool(axes)  # then colour tells curves apart, and panels species
+    figure, stacks = style.stacks(len(names) if apart else 1, len(quantities), sharex=True)
     shades = dict(zip(labels, style.shades(len(labels)), strict=True))
-    for row, (column, label) in zip(grid, quantities.items(), strict=True):
-        for k, name in enumerate(names):
-            panel = row[k if apart else 0]
-            for family in labels:
-                points = sorted(
-                    (point for point in groups[family] if point in frames), key=scale.place
-                )
-                rows = [frames[p][frames[p]["species"] == name] for p in points]
-                x = [
-                    scale.place(p) if axes else k
-                    for p, own in zip(points, rows, strict=True)
-                    if len(own)
-                ]
-                y, error = (
-                    [own[c].iloc[0] for own in rows if len(own)]
-                    for c in (column, f"{column}_stderr")
-                )
-                panel.errorbar(
-                    x,
-                    y,
-                    error,
-                    marker="o",
-                    capsize=2,
-                    color=shades[family] if apart else colours[name],
-                )
-            grid[0, k if apart else 0].set_title(style.text(name) if apart else "")
-        row[0].set_ylabel(label)
-        for panel in row:
-            _finish(panel, column)
-    for panel in grid[-1]:
+    for k, name in enumerate(names):
+        stack = stacks[k if apart else 0]
+        stack[0].set_title(style.text(name) if apart else "")
+        for panel, column in zip(stack, quantities, strict=True):
+            for number, family in enumerate(labels):
+                rows = {p: frames[p][frames[p]["species"] == name] for p in groups[family]}
+                colour = shades[family] if len(groups) > 1 else colours[name]
+                aside = 0 if axes else k + 0.2 * (number - (len(labels) - 1) / 2)
+                with_errors(panel, scale, rows, column, colour, aside)
+    for stack in stacks:
+        for panel, (column, label) in zip(stack, quantities.items(), strict=True):
+            panel.set_ylabel(label)
+            finish_panel(panel, column)
         if axes:
-            scale.mark(panel.xaxis)
+            scale.mark(stack[-1].xaxis)
         else:
-            panel.set_xticks(range(len(names)), map(style.text, names))
-            panel.set_xlim(-0.5, len(names) - 0.5)
-    keys = shades if apart else {name: colours[name] for name in names} if axes else {}
-    style.legend(
-        figure, {label: style.line_key(colour, marker="o") for label, colour in keys.items()}
-    )
+            stack[-1].set_xticks(range(len(names)), map(style.text, names))
+            stack[-1].set_xlim(-0.5, len(names) - 0.5)
+        stack[-1].tick_params(labelbottom=True)
+    keys = shades if len(groups) > 1 else {name: colours[name] for name in names} if axes else {}
+    handles = {label: style.line_key(colour, marker="o") for label, colour in keys.items()}
+    if any("settled" in frame and (frame["settled"] != "yes").any() for frame in frames.values()):
+        handles["not shown to be settled"] = style.line_key(marker="o", linestyle="", mfc="white")
+    style.say_if_some(figure, sum(len(groups[label]) for label in labels), len(frames))
+    style.legend(figure, handles)
     return figure
 
 
-def _finish(panel: Axes, column: str) -> None:
-    values = np.concatenate([np.asarray(bars[0].get_ydata(), float) for bars in panel.containers])
+def with_errors(
+    panel: Axes, scale: Scale, rows: dict[Point, Any], column: str, colour: Any, aside: float = 0
+) -> None:
+    """The first row of each point. Its marker is hollow unless it is settled."""
+    points = sorted((point for point in rows if len(rows[point])), key=scale.place)
+    x = np.array([scale.place(point) + aside for point in points])
+    y, error = (
+        np.array([rows[p][c].iloc[0] for p in points], float) for c in (column, f"{column}_stderr")
+    )
+    hollow = np.array(
+        ["settled" in rows[p] and rows[p]["settled"].iloc[0] != "yes" for p in points], bool
+    )
+    panel.errorbar(x, y, error, marker="o", linestyle="", capsize=2, color=colour)
+    joined = np.array([scale.joined(point) for point in points], bool)
+    panel.plot(x[joined], y[joined], color=colour)
+    panel.plot(x[hollow], y[hollow], "o", color=colour, mfc="white", zorder=3)
+
+
+def finish_panel(panel: Axes, column: str) -> None:
+    values = np.concatenate(
+        [[], *(np.asarray(bars[0].get_ydata(), float) for bars in panel.containers)]
+    )
     if not np.isfinite(values).any():
         panel.text(0.5, 0.5, "no value", transform=panel.transAxes, ha="center", color=style.GREY)
         panel.set_yticks([])
-    elif column == "clumping":
+    elif column in _LOG_IF_WIDE:
         style.log_if_wide(panel, values)
     elif column.endswith(("_term", "_control", "peak")):
         panel.axhline(float(column.endswith("peak")), color=style.GREY, linewidth=0.6, zorder=0)

@@ -1,57 +1,83 @@
-"""Survival curves and histograms of extinction times, and over a sweep, their means."""
+"""Survival curves and histograms of extinction times, and over a sweep, their chance and mean."""
+
+from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from hpcsim_analysis.figures import style
-from hpcsim_analysis.figures.curves import Scale, longest_first
+from hpcsim_analysis.figures.curves import families, finish_panel, over_sweep, with_errors
+from hpcsim_analysis.figures.names import point_name
+from hpcsim_analysis.figures.scales import Scale
 from hpcsim_analysis.finding import Draft
+from hpcsim_analysis.reading.point import Point
+
+_OVER_SWEEP = {"probability": "chance of extinction", "mean_time": "mean time to extinction"}
 
 
-def draw(draft: Draft) -> Figure:
+def draw(draft: Draft[None]) -> Figure:
     """Each species of a lone point, or the first extinction at each point of a sweep."""
     results = draft.results
+    if draft.axes and len(families(results, results.points, draft.axes[1:])) > 1:
+        return over_sweep(draft, "extinction", _OVER_SWEEP, lambda t: t[t["species"] != "any"])
     points = style.some(results.points, style.MOST_POINTS)
+    colours = style.colours(results) | ({"any": "black"} if len(results.organisms) > 1 else {})
     if len(points) == 1:
-        colours = style.colours(results) | ({"any": "black"} if len(results.organisms) > 1 else {})
         curves = [(points[0], name, name, colour) for name, colour in colours.items()]
     else:
-        curves = [
-            (p, "any", p.label, c) for p, c in zip(points, style.shades(len(points)), strict=True)
-        ]
-    with_means = len(results.axes) == 1 and "histogram" in draft.rows
-    figure, grid = style.panels(1, 2 + with_means, (3.3, 2.8))
-    survival, histogram = grid[0, :2]
+        shades = zip(points, style.shades(len(points)), strict=True)
+        curves = [(p, "any", point_name(results, p) or "perturbed", shade) for p, shade in shades]
+    figure, grid = style.panels(1 + bool(draft.axes), 2, (3.6, 2.6))
     for point, name, _, colour in curves:
         line = {"color": colour, "linestyle": "--" if name == "any" and len(points) == 1 else "-"}
-        own = draft.frame("survival", point).query("species == @name")
-        survival.step(own["time"], own["survival"], where="post", **line)
-        low, high = own["survival"] - own["stderr"], own["survival"] + own["stderr"]
-        survival.fill_between(
-            own["time"], low, high, step="post", color=colour, alpha=0.2, linewidth=0
-        )
-        bins = draft.frame("histogram", point)
-        if len(bins) and len(own := bins[bins["species"] == name]):
-            edges = np.append(own["first_step"], own["last_step"].iloc[-1] + 1) - 0.5
-            histogram.stairs(
-                own["extinct"] / np.diff(edges) / point.whole, edges, linewidth=1.3, **line
-            )
-    survival.set(
-        xlabel="time (Monte Carlo steps)", ylabel="probability of no extinction yet", ylim=(0, 1.03)
-    )
-    histogram.set(xlabel="extinction time", ylabel="extinctions per replica and step")
-    if not histogram.patches:
-        style.say(histogram, "no extinction")
-    if with_means:
-        scale = Scale(draft, longest_first(draft)[0])
-        ordered = sorted(results.points, key=scale.place)
-        rows = [draft.frame("extinction", point).iloc[-1] for point in ordered]
-        means, errors = ([row[name] for row in rows] for name in ("mean_time", "mean_time_stderr"))
-        grid[0, 2].errorbar(
-            list(map(scale.place, ordered)), means, errors, marker="o", capsize=2, color="black"
-        )
-        grid[0, 2].set(ylabel="mean time to the first extinction", ylim=(0, None))
-        scale.mark(grid[0, 2].xaxis)
+        _over_time(draft, grid[0], point, name, line)
+    _label_times(grid[0, 0], grid[0, 1], first=len(points) > 1 < len(results.organisms))
+    if draft.axes:
+        scale = Scale(results, draft.axes[0])
+        frames = {point: draft.frame("extinction", point) for point in results.points}
+        for panel, (column, label) in zip(grid[1], _OVER_SWEEP.items(), strict=True):
+            for name, colour in colours.items():
+                rows = {point: own[own["species"] == name] for point, own in frames.items()}
+                with_errors(panel, scale, rows, column, colour)
+            panel.set_ylabel(label)
+            finish_panel(panel, column)
+            scale.mark(panel.xaxis)
+        grid[1, 0].set_ylim(-0.04, 1.04)
+        keys = [style.line_key(colour, marker="o") for colour in colours.values()]
+        grid[1, 0].legend(keys, map(style.text, colours), fontsize=8, ncols=1 + len(keys) // 6)
     style.say_if_some(figure, len(points), len(results.points))
     style.legend(figure, {label: style.line_key(colour) for _, _, label, colour in curves})
     return figure
+
+
+def _over_time(
+    draft: Draft[None], panels: Any, point: Point, name: str, line: dict[str, Any]
+) -> None:
+    curve, bins = (draft.frame(table, point) for table in ("survival", "histogram"))
+    if len(curve) and len(own := curve[curve["species"] == name]):
+        panels[0].step(own["time"], own["survival"], where="post", **line)
+        low, high = (own["survival"] + sign * own["stderr"] for sign in (-1, 1))
+        shading = {"step": "post", "color": line["color"], "alpha": 0.2, "linewidth": 0}
+        panels[0].fill_between(own["time"], low.clip(0, 1), high.clip(0, 1), **shading)
+    if len(bins) and len(own := bins[bins["species"] == name]):
+        edges = np.append(own["first_step"], own["last_step"].iloc[-1] + 1) - 0.5
+        heights = own["extinct"] / np.diff(edges) / point.whole
+        panels[1].stairs(heights, edges, linewidth=1.3, **line)
+
+
+def _label_times(survival: Axes, histogram: Axes, first: bool) -> None:
+    """A tail that is followed over decades gets a log scale: an exponential is straight there."""
+    survival.set(xlabel="time (Monte Carlo steps)", ylabel="chance of no extinction yet")
+    histogram.set(xlabel="time of the first extinction" if first else "extinction time")
+    histogram.set_ylabel("extinctions per replica and step")
+    shares = np.concatenate(
+        [[1], *(np.asarray(line.get_ydata(), float) for line in survival.lines)]
+    )
+    if (lowest := shares[shares > 0].min()) < 0.002:
+        survival.set(yscale="log", ylim=(lowest, 1.3))
+        histogram.set_yscale("log")
+    else:
+        survival.set_ylim(0, 1.03)
+    if not histogram.patches:
+        style.say(histogram, "no extinction")

@@ -9,13 +9,14 @@ from hpcsim_analysis.finding import Draft
 from hpcsim_analysis.reading.point import Point
 from hpcsim_analysis.statistics.averages import lasting, moments
 from hpcsim_analysis.statistics.samples import Floats
+from hpcsim_analysis.verbs.oscillation import Shown
 
 _MOST_PANELS = 4
 _PERIODS_SHOWN = 10
 
 
-def draw(draft: Draft) -> Figure:
-    results, transient = draft.results, draft.extras["transient"]
+def draw(draft: Draft[Shown]) -> Figure:
+    results, transient = draft.results, draft.details[draft.results.points[0]].transient
     if len(results.points) > _MOST_PANELS:
         return over_sweep(
             draft, "oscillation", {"period": "period", "damping_time": "damping time"}
@@ -23,7 +24,7 @@ def draw(draft: Draft) -> Figure:
     figure, stacks = style.point_panels(results, 2 if transient else 3)
     colours = style.colours(results)
     for point, stack in stacks:
-        (window, leader), table = draft.extras[point], draft.frame("oscillation", point)
+        (window, leader, _), table = draft.details[point], draft.frame("oscillation", point)
         chosen = lasting(point, window)
         if not transient:
             chosen &= np.cumsum(chosen) == 1
@@ -56,7 +57,7 @@ def _portrait(axes: style.Axes, point: Point, curves: Floats, leader: str) -> No
     axes.set(xlabel=style.text(f"{leader} density"), ylabel=style.text(f"{others[0]} density"))
 
 
-def _spectra(draft: Draft, axes: style.Axes, point: Point) -> None:
+def _spectra(draft: Draft[Shown], axes: style.Axes, point: Point) -> None:
     spectrum, colours = draft.frame("spectrum", point), style.colours(draft.results)
     if not len(spectrum) or not spectrum["power"].any():
         style.say(axes, "no spectrum")

@@ -2,54 +2,45 @@
 
 from typing import Any
 
+import numpy as np
 from matplotlib.collections import PatchCollection
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch, Rectangle
 
 from hpcsim_analysis.figures import style
-from hpcsim_analysis.figures.curves import Scale, families
+from hpcsim_analysis.figures.curves import families
+from hpcsim_analysis.figures.scales import Scale
 from hpcsim_analysis.finding import Draft
 
 _MOST_PANELS = 4
 _OTHER = "other outcomes"
 
 
-def draw(draft: Draft) -> Figure:
-    axes = [*draft.extras["axes"], None, None]
-    across, up = (Scale(draft, key, even=True) for key in axes[:2])
-    groups, colours = families(draft, draft.extras["axes"][2:]), _outcome_colours(draft)
+def draw(draft: Draft[None]) -> Figure:
+    results = draft.results
+    across, up = (Scale(results, key) for key in [*draft.axes, None, None][:2])
+    groups, colours = families(results, results.points, draft.axes[2:]), _outcome_colours(draft)
     labels = style.some(list(groups), _MOST_PANELS)
     figure, grid = style.panels(1, len(labels), (4.6, 3.8))
+    xs, ys = across.edges(), up.edges() if up.key else np.array([0.0, 1.0])
     for panel, label in zip(grid[0], labels, strict=True):
         cells = []
         for point in groups[label]:
-            x, y = across.place(point) - 0.5, up.place(point) - 0.5 * bool(up.key)
-            table = draft.frame("phases", point)
+            (left, right), (y, top) = xs[across.index(point) :][:2], ys[up.index(point) :][:2]
+            table, height = draft.frame("phases", point), top - y
             for outcome, share in zip(table["survivors"], table["share"], strict=True):
-                cells.append(
-                    Rectangle((x, y), 1, share, facecolor=colours.get(outcome, colours.get(_OTHER)))
-                )
-                y += share
+                colour = colours.get(outcome, colours.get(_OTHER))
+                cells.append(Rectangle((left, y), right - left, share * height, facecolor=colour))
+                y += share * height
         panel.add_collection(PatchCollection(cells, match_original=True))
-        panel.set(xlim=(-0.5, len(across.values) - 0.5), title=style.text(label))
         across.mark(panel.xaxis)
         if up.key:
             up.mark(panel.yaxis)
-            panel.set_ylim(-0.5, len(up.values) - 0.5)
-            panel.hlines(
-                [k + 0.5 for k in range(len(up.values) - 1)],
-                *panel.get_xlim(),
-                "white",
-                linewidth=0.6,
-            )
         else:
-            panel.set(ylim=(0, 1), ylabel="share of replicas")
-        panel.vlines(
-            [k + 0.5 for k in range(len(across.values) - 1)],
-            *panel.get_ylim(),
-            "white",
-            linewidth=0.6,
-        )
+            panel.set_ylabel("share of replicas")
+        panel.set(xlim=xs[[0, -1]], ylim=ys[[0, -1]], title=style.text(label))
+        panel.hlines(ys[1:-1], xs[0], xs[-1], "white", linewidth=0.6)
+        panel.vlines(xs[1:-1], ys[0], ys[-1], "white", linewidth=0.6)
     style.say_if_some(
         figure, sum(len(groups[label]) for label in labels), len(draft.results.points)
     )
@@ -57,7 +48,7 @@ def draw(draft: Draft) -> Figure:
     return figure
 
 
-def _outcome_colours(draft: Draft) -> dict[str, Any]:
+def _outcome_colours(draft: Draft[None]) -> dict[str, Any]:
     """A lone survivor keeps its own colour where it can. The commonest outcomes come first."""
     common = draft.frame("phases").groupby("survivors")["share"].sum().sort_values(ascending=False)
     outcomes = list(common.index[: len(style.PALETTE)])

@@ -1,70 +1,119 @@
-"""The change of each density, and of its variance, from the level before the perturbation."""
+"""The change of each density and of its variance: from the level before, or from the control."""
+
+from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from hpcsim_analysis.figures import style
 from hpcsim_analysis.figures.curves import over_sweep
+from hpcsim_analysis.figures.names import point_name
 from hpcsim_analysis.finding import Draft
+from hpcsim_analysis.reading.point import Integers, Point, as_array
 from hpcsim_analysis.statistics.averages import moments
-from hpcsim_analysis.statistics.samples import ratio
+from hpcsim_analysis.statistics.changes import differences_over_time
+from hpcsim_analysis.statistics.samples import Estimate, Floats, ratio
+from hpcsim_analysis.verbs.response import Spans
 
-_SUMMARY = {"short_term": "short-term change", "long_term": "long-term change"}
+_MOST_CURVES = 8
+_MOST_WITH_VARIANCE = 4  # species
+_MOST_TIMES = 3000
 
 
-def draw(draft: Draft) -> Figure:
-    results, table = draft.results, draft.frame("response")
-    if len(results.points) > style.MOST_POINTS:
-        paired = "long_vs_control" in table and table["long_vs_control"].notna().any()
-        quantities = _SUMMARY | ({"long_vs_control": "long term, minus control"} if paired else {})
-        return over_sweep(draft, "response", quantities)
-    with_variance = bool(table["variance_peak"].notna().any())
-    figure, stacks = style.point_panels(results, 1 + with_variance)
-    colours = style.colours(results)
-    for point, stack in stacks:
-        every = [
-            draft.extras[point, at]
-            for at in point.perturbation_times
-            if (point, at) in draft.extras
-        ]
-        if not every:
-            style.say(stack[0], "not perturbed")
-            continue
-        first, rows = every[0], draft.frame("response", point)
-        if with_variance and not first.at:
-            style.say(stack[1], "no variance before step 0")
-            stack = stack[:1]
-        window = point.window(first.before[0], every[-1].after[-1])
-        # The time since the first perturbation is drawn on a log scale, to show both terms.
-        since, found = np.array(window) - first.at, moments(point, window)
-        for name in point.organisms:
-            k, own = point.species.index(name), rows[rows["species"] == name]
-            change = found.mean[:, k] - own["before"].iloc[0]
-            style.band(stack[0], since, change, found.stderr[:, k], colours[name])
-            if len(stack) > 1:
-                variance = found.variance[:, k]
-                relative = ratio(variance, variance[: len(first.before)].mean())
-                stack[1].plot(since, relative, color=colours[name])
-                peak = own["peak_time"].iloc[0] - first.at, own["variance_peak"].iloc[0]
-                stack[1].errorbar(
-                    *peak,
-                    own["variance_peak_stderr"].iloc[0],
-                    marker="o",
-                    capsize=2,
-                    color=colours[name],
-                )
-        for level, (axes, label) in enumerate(
-            zip(stack, ("change of density", "V(t) / V before"), strict=False)
-        ):
-            axes.axhline(level, color=style.GREY, linewidth=0.6, zorder=0)
-            axes.set_xscale("symlog", linthresh=2 * point.every, linscale=0.4)
-            axes.set(ylabel=label, xlim=(max(since[0], -2 * point.every), since[-1]))
-            axes.xaxis.set_major_formatter("{x:g}")
-            for spans in every:
-                axes.axvline(spans.at - first.at, color=style.GREY, linewidth=0.8, linestyle=":")
-        stack[-1].set_xlabel(f"steps since t = {first.at}")
+class _Course(NamedTuple):
+    """By step and species."""
+
+    since: Integers  # the first perturbation
+    change: Estimate
+    variance: Floats  # over its level before, or over the control's
+
+
+def draw(draft: Draft[list[Spans]]) -> Figure:
+    """One point has its species in one panel. Several are overlaid, in a panel for each species."""
+    results = draft.results
+    controlled = [point for point, spans in draft.details.items() if spans[0].control]
+    points = [point for point in controlled or draft.details if point.whole]
+    if len(points) > _MOST_CURVES:
+        return _summary(draft, bool(controlled))
+    colours, alone = style.colours(results), len(points) == 1
+    peaks = draft.frame("response")["variance_peak"].notna().any()
+    with_variance = bool(peaks and (alone or len(colours) <= _MOST_WITH_VARIANCE))
+    figure, stacks = style.stacks(1 if alone else len(colours), 1 + with_variance)
+    shades = dict(zip(points, style.shades(len(points)), strict=True))
+    for point in points:
+        rows = draft.frame("response", point)
+        course = _course(point, draft.details[point])
+        for k, name in enumerate(point.organisms):
+            colour = colours[name] if alone else shades[point]
+            own = rows[rows["species"] == name].iloc[0]
+            _add(stacks[0 if alone else k], course, point.species.index(name), own, colour)
+    for stack, name in zip(stacks, colours, strict=False):
+        stack[0].set_title(style.title(results, points[0]) if alone else style.text(name))
+        _label(stack, [draft.details[point] for point in points], bool(controlled))
+    keys = style.species_keys(results)
+    if not alone:
+        keys = {point_name(results, point): style.line_key(shades[point]) for point in points}
     peak_key = {"peak estimate": style.line_key(marker="o", linestyle="")} if with_variance else {}
-    style.legend(
-        figure, style.species_keys(results) | style.perturbation_key(results.points) | peak_key
-    )
+    style.legend(figure, keys | style.perturbation_key(points) | peak_key)
     return figure
+
+
+def _summary(draft: Draft[list[Spans]], controlled: bool) -> Figure:
+    if not controlled:
+        labels = {"short_term": "short-term change", "long_term": "long-term change"}
+        return over_sweep(draft, "response", labels)
+    labels = {"short_vs_control": "short term − control", "long_vs_control": "long term − control"}
+    return over_sweep(draft, "response", labels)
+
+
+def _course(point: Point, every: list[Spans]) -> _Course:
+    first, last = every[0], every[-1]
+    records = point.window(
+        first.before[-3:][0] if first.before else first.at, max([*last.after[-1:], last.at])
+    )
+    rows = np.unique(np.geomspace(1, max(1, len(records)), _MOST_TIMES).astype(int) - 1)
+    extra = point.extra_steps[point.extra_steps < records.stop]
+    steps = (
+        as_array(records) if len(records) <= _MOST_TIMES else records.start + records.step * rows
+    )
+    steps = np.union1d(steps, extra)
+    control = first.control
+    if control:
+        steps = steps[[control.has_counts_at(step) for step in steps]]
+    found, before = moments(point, steps), moments(point, first.before or steps[:1])
+    change = Estimate(found.mean - before.mean.mean(axis=0), found.stderr, np.nan)
+    level = before.variance.mean(axis=0)
+    if control:
+        change = differences_over_time(point, control, steps)
+        level = moments(control, steps).variance if first.baseline else level
+    return _Course(steps - first.at, change, ratio(found.variance, level))
+
+
+def _add(stack: Any, course: _Course, species: int, row: Any, colour: Any) -> None:
+    change = course.change.at(np.s_[:, species])
+    style.band(stack[0], course.since, change.value, change.stderr, colour)
+    if len(stack) > 1 and np.isfinite(row["variance_peak"]):
+        stack[1].plot(course.since, course.variance[:, species], color=colour)
+        peak = row["peak_time"] - row["at"], row["variance_peak"], row["variance_peak_stderr"]
+        stack[1].errorbar(*peak, marker="o", capsize=2, color=colour)
+
+
+def _label(stack: Any, every: list[list[Spans]], controlled: bool) -> None:
+    """The time since the first perturbation is on a log scale, to show both terms."""
+    of_control = any(spans[0].baseline for spans in every)
+    labels = (
+        "density − control's" if controlled else "density − its mean before",
+        "V(t) / control's V(t)" if of_control else "V(t) / V before",
+    )
+    later = sorted({one.at - spans[0].at for spans in every for one in spans})
+    axes: Axes
+    for level, (axes, label) in enumerate(zip(stack, labels, strict=False)):
+        axes.axhline(level, color=style.GREY, linewidth=0.6, zorder=0)
+        axes.set_xscale("symlog", linthresh=2, linscale=0.4)
+        axes.set(ylabel=label, xlim=(-2, max(2, stack[0].dataLim.x1)))
+        axes.xaxis.set_major_formatter("{x:g}")
+        style.mark_times(axes, later)
+    starts = {spans[0].at for spans in every}
+    since = f"t = {starts.pop()}" if len(starts) == 1 else "the perturbation"
+    stack[-1].set_xlabel(f"steps since {since}")

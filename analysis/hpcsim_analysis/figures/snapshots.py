@@ -26,8 +26,8 @@ _LOW_GROUND, _HIGH_GROUND = 0.35, 1.0
 _COVER_OPACITY = 0.22
 
 
-def draw(draft: Draft) -> Figure:
-    found: dict[Point, list[Picture]] = draft.extras["pictures"]
+def draw(draft: Draft[list[Picture]]) -> Figure:
+    found = draft.details
     points = style.some(list(found), _MOST_PANELS)
     each = min(
         max(map(len, found.values())),
@@ -70,7 +70,7 @@ def write_gif(
 
         def frame(picture: Picture) -> Image.Image:
             axes.images[0].set_data(render(results, point, picture))
-            axes.set_title(_title(point, picture))
+            axes.set_title(_title(results, point, picture))
             canvas.draw()
             return Image.fromarray(np.array(canvas.buffer_rgba())).convert("RGB")
 
@@ -116,22 +116,22 @@ def _ground(point: Point, picture: Picture) -> Any:
     return None if ground is None or not np.ptp(ground) else ground
 
 
-def _title(point: Point, picture: Picture) -> str:
+def _title(results: Results, point: Point, picture: Picture) -> str:
     sampled = f", 1 site in {_stride(point)} each way" if _stride(point) > 1 else ""
-    return f"{style.title(point)}\nt = {picture.time}{sampled}".strip()
+    return f"{style.title(results, point)}\nt = {picture.time}{sampled}".strip()
 
 
 def _show(axes: Axes, results: Results, point: Point, picture: Picture) -> None:
     image = render(results, point, picture)
     axes.imshow(image, interpolation="nearest" if max(image.shape) <= 512 else "antialiased")
-    axes.set(xticks=[], yticks=[], title=_title(point, picture))
+    axes.set(xticks=[], yticks=[], title=_title(results, point, picture))
     axes.spines[:].set(visible=True, linewidth=0.5)
 
 
 def _keys(results: Results, shown: list[tuple[Point, Picture]]) -> dict[str, Any]:
     point, faces = shown[0][0], style.colours(results)
-    if point.stored["empty"]:
-        faces[point.stored["empty"]] = "white"
+    if point.background:
+        faces[point.background] = "white"
     if _has_cover(point):
         faces[point.species[-1]] = 1 + _COVER_OPACITY * (
             np.array(to_rgb(faces[point.species[-1]])) - 1

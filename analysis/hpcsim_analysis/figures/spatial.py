@@ -13,7 +13,7 @@ _MOST_PANELS = 4
 _MOST_MIXED = 3  # species whose mixed pairs are drawn too
 
 
-def draw(draft: Draft) -> Figure:
+def draw(draft: Draft[None]) -> Figure:
     results, pictured = draft.results, "correlation" in draft.rows
     if len(results.points) > _MOST_PANELS:
         lengths = {"length": "correlation length", "cluster_size": "mean cluster size"}
@@ -45,9 +45,11 @@ def draw(draft: Draft) -> Figure:
         if not len(clusters):
             style.say(stack[2], "no clusters")
             continue
-        for name, own in clusters[clusters["clusters"] > 0].groupby("species"):
-            size, width = np.sqrt(own["smallest"] * 1.0 * own["largest"]), own["smallest"]
-            stack[2].loglog(size, own["clusters"] / width, "o-", color=lines[name, name]["colour"])
+        for name, own in clusters.groupby("species"):
+            # An empty octave is a gap in the line, which sets a giant cluster apart.
+            size, number = np.sqrt(own["smallest"] * 1.0 * own["largest"]), own["clusters"]
+            per_size = number.where(number > 0) / own["smallest"]
+            stack[2].loglog(size, per_size, "o-", color=lines[name, name]["colour"])
     keys = {
         a if a == b else f"{a} with {b}": style.line_key(**line) for (a, b), line in lines.items()
     }
@@ -55,7 +57,7 @@ def draw(draft: Draft) -> Figure:
     return figure
 
 
-def _lines(draft: Draft) -> dict[tuple[str, str], dict[str, Any]]:
+def _lines(draft: Draft[None]) -> dict[tuple[str, str], dict[str, Any]]:
     colours = style.colours(draft.results)
     lines = {(name, name): {"colour": colour} for name, colour in colours.items()}
     names = list(colours) if len(colours) <= _MOST_MIXED else []

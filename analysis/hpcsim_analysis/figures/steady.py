@@ -8,5 +8,5 @@ from hpcsim_analysis.finding import Draft
 QUANTITIES = {"density": "stationary density", "clumping": "clumping ratio R"}
 
 
-def draw(draft: Draft) -> Figure:
-    return over_sweep(draft, draft.verb, QUANTITIES)
+def draw(draft: Draft[None]) -> Figure:
+    return over_sweep(draft, draft.verb.name, QUANTITIES)

@@ -2,6 +2,7 @@
 
 import math
 import os
+import textwrap
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
@@ -11,8 +12,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from hpcsim_analysis.errors import AnalysisError
+from hpcsim_analysis.figures.names import point_name
 from hpcsim_analysis.reading.point import Point
 from hpcsim_analysis.reading.results import Results
 
@@ -24,6 +27,7 @@ GREY = "#707070"
 _BY_NAME = {"prey": PALETTE[0], "predator": PALETTE[1], "grass": PALETTE[2]}
 
 MOST_POINTS = 12  # that get panels of their own
+_MOST_MARKS = 10
 
 _STYLE: Any = {
     "font.size": 9,
@@ -77,32 +81,43 @@ def panels(
     return figure, figure.subplots(rows, columns, squeeze=False, **shared)
 
 
-def point_panels(results: Results, rows: int) -> tuple[Figure, list[tuple[Point, Any]]]:
-    """A column of `rows` panels for each point, wrapped if there are many."""
-    points = some([point for point in results.points if point.whole], MOST_POINTS)
-    columns = len(points) if len(points) <= 4 else 3 if len(points) in (5, 6, 9) else 4
-    bands = math.ceil(len(points) / columns)
-    figure, grid = panels(rows * bands, columns, (5.6, 2.3) if len(points) == 1 else (3.2, 2.0))
-    stacks = [grid[k // columns * rows :][:rows, k % columns] for k in range(bands * columns)]
-    for axes in (axes for stack in stacks[len(points) :] for axes in stack):
+def stacks(count: int, rows: int, **shared: Any) -> tuple[Figure, list[Any]]:
+    """So many columns of `rows` panels, wrapped if there are many."""
+    columns = count if count <= 4 else 3 if count in (5, 6, 9) else 4
+    bands = math.ceil(count / columns)
+    figure, grid = panels(rows * bands, columns, (5.6, 2.3) if count == 1 else (3.2, 2.1), **shared)
+    found = [grid[k // columns * rows :][:rows, k % columns] for k in range(bands * columns)]
+    for axes in (axes for stack in found[count:] for axes in stack):
         axes.remove()
-    for point, stack in zip(points, stacks, strict=False):
-        stack[0].set_title(title(point))
+    return figure, found[:count]
+
+
+def point_panels(results: Results, rows: int) -> tuple[Figure, list[tuple[Point, Any]]]:
+    """A column of `rows` panels for each point."""
+    points = some([point for point in results.points if point.whole], MOST_POINTS)
+    figure, own = stacks(len(points), rows)
+    for point, stack in zip(points, own, strict=True):
+        stack[0].set_title(title(results, point))
     say_if_some(figure, len(points), len(results.points))
-    return figure, list(zip(points, stacks, strict=False))
+    return figure, list(zip(points, own, strict=True))
 
 
 def say_if_some(figure: Figure, shown: int, total: int) -> None:
     if shown < total:
-        figure.supxlabel(
-            f"{shown} of {total} points; choose others with --where", size=8, color=GREY
-        )
+        footnote(figure, f"{shown} of {total} points; choose others with --where.")
 
 
-def title(point: Point) -> str:
+def footnote(figure: Figure, words: str) -> None:
+    """Under the panels, and under any that is there already."""
+    lines = textwrap.wrap(text(words), int(16 * figure.get_figwidth()))
+    figure.set_figheight(figure.get_figheight() + 0.14 * len(lines))
+    figure.supxlabel("\n".join([*figure.get_supxlabel().splitlines(), *lines]), size=8, color=GREY)
+
+
+def title(results: Results, point: Point) -> str:
     """The point's label, broken so that it fits over a panel."""
     lines = [""]
-    for part in point.label.split(", "):
+    for part in point_name(results, point).split(", "):
         if lines[-1] and len(lines[-1] + part) > 40:
             lines.append("")
         lines[-1] += f", {part}" if lines[-1] else part
@@ -120,9 +135,14 @@ def band(axes: Axes, x: Any, y: Any, error: Any, colour: Any, **line: Any) -> No
 
 
 def mark_perturbations(axes: Axes, point: Point) -> None:
-    limits = axes.get_xlim()
-    for at in point.perturbation_times:
-        axes.axvline(at, color=GREY, linewidth=0.8, linestyle=":", zorder=0)
+    mark_times(axes, point.perturbation_times)
+
+
+def mark_times(axes: Axes, times: Sequence[int]) -> None:
+    """Many are only ticks along the top, or they would be all that one sees."""
+    limits, bottom = axes.get_xlim(), 0 if len(times) <= _MOST_MARKS else 0.97
+    line: Any = {"color": GREY, "linewidth": 0.8, "linestyle": "-" if bottom else ":", "zorder": 0}
+    axes.vlines(times, bottom, 1, transform=axes.get_xaxis_transform(), **line)
     axes.set_xlim(limits)
 
 
@@ -138,7 +158,11 @@ def log_if_wide(axes: Axes, values: Any, span: float = 8) -> None:
     if len(values) and values.max() > span * values.min():
         axes.set_yscale("log")
         if values.max() < 1e4 and values.min() > 0.1:
+            axes.yaxis.set_major_locator(
+                LogLocator(subs=(1, 2, 5) if np.ptp(np.log10(values)) < 2 else (1,))
+            )
             axes.yaxis.set_major_formatter("{x:g}")
+            axes.yaxis.set_minor_formatter(NullFormatter())
 
 
 def line_key(colour: Any = "black", **line: Any) -> Line2D:

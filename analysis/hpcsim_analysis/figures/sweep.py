@@ -5,28 +5,32 @@ from typing import Any
 import numpy as np
 from matplotlib.colors import LinearSegmentedColormap, Normalize, to_rgb
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from hpcsim_analysis.figures import steady, style
-from hpcsim_analysis.figures.curves import Scale, families
+from hpcsim_analysis.figures.curves import families
+from hpcsim_analysis.figures.scales import Scale
 from hpcsim_analysis.finding import Draft
 
 _MOST_ROWS = 6
+_UNSETTLED: Any = {"marker": "o", "linestyle": "", "color": "black", "mfc": "white", "ms": 3}
 
 
-def draw(draft: Draft) -> Figure:
-    axes = draft.extras["axes"]
+def draw(draft: Draft[None]) -> Figure:
+    results, axes = draft.results, draft.axes
     if len(axes) == 1:
         return steady.draw(draft)
-    across, up = (Scale(draft, key, even=True) for key in axes[:2])
-    groups, colours = families(draft, axes[2:]), style.colours(draft.results)
+    across, up = (Scale(results, key) for key in axes[:2])
+    groups, colours = families(results, results.points, axes[2:]), style.colours(draft.results)
     labels = style.some(list(groups), _MOST_ROWS)
     maps = np.full((len(labels), len(colours), len(up.values), len(across.values)), np.nan)
+    unsettled: dict[str, list[tuple[float, float]]] = {label: [] for label in labels}
     for layers, label in zip(maps, labels, strict=True):
         for point in groups[label]:
-            density = draft.frame("sweep", point).set_index("species")["density"]
-            layers[:, int(up.place(point)), int(across.place(point))] = density.reindex(
-                list(colours)
-            )
+            rows = draft.frame("sweep", point).set_index("species")
+            layers[:, up.index(point), across.index(point)] = rows["density"].reindex(list(colours))
+            if (rows["settled"] != "yes").any():
+                unsettled[label].append((across.place(point), up.place(point)))
     figure, grid = style.panels(len(labels), len(colours), (3.6, 2.8))
     for k, (name, colour) in enumerate(colours.items()):
         steps: Any = [(0, "white"), (0.7, colour), (1, np.multiply(to_rgb(colour), 0.5))]
@@ -34,9 +38,10 @@ def draw(draft: Draft) -> Figure:
         norm = Normalize()
         norm.autoscale(np.ma.masked_invalid(maps[:, k]))
         for row, layers, label in zip(grid, maps, labels, strict=True):
-            image = row[k].imshow(
-                layers[k], shading, norm, origin="lower", aspect="auto", interpolation="none"
+            image = row[k].pcolormesh(
+                across.edges(), up.edges(), layers[k], cmap=shading, norm=norm
             )
+            row[k].plot(*np.reshape(unsettled[label], (-1, 2)).T, **_UNSETTLED)
             row[k].set_title(style.text(f"{name}, {label}" if label else name))
             across.mark(row[k].xaxis)
             up.mark(row[k].yaxis)
@@ -44,4 +49,6 @@ def draw(draft: Draft) -> Figure:
     style.say_if_some(
         figure, sum(len(groups[label]) for label in labels), len(draft.results.points)
     )
+    if any(unsettled.values()):
+        style.legend(figure, {"not shown to be settled": Line2D([], [], **_UNSETTLED)})
     return figure

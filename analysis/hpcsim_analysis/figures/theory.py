@@ -7,17 +7,17 @@ from hpcsim_analysis.figures import style, traits
 from hpcsim_analysis.finding import Draft
 from hpcsim_analysis.statistics.averages import moments, window_samples
 from hpcsim_analysis.statistics.samples import ratio
-from hpcsim_analysis.verbs.windows import second_half
+from hpcsim_analysis.windows import second_half
 
 _LINES = {"mean_field": ("mean field", "--"), "pair": ("pair approximation", ":")}
 
 
-def draw(draft: Draft) -> Figure:
+def draw(draft: Draft[range]) -> Figure:
     results, with_traits = draft.results, "distribution" in draft.rows
     figure, stacks = style.point_panels(results, 1 + with_traits)
     colours, keys = style.colours(results), {"simulation": style.line_key(linewidth=2, alpha=0.5)}
     for point, stack in stacks:
-        table, window = draft.frame("theory", point), draft.extras[point]
+        table, window = draft.frame("theory", point), draft.details[point]
         found = moments(point, window)
         for name in point.organisms:
             k, own = point.species.index(name), table[table["species"] == name]
@@ -41,11 +41,8 @@ def draw(draft: Draft) -> Figure:
         stack[0].margins(x=0)
         if with_traits:
             late = second_half(point, max(point.perturbation_times, default=0), point.steps)
-            counts = (
-                window_samples(point, ("trait_histograms",), late)
-                .mean()
-                .reshape(len(point.species), -1)
-            )
+            counts = window_samples(point, ("trait_histograms",), late).mean
+            counts = counts.reshape(len(point.species), -1)
             steady, bins = draft.frame("distribution", point), counts.shape[1]
             for name, own in zip(point.species, counts, strict=True):
                 centres = (np.arange(bins) + 0.5) / bins

@@ -8,7 +8,7 @@ from hpcsim_analysis.finding import Draft
 from hpcsim_analysis.reading.point import Point
 
 
-def draw(draft: Draft) -> Figure:
+def draw(draft: Draft[None]) -> Figure:
     figure, stacks = style.point_panels(draft.results, 1)
     colours = style.colours(draft.results)
     for point, (axes,) in stacks:

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
+from hpcsim_analysis.formatting import exact_array
 from hpcsim_analysis.reading.file import TRAIT_SCALE
 from hpcsim_analysis.reading.point import Point, Source
 from hpcsim_analysis.reading.results import Files, Selection, load
@@ -31,7 +32,7 @@ def open_results(files: Files, *, where: Selection = None) -> xr.Dataset:
     sizes = {name: len(values) for name, values in coordinates.items()} | {"point": len(points)}
     for name in ("replica", "snapshot_replica"):
         sizes[name] = max(sum(_extent(p, source)[name] for source in p.sources) for p in points)
-    for name in ("row", "column", "bin"):
+    for name in ("row", "column", "bin", "extra"):
         sizes[name] = max(_extent(point, point.sources[0])[name] for point in points)
 
     stored = {name: dims for file in results.files for name, dims in file.variables.items()}
@@ -46,7 +47,13 @@ def open_results(files: Files, *, where: Selection = None) -> xr.Dataset:
     shown["sites"] = ("point", [point.sites for point in points])
     for label, path in results.swept.items():
         name = path if label in variables or label in sizes or label in shown else label
-        shown[name] = ("point", [point.swept[label] for point in points])
+        shown[name] = ("point", exact_array([point.swept[label] for point in points]))
+    if "extra" in used:
+        steps = np.full((len(points), sizes["extra"]), np.nan)
+        for row, point in zip(steps, points, strict=True):
+            own = point.extra_steps[point.extra_steps < point.steps]
+            row[: len(own)] = own
+        shown["extra_steps"] = (("point", "extra"), steps)
     attributes = {
         "model": points[0].settings["model"],
         "points": json.dumps([p.stored for p in points]),
@@ -62,6 +69,7 @@ def _extent(point: Point, source: Source) -> dict[str, int]:
         "species": len(point.species),
         "pair": len(point.pairs),
         "bin": record["bins"],
+        "extra": int((point.extra_steps < point.steps).sum()),
         "row": point.shape[0],
         "column": point.shape[1],
     }
@@ -94,6 +102,8 @@ class _Lazy(BackendArray):
             point, first = self._points[number], 0
             if self._name == "landscape" and not point.stored["has_landscape"]:
                 continue
+            if self._name == "count_sums" and point.every == 1:
+                continue
             for source in point.sources:
                 self._fill(out, point, source, [wanted[1] - first, *wanted[2:]])
                 first += _extent(point, source)[self._dims[1]]
@@ -116,6 +126,7 @@ class _Lazy(BackendArray):
                 indices, times = axis.searchsorted(times), times[there]
             else:
                 there = (indices >= 0) & (indices < extent[dimension])
+                times = point.extra_steps[indices[there]] if dimension == "extra" else times
             places.append(np.flatnonzero(there))
             stored.append(indices[there])
         name = "counts" if self._name == "density" else self._name

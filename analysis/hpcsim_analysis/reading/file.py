@@ -13,13 +13,15 @@ from numpy.typing import NDArray
 from hpcsim_analysis.errors import AnalysisError
 
 NEWEST_VERSION = 2
-HIT_LIMIT = 2  # a value of `ending`
+STOPPED_EXTINCT, HIT_LIMIT = 1, 2  # values of `ending`
 TRAIT_SCALE = 2**24
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class ResultsFile:
     path: Path
+    version: int
+    stamp: tuple[int, ...]  # of the file on disk, when it last had the data that `done` promises
     experiment: dict[str, Any]
     times: NDArray[np.int64]
     snapshot_times: NDArray[np.int64]
@@ -28,7 +30,24 @@ class ResultsFile:
     provenance: dict[str, Any]
 
     def open(self) -> h5py.File:
-        return _open(self.path)
+        """Refuses a file that has been replaced by another since it was first read."""
+        file = _open(self.path)
+        if (stamp := _stamp(file)) != self.stamp:
+            if not self._has_same_data(file):
+                file.close()
+                raise AnalysisError(
+                    f"{self.path} has been replaced since it was opened: open it again"
+                )
+            self.stamp = stamp
+        return file
+
+    def _has_same_data(self, file: h5py.File) -> bool:
+        """Data depend on the experiment alone, so a run that has only gone on changes none."""
+        return bool(
+            file.attrs.get("format_version") == self.version
+            and json.loads(file.attrs["experiment"]) == self.experiment
+            and file["done"][...][self.done].all()
+        )
 
 
 def read_file(name: str | os.PathLike[str]) -> ResultsFile:
@@ -49,6 +68,8 @@ def _describe(path: Path, file: h5py.File) -> ResultsFile:
     runs = [slot for slot in file["provenance/runs"][...] if slot.endswith(b"}")]
     return ResultsFile(
         path=path,
+        version=int(file.attrs["format_version"]),
+        stamp=_stamp(file),
         experiment=json.loads(file.attrs["experiment"]),
         times=file["time"][...],
         snapshot_times=file["snapshot_time"][...] if "snapshots" in file else np.zeros(0, int),
@@ -56,10 +77,15 @@ def _describe(path: Path, file: h5py.File) -> ResultsFile:
         variables={
             name: tuple(axis[0].name.removeprefix("/") for axis in dataset.dims)
             for name, dataset in datasets.items()
-            if dataset.ndim > 1
+            if dataset.ndim > 1 and name != "extra_steps"
         },
         provenance={**file["provenance"].attrs, "runs": [json.loads(run) for run in runs]},
     )
+
+
+def _stamp(file: h5py.File) -> tuple[int, ...]:
+    found = os.stat(file.filename)
+    return found.st_ino, found.st_size, found.st_mtime_ns, found.st_ctime_ns
 
 
 def _open(path: Path) -> h5py.File:

@@ -1,18 +1,29 @@
 """One point of a sweep, whose replicas may lie in several files."""
 
+import bisect
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from hpcsim_analysis.formatting import shown
 from hpcsim_analysis.reading.file import ResultsFile
 from hpcsim_analysis.statistics.samples import Floats
 
+if TYPE_CHECKING:
+    from hpcsim_analysis.reading.fates import Fates
+
 Integers = NDArray[np.int64]
+Flags = NDArray[np.bool_]
+
+# Steps in order: a range of records, or an array of any steps at which the counts were kept.
+Window = range | Integers
+
+CONTROL = "control"  # the column that tells a control from its point
 
 _BLOCK = 2**20  # numbers read at a time
 
@@ -53,8 +64,18 @@ class Point:
     def __post_init__(self) -> None:
         self.settings: dict[str, Any] = self.stored["settings"]
         self.species: list[str] = self.stored["species"]
-        self.organisms = [name for name in self.species if name != self.stored["empty"]]
+        self.background: str | None = self.stored["empty"]
+        if "background" not in self.settings and "reactions" in self.stored["model"]:
+            # Format 1 knew `empty` only in the first place.
+            named = (name for name in self.species if name.casefold() == "empty")
+            self.background = next(named, self.background)
+        self.organisms = [name for name in self.species if name != self.background]
+        self.trait: str | None = self.stored["trait"]
         self.swept = {label: _plain(value) for label, value in self.stored["swept"].items()}
+        self.is_control: bool = self.stored.get("control", False)
+        if self.settings.get("control"):
+            self.swept = {own_label(label): value for label, value in self.swept.items()}
+            self.swept[CONTROL] = "yes" if self.is_control else "no"
         self.shape: tuple[int, int] = tuple(self.settings["size"])
         self.sites = math.prod(self.shape)
         self.steps: int = self.settings["steps"]
@@ -64,10 +85,9 @@ class Point:
 
     @property
     def label(self) -> str:
-        values = (f"{v:g}" if isinstance(v, float) else v for v in self.swept.values())
-        return ", ".join(f"{key} = {value}" for key, value in zip(self.swept, values, strict=True))
+        return ", ".join(f"{key} = {shown(value)}" for key, value in self.swept.items())
 
-    @property
+    @cached_property
     def perturbation_times(self) -> list[int]:
         return sorted({one["at"] for one in self.settings["press"] + self.settings["pulse"]})
 
@@ -78,6 +98,31 @@ class Point:
     @cached_property
     def last_steps(self) -> Integers:
         return self.of_replicas("last_step")
+
+    @cached_property
+    def fates(self) -> "Fates":
+        from hpcsim_analysis.reading.fates import read_fates
+
+        return read_fates(self)
+
+    @property
+    def keeps_between(self) -> bool:
+        """Whether the counts between sparse records were kept, as format 1 did not."""
+        return all(source.file.version > 1 for source in self.sources)
+
+    @cached_property
+    def extra_steps(self) -> Integers:
+        """Steps between records at which the counts were kept, the last step among them."""
+        if self.every == 1 or not self.keeps_between:
+            return np.zeros(0, np.int64)
+        source = self.sources[0]
+        with source.file.open() as file:
+            steps = file["extra_steps"][source.position] if "extra_steps" in file else []
+        steps = np.union1d(steps, [self.steps]).astype(np.int64)
+        return steps[(steps > 0) & (steps % self.every > 0)]
+
+    def has_counts_at(self, step: int) -> bool:
+        return 0 <= step <= self.steps and (step % self.every == 0 or step in self.extra_steps)
 
     def of_replicas(self, name: str) -> NDArray[Any]:
         """A dataset without time, for the whole replicas."""
@@ -102,9 +147,18 @@ class Point:
         count, bins = len(self.species), self.settings["record"]["bins"]
         return {"pairs": (len(self.pairs),), "trait_histograms": (count, bins)}.get(name, (count,))
 
-    def blocks(self, names: tuple[str, ...], window: range) -> Iterator[Block]:
-        """The named datasets side by side, in blocks of bounded size."""
-        width = sum(math.prod(self.columns(name)) for name in names)
+    def width(self, names: tuple[str, ...]) -> int:
+        return sum(math.prod(self.columns(name)) for name in names)
+
+    def blocks(
+        self,
+        names: tuple[str, ...],
+        window: Window,
+        columns: list[int] | None = None,
+        per_site: bool = True,
+    ) -> Iterator[Block]:
+        """The named datasets side by side, or some of those columns, in blocks of bounded size."""
+        width = self.width(names)
         records = max(1, min(len(window), _BLOCK // width))
         batch, numbered = max(1, _BLOCK // (records * width)), 0
         for source in self.sources:
@@ -115,25 +169,34 @@ class Point:
                     numbers = np.arange(numbered, numbered + done.sum())
                     numbered += len(numbers)
                     last = self.last_steps[numbers]
-                    reached = range(
-                        window.start, min(window.stop, last.max(initial=-1) + 1), window.step
-                    )
+                    reached = window[: bisect.bisect_right(window, last.max(initial=-1))]
                     for at in range(0, len(reached), records):
-                        times = np.asarray(reached[at : at + records])
-                        rows = source.file.times.searchsorted(times)
+                        times = as_array(reached[at : at + records])
                         where = source.position, slice(first, first + len(done))
-                        parts = [self._read(file[name], name, where, rows)[done] for name in names]
+                        parts = [self._read(file, source, name, where, times) for name in names]
+                        values = np.concatenate(parts, axis=2)[done]
+                        values = values if columns is None else values[:, :, columns]
+                        values = values / (self.sites if per_site else 1)
                         valid = times <= last[:, None]
-                        values = np.concatenate(parts, axis=2) / self.sites
                         values[~valid] = 0
                         yield Block(numbers, slice(at, at + len(times)), values, valid)
 
-    def _read(self, dataset: Any, name: str, where: tuple[Any, ...], rows: Integers) -> Any:
-        own = (slice(length) for length in self.columns(name))
-        data = dataset[(*where, slice(rows[0], rows[-1] + 1), *own)]
-        if data.shape[1] > len(rows):
-            data = data[:, rows - rows[0]]
-        return data.reshape(*data.shape[:2], -1)
+    def _read(
+        self, file: Any, source: Source, name: str, where: tuple[Any, ...], times: Integers
+    ) -> Any:
+        own = tuple(slice(length) for length in self.columns(name))
+        recorded = times % self.every == 0
+        if recorded.all():
+            return _rows(file[name], where, source.file.times.searchsorted(times), own)
+        data = np.zeros((where[1].stop - where[1].start, len(times), len(self.species)), np.int64)
+        last = ~recorded & (times == self.steps)
+        if recorded.any():
+            data[:, recorded] = self._read(file, source, name, where, times[recorded])
+        if (extra := ~recorded & ~last).any():
+            rows = self.extra_steps.searchsorted(times[extra])
+            data[:, extra] = _rows(file["extra_counts"], where, rows, own)
+        data[:, last] = file["last_counts"][(*where, *own)][:, None]
+        return data
 
     def pair_probabilities(self, pairs: Floats) -> Floats:
         """From unordered pairs per site, P_ab: that a site has a, and a given neighbour b."""
@@ -169,6 +232,29 @@ class Point:
         return np.asarray(data[..., ::stride])
 
 
+def as_array(window: Window) -> Integers:
+    return (
+        np.arange(window.start, window.stop, window.step) if isinstance(window, range) else window
+    )
+
+
+def own_label(label: str) -> str:
+    """A swept key's label where there are controls, whose column has first claim to its name."""
+    return f"sweep.{label}" if label == CONTROL else label
+
+
+def _rows(dataset: Any, where: tuple[Any, ...], rows: Integers, own: tuple[slice, ...]) -> Any:
+    """Rows that lie close together are read with those between them, and others one by one."""
+    if rows[-1] - rows[0] < 8 * len(rows):
+        data = dataset[(*where, slice(rows[0], rows[-1] + 1), *own)]
+        data = data[:, rows - rows[0]] if data.shape[1] > len(rows) else data
+    elif len(strides := np.unique(np.diff(rows))) == 1:
+        data = dataset[(*where, slice(rows[0], rows[-1] + 1, strides[0]), *own)]
+    else:
+        data = dataset[(*where, rows, *own)]
+    return data.reshape(*data.shape[:2], -1)
+
+
 def _plain(value: Any) -> Any:
     """A swept value as one cell of a table."""
     if isinstance(value, list):
@@ -177,5 +263,6 @@ def _plain(value: Any) -> Any:
     if isinstance(value, dict):
         if list(value) == ["count"]:
             return value["count"]
-        return " ".join(f"{key}={_plain(item)}" for key, item in value.items())
+        given = (pair for pair in value.items() if pair != ("method", "auto"))
+        return " ".join(f"{key}={_plain(item)}" for key, item in given)
     return {None: "none", "inf": math.inf}.get(value, value)

@@ -1,15 +1,16 @@
 """Several files as one experiment: the parts of a sweep, or more replicas under other seeds."""
 
 import json
-import math
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
-from hpcsim_analysis.errors import AnalysisError, NotApplicable, choose
-from hpcsim_analysis.reading.file import HIT_LIMIT, ResultsFile, read_file
-from hpcsim_analysis.reading.point import Point, Source
+from hpcsim_analysis.errors import AnalysisError, choose
+from hpcsim_analysis.formatting import FEWEST_DIGITS, shown
+from hpcsim_analysis.reading.file import ResultsFile, read_file
+from hpcsim_analysis.reading.point import CONTROL, Point, Source, own_label
 
 Files = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 Selection = Mapping[str, Any] | None
@@ -19,20 +20,43 @@ Selection = Mapping[str, Any] | None
 class Results:
     files: list[ResultsFile]
     points: list[Point]
+    unselected: list[Point]  # all of them, whatever `where` chose
 
     @property
     def swept(self) -> dict[str, str]:
         """Each swept key's label, and its full path."""
-        return dict(self.files[0].experiment["swept"])
+        paths = self.files[0].experiment["swept"]
+        if not self.has_controls:
+            return dict(paths)
+        return {own_label(label): path for label, path in paths.items()} | {CONTROL: CONTROL}
+
+    @property
+    def has_controls(self) -> bool:
+        return bool(self.points[0].settings.get("control"))
 
     @property
     def axes(self) -> list[str]:
         """One label for each axis of the sweep along which these points differ."""
-        varying = [key for key in self.swept if len({p.swept[key] for p in self.points}) > 1]
-        tied = (
-            [key for key in axis if key in varying] for axis in self.files[0].experiment["axes"]
-        )
-        return [keys[0] for keys in tied if keys]
+        return [keys[0] for keys in self.tied]
+
+    @cached_property
+    def tied(self) -> list[list[str]]:
+        """For each of those axes, the keys that change along it."""
+        label = own_label if self.has_controls else str
+        varying = [key for key in self.swept if len(self.values(key)) > 1]
+        axes = (map(label, axis) for axis in self.files[0].experiment["axes"])
+        return [keys for axis in axes if (keys := [key for key in axis if key in varying])]
+
+    def values(self, key: str) -> list[Any]:
+        return list(dict.fromkeys(point.swept[key] for point in self.points))
+
+    def ordered_axes(self, x: str | None = None, y: str | None = None) -> list[str]:
+        """The axes, with those asked for first, and then the longest."""
+        axes = sorted(self.axes, key=lambda key: -len(self.values(key)))
+        for place, word in enumerate((x, y)):
+            if word is not None:
+                axes.insert(place, axes.pop(axes.index(choose(word, axes, "axis of the sweep"))))
+        return axes
 
     @property
     def species(self) -> list[str]:
@@ -41,28 +65,6 @@ class Results:
     @property
     def organisms(self) -> list[str]:
         return max((point.organisms for point in self.points), key=len)
-
-    def caveats(self) -> list[str]:
-        """What every verb should say about these files."""
-        whole = sum(point.whole for point in self.points)
-        planned = sum(len(source.done) for point in self.points for source in point.sources)
-        if not whole:
-            raise NotApplicable(f"none of the {planned:,} replicas is whole yet; resume the run")
-        notes = []
-        if whole < planned:
-            notes.append(
-                f"the run is unfinished: using the {whole:,} of {planned:,} replicas that are whole"
-            )
-        stopped = [p for p in self.points if p.whole and p.last_steps.min() < p.steps]
-        endings = [point.of_replicas("ending") for point in stopped]
-        limited = sum(int((ending == HIT_LIMIT).sum()) for ending in endings)
-        extinct = sum(int((ending != 0).sum()) for ending in endings) - limited
-        for count, why in (limited, "the population limit"), (extinct, "an extinction"):
-            if count:
-                notes.append(
-                    f"{count:,} of {whole:,} replicas stopped at {why}, and have no data after that"
-                )
-        return notes
 
 
 def load(files: Files, where: Selection = None) -> Results:
@@ -74,10 +76,10 @@ def load(files: Files, where: Selection = None) -> Results:
     for file in opened:
         _check_belonging(opened[0], file)
         for position, stored in enumerate(file.experiment["points"]):
-            point = points.setdefault(json.dumps(stored["swept"], sort_keys=True), Point(stored))
-            _add_source(point, Source(file, position))
+            place = json.dumps([stored["swept"], stored.get("control", False)], sort_keys=True)
+            _add_source(points.setdefault(place, Point(stored)), Source(file, position))
     ordered = sorted(points.values(), key=lambda point: point.stored["number"])
-    return Results(opened, _select(ordered, where or {}))
+    return Results(opened, _select(ordered, where or {}), ordered)
 
 
 def _add_source(point: Point, source: Source) -> None:
@@ -103,9 +105,10 @@ def _check_belonging(first: ResultsFile, other: ResultsFile) -> None:
 
 
 def _common_settings(file: ResultsFile) -> dict[str, Any]:
-    """By dotted path, all that the file's points share, but for the seed and the replicas."""
-    settings = file.experiment["points"][0]["settings"]
-    free = ["seed", "replicas", *file.experiment["swept"].values()]
+    """By dotted path, all that the file's points share, but for the seed, replicas and method."""
+    first = file.experiment["points"][0]
+    settings = {"control": False, "background": first["empty"] or False} | first["settings"]
+    free = ["seed", "replicas", "update.method", *file.experiment["swept"].values()]
     common = {
         "model": settings["model"],
         "the sweep": " and ".join(sorted(file.experiment["swept"])) or "absent",
@@ -127,17 +130,41 @@ def _flatten(node: Any, path: str) -> Iterable[tuple[str, Any]]:
 def _select(points: list[Point], where: Mapping[str, Any]) -> list[Point]:
     for word, wanted in where.items():
         key = choose(word, points[0].swept, "swept key")
+        values = list(dict.fromkeys(point.swept[key] for point in points))
         options = wanted if isinstance(wanted, list | tuple) else [wanted]
-        chosen = [p for p in points if any(_same(p.swept[key], option) for option in options)]
+        chosen = {value for option in options for value in _meant(option, values, key)}
         if not chosen:
-            values = ", ".join(dict.fromkeys(str(point.swept[key]) for point in points))
-            raise AnalysisError(f"no point has {key} = {wanted}. Its values: {values[:300]}.")
-        points = chosen
+            listed = ", ".join(map(shown, values))
+            raise AnalysisError(f"no point has {key} = {wanted}. Its values: {listed[:300]}.")
+        points = [point for point in points if point.swept[key] in chosen]
     return points
 
 
-def _same(value: Any, wanted: Any) -> bool:
+def _meant(wanted: Any, values: list[Any], key: str) -> list[Any]:
+    """The value that was asked for: exactly that, or the one that a table or figure prints so."""
+    text = (
+        {True: "yes", False: "no"}[wanted]
+        if key == CONTROL and isinstance(wanted, bool)
+        else wanted
+    )
+    text = str(text).strip()
+    if named := [value for value in values if str(value).casefold() == text.casefold()]:
+        return named
     try:
-        return math.isclose(float(value), float(wanted))
-    except (TypeError, ValueError):
-        return str(value).casefold() == str(wanted).casefold()
+        number = int(text) if text.isdigit() else float(text)
+    except ValueError:
+        return []
+    if equal := [value for value in values if value == number]:
+        return equal
+    floats = [value for value in values if isinstance(value, float)]
+    for digits in range(15, FEWEST_DIGITS - 1, -1):
+        # A computed value such as 3 * 0.1 is off in its last digits.
+        rounded = float(f"{number:.12g}") if digits <= 12 else number
+        alike = [value for value in floats if float(f"{value:.{digits}g}") == rounded]
+        if len(alike) > 1:
+            raise AnalysisError(
+                f"{key} = {text} could be {alike[0]} or {alike[1]}: give more digits"
+            )
+        if alike:
+            return alike
+    return []

@@ -1,15 +1,14 @@
 """Reducing a point's records over replicas or over time, in bounded memory."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
-from hpcsim_analysis.reading.point import Integers, Point
-from hpcsim_analysis.statistics.samples import Floats, Samples, blocked, ratio
+from hpcsim_analysis.reading.point import Flags, Integers, Point, Window
+from hpcsim_analysis.statistics.samples import Floats, Samples, SeriesSamples, ratio
 
-_MOST_GROUPS = 10_000  # more replicas than this are dealt into groups
-_TIME_BINS = 4096
+_CURVE_GROUPS = 50
+_TIME_BINS = 256
 
 
 class Moments(NamedTuple):
@@ -25,11 +24,16 @@ class Moments(NamedTuple):
         return ratio(self.squares, np.where(self.replicas > 1, self.replicas, 0)[:, None])
 
     @property
+    def unbiased(self) -> Floats:
+        """The variance with 1/(N - 1)."""
+        return ratio(self.squares, (self.replicas - 1).clip(0)[:, None])
+
+    @property
     def stderr(self) -> Floats:
         return np.sqrt(ratio(self.variance, (self.replicas - 1)[:, None]))
 
 
-def moments(point: Point, window: range, chosen: np.ndarray | None = None) -> Moments:
+def moments(point: Point, window: Window, chosen: Flags | None = None) -> Moments:
     """Of the densities, over the replicas that have data at each time, or the `chosen` of those."""
     count = np.zeros(len(window), np.int64)
     mean, squares = np.zeros((2, len(window), len(point.species)))
@@ -54,39 +58,68 @@ def moments(point: Point, window: range, chosen: np.ndarray | None = None) -> Mo
     return Moments(count, mean, squares)
 
 
-def lasting(point: Point, window: range) -> np.ndarray:
+def lasting(point: Point, window: Window) -> Flags:
     """Which whole replicas have data throughout the window."""
-    return point.last_steps >= (window[-1] if window else point.steps + 1)
+    return point.last_steps >= (window[-1] if len(window) else point.steps + 1)
 
 
-def grouped(point: Point, names: tuple[str, ...], window: range, groups: int, bins: int) -> Samples:
-    """Sums by group of lasting replicas, bin of time and column. Weights are by group and bin."""
+def grouped(
+    point: Point,
+    names: tuple[str, ...],
+    window: Window,
+    groups: int,
+    bins: int,
+    columns: list[int] | None = None,
+) -> tuple[Floats, Floats]:
+    """Sums by group of lasting replicas, bin of time and column, and weights by group and bin.
+
+    A sum over its weight is a value per site.
+    """
     used = lasting(point, window)
     group_of = (np.cumsum(used) - 1) % groups
     groups = min(groups, int(used.sum()))
-    width = sum(math.prod(point.columns(name)) for name in names)
+    width = point.width(names) if columns is None else len(columns)
     sums, weights = np.zeros((groups, bins, width)), np.zeros((groups, bins))
-    for replicas, records, values, _ in point.blocks(names, window):
-        keep = used[replicas]
+    # Summed as whole numbers, what never changes has exactly the same mean in every bin.
+    for replicas, records, values, _ in point.blocks(names, window, columns, per_site=False):
+        own, values = group_of[replicas[used[replicas]]], values[used[replicas]]
         bin_of = np.arange(records.start, records.stop) * bins // len(window)
         starts = np.flatnonzero(np.diff(bin_of, prepend=-1))
-        own, span = group_of[replicas[keep]], slice(bin_of[0], bin_of[-1] + 1)
-        np.add.at(sums[:, span], own, np.add.reduceat(values, starts, axis=1)[keep])
-        np.add.at(weights[:, span], own, np.diff(starts, append=len(bin_of)))
-    return Samples(sums, weights)
+        span = slice(bin_of[0], bin_of[-1] + 1)
+        binned = np.add.reduceat(values, starts, axis=1) if len(starts) < len(bin_of) else values
+        for first in range(0, len(own), groups or 1):  # no group comes twice in so many replicas
+            some = slice(first, first + groups)
+            sums[own[some], span] += binned[some]
+            weights[own[some], span] += np.diff(starts, append=len(bin_of))
+    return sums, weights * point.sites
+
+
+def replica_means(point: Point, window: Window) -> Floats:
+    """Each whole replica's mean densities over a window; NaN if it stopped before the end."""
+    means = np.full((point.whole, len(point.species)), np.nan)
+    sums, weights = grouped(point, ("counts",), window, max(1, point.whole), 1)
+    means[lasting(point, window)] = sums[:, 0] / weights
+    return means
 
 
 def window_samples(point: Point, names: tuple[str, ...], window: range) -> Samples:
-    """Samples of the mean over a window: the lasting replicas, or blocks in time of a lone one."""
+    """Samples of the mean over a window: the lasting replicas, or a lone one's series."""
     if lasting(point, window).sum() == 1:
-        sums, weights, _ = grouped(point, names, window, 1, min(len(window), _TIME_BINS))
-        return blocked(Samples(sums[0], weights[0]))
-    width = sum(math.prod(point.columns(name)) for name in names)
-    sums, weights, _ = grouped(point, names, window, min(_MOST_GROUPS, 2**22 // width), 1)
-    return Samples(sums[:, 0], weights[:, 0])
+        sums, weights = grouped(point, names, window, 1, min(len(window), _TIME_BINS))
+        return SeriesSamples.of(sums[0], weights[0])
+    sums, weights = grouped(point, names, window, most_groups(point.width(names)), 1)
+    return Samples.of(sums[:, 0], weights[:, 0])
 
 
-def curve_samples(point: Point, names: tuple[str, ...], window: range, groups: int = 20) -> Samples:
-    """Samples of the ensemble's mean at each time, from the lasting replicas."""
-    sums, weights, _ = grouped(point, names, window, groups, len(window))
-    return Samples(sums, weights.max(axis=1, initial=0))
+def curve_samples(point: Point, window: Window, control: Point | None = None) -> Samples:
+    """Samples of the mean densities at each time, less a control's with the same replicas."""
+    groups = max(8, min(_CURVE_GROUPS, 2**22 // (len(window) * len(point.species))))
+    sums, weights = grouped(point, ("counts",), window, groups, len(window))
+    if control is not None:
+        sums -= grouped(control, ("counts",), window, groups, len(window))[0]
+    return Samples.of(sums, weights.max(axis=1, initial=0))
+
+
+def most_groups(width: int) -> int:
+    """More replicas than this are dealt into groups."""
+    return max(20, min(10_000, 2**22 // width))

@@ -9,14 +9,17 @@ from scipy import fft, special
 
 from hpcsim_analysis.reading.point import Point
 from hpcsim_analysis.statistics.averages import lasting
-from hpcsim_analysis.statistics.decay import Decay, fit_decay, refit
+from hpcsim_analysis.statistics.decay import Mode, fit_decay
 from hpcsim_analysis.statistics.lattice import peak_position
-from hpcsim_analysis.statistics.samples import Floats, Samples, ratio
+from hpcsim_analysis.statistics.samples import Estimate, Floats, Samples, ratio
 
 FEWEST_RECORDS = 24
+LEAST_SWING = 0.1  # how far below 0 the autocorrelation of a cycle goes, for `no` to rule it out
+
 _SAMPLES = 20
-_BY_CHANCE = 1e-5  # small, because the peak is looked for at many frequencies
+_CLEAR, _HINT = 1e-5, 1e-3  # small, because a peak is looked for at many frequencies
 _PERIODS_FITTED = 3
+_VAGUEST = 1 / 3  # relative error of a damping time
 
 
 class Fluctuations(NamedTuple):
@@ -32,15 +35,15 @@ class Fluctuations(NamedTuple):
 def fluctuations(point: Point, window: range, reference: int) -> Fluctuations:
     """Each replica's own mean is taken out: on a landscape of its own it has another."""
     replicas, length = int(lasting(point, window).sum()), len(window)
-    reach, count = length // 3, len(point.species)
+    count = len(point.species)
     # With few replicas, the products are split by the time at which they start.
     pieces = math.ceil(_SAMPLES / replicas) if replicas < _SAMPLES // 2 else 1
-    groups, padded = min(2 * _SAMPLES, replicas * pieces), fft.next_fast_len(length + reach)
-    lags = np.arange(-reach, reach + 1)
+    groups = min(2 * _SAMPLES, replicas * pieces)
+    reach = min(length // 3, max(1000, 2**21 // (groups * count)))
+    lags, padded = np.arange(-reach, reach + 1), fft.next_fast_len(length + reach)
     auto, cross = np.zeros((2, groups, len(lags), count))
     weights, power = np.zeros(groups), np.zeros((length // 2 + 1, count))
-    for number, values in enumerate(_series(point, window)):
-        values = (values - values[0]) - (values - values[0]).mean(axis=0)
+    for number, values in enumerate(centred_series(point, ("counts",), window)):
         power += np.abs(fft.rfft(values, axis=0)) ** 2 * 2 / (length * replicas)
         whole = fft.rfft(values, padded, axis=0)
         for piece in range(pieces):
@@ -52,62 +55,88 @@ def fluctuations(point: Point, window: range, reference: int) -> Fluctuations:
             weights[group] += inside.mean()
     terms = (length - np.abs(lags))[:, None]
     even = (auto + auto[:, ::-1])[:, reach:] / 2 / terms[reach:]
-    frequencies = fft.rfftfreq(length)
-    return Fluctuations(
-        replicas,
-        frequencies[1:],
-        power[1:],
-        Samples(even, weights),
-        Samples(cross / terms, weights),
-    )
+    samples = Samples.of(even, weights), Samples.of(cross / terms, weights)
+    return Fluctuations(replicas, fft.rfftfreq(length)[1:], power[1:], *samples)
 
 
-def _series(point: Point, window: range) -> Iterator[Floats]:
+def centred_series(point: Point, names: tuple[str, ...], window: range) -> Iterator[Floats]:
+    """Each lasting replica's values by record and column, less their own mean."""
     used = lasting(point, window)
     pending: list[Floats] = []
-    for replicas, records, values, _ in point.blocks(("counts",), window):
+    for replicas, records, values, _ in point.blocks(names, window):
         pending = [*pending, values] if records.start else [values]
         if records.stop == len(window):
-            yield from np.concatenate(pending, axis=1)[used[replicas]]
+            for series in np.concatenate(pending, axis=1)[used[replicas]]:
+                yield (series - series[0]) - (series - series[0]).mean(axis=0)
 
 
-def spectral_peak(found: Fluctuations, species: int) -> float | None:
+def spectral_peak(found: Fluctuations, species: int, chance: float = _CLEAR) -> float | None:
     """The frequency of the highest peak that stands clear of the power below it, if any does."""
     frequencies, total = found.frequencies, np.append(0, np.cumsum(found.power[:, species]))
 
     def band(low: float, high: float) -> tuple[Floats, Floats]:
         first, last = frequencies.searchsorted([low * frequencies, high * frequencies])
-        return ratio(total[last] - total[first], last - first), 2.0 * found.replicas * (
-            last - first
-        )
+        power = ratio(total[last] - total[first], last - first)
+        return power, 2.0 * found.replicas * (last - first)
 
     (peak, peak_freedom), (below, below_freedom) = band(0.87, 1.15), band(0.3, 0.65)
     # Leakage from the window's ends makes power fall, never rise, so it shows no false peak.
     excess = ratio(peak, below + 1e-12 * total[-1])
-    clear = (special.fdtrc(peak_freedom, below_freedom, excess) < _BY_CHANCE) & (excess > 1.1)
-    clear &= (frequencies >= 4 * frequencies[0]) & (frequencies < 0.34)
+    clear = (special.fdtrc(peak_freedom, below_freedom, excess) < chance) & (excess > 1.1)
+    clear &= frequencies >= 4 * frequencies[0]
     if not clear.any():
         return None
     near = np.abs(np.log(frequencies / frequencies[np.argmax(np.where(clear, peak, 0))])) < 0.14
     return float(np.average(frequencies[near], weights=found.power[near, species] ** 2))
 
 
-def fit_cycle(found: Fluctuations, species: int, frequency: float) -> tuple[Decay, list[Decay]]:
-    """A decaying sinusoid through the autocorrelation, and that without each sample.
+def rules_out_a_cycle(found: Fluctuations, species: int) -> bool:
+    """Whether the autocorrelation dies away early in the window, and surely never swings back."""
+    power, auto = found.power[:, species], found.auto[:, species]
+    if not power.any():
+        return True
+    if spectral_peak(found, species, _HINT) is not None or power[:2].sum() > power.sum() / 3:
+        return False
+    # Taking out a replica's own mean has lowered every lag by the variance of that mean.
+    offset = power[:3].mean() / (4 * len(power))
+    relative = (auto.mean + offset) / (auto.mean[0] + offset)
+    memory = 1 + 2 * np.square(relative[1 : np.append(relative < 0.05, True).argmax()]).sum()
+    # Bartlett's error. The first swing comes within a few memories, and only it need be looked at.
+    stderr = math.sqrt(memory / (found.replicas * 2 * len(power)))
+    return bool(relative[: round(8 * memory) + 1].min() - 2.5 * stderr > -LEAST_SWING)
 
-    The first quarter of a period is left out, because fast noise lives there.
+
+def fit_cycle(found: Fluctuations, species: int, frequency: float) -> tuple[Estimate, Estimate]:
+    """The period and damping time of a decaying sinusoid through the autocorrelation.
+
+    Faster modes live at short lags, so the fit starts a quarter of a period on, and later if it
+    fails its tests. The change that a later start makes then counts as an error.
     """
-    last = min(found.auto.sums.shape[1] - 1, math.ceil(_PERIODS_FITTED / frequency))
-    lags = np.arange(max(1, round(0.25 / frequency)), last + 1)
-    curves = Samples(found.auto.sums[:, lags, species], found.auto.weights)
-    best = fit_decay(lags, curves.mean(), Decay(frequency / 2, 2 * math.pi * frequency, math.inf))
-    return best, refit(lags, curves, best)
+    auto, period = found.auto[:, species], 1 / frequency
+    mode, fits = Mode(frequency, 2 * math.pi * frequency), []
+    for share in 0.25, 0.5, 0.75, 1:
+        start = max(1, round(share * period))
+        fit = fit_decay(auto[start : start + max(12, round(_PERIODS_FITTED * period))], mode)
+        if fit is None or not 0.5 < fit.period.value / period < 2:
+            continue
+        fits.append(fit)
+        if fit.holds:
+            break
+        mode = fit.mode
+    if not fits:
+        return Estimate.gap(), Estimate.gap()
+    best, other = fits[-1], fits[-2 if fits[-1].holds and len(fits) > 1 else 0]
+    period_found, damping = (
+        ours._replace(stderr=math.hypot(ours.stderr, np.nan_to_num(ours.value - theirs.value)))
+        for ours, theirs in ((best.period, other.period), (best.time, other.time))
+    )
+    return period_found, damping.only(best.vagueness < _VAGUEST)
 
 
-def lag_behind(found: Fluctuations, species: int, period: float) -> tuple[Floats, Floats]:
-    """Where the cross-correlation with the reference peaks, within half a period, and its error."""
-    curves = Samples(found.cross.sums[:, :, species], found.cross.weights)
-    middle = curves.sums.shape[1] // 2
+def lag_behind(found: Fluctuations, species: int, period: float) -> Estimate:
+    """Where the cross-correlation with the reference peaks, within half a period."""
+    curves = found.cross[:, species]
+    middle = len(curves.mean) // 2
     half = min(middle - 1, math.ceil(period / 2))
-    top = middle - half + int(curves.mean()[middle - half : middle + half + 1].argmax())
-    return curves.jackknife(lambda curve: peak_position(curve, top) - middle)
+    top = middle - half + int(curves.mean[middle - half : middle + half + 1].argmax())
+    return curves.estimate(lambda curve: peak_position(curve, top) - middle)

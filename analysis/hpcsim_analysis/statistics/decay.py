@@ -1,101 +1,230 @@
-"""Least-squares fits of a decaying exponential or a decaying sinusoid, on top of a constant."""
+"""Fitting one decaying exponential or sinusoid to a stretch of a curve, and testing the fit.
+
+Such a curve obeys a recurrence: each value is a constant plus multiples of the one or two values
+before it. The noise of a population decays just as its mean does, so what the recurrence leaves
+over is nearly independent from one value to the next. Its coefficients are found with the fitted
+curve as the instrument (Young and Jakeman, 1979), which keeps noise from biasing them. The fit is
+tested by whether what is left over follows a faster or a slower decay, or is simply too large.
+"""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import least_squares
+from scipy import special
 
-from hpcsim_analysis.statistics.samples import Floats, Samples, spread
+from hpcsim_analysis.statistics.samples import Estimate, Floats, Samples
+
+FEWEST_VALUES = 8
+
+_REJECTED = 0.005  # the chance that one test rejects a true fit
+_ENOUGH_SAMPLES = 10  # to tell the noise by themselves
+_BINS_A_DECAY, _BINS_A_PERIOD = 4, 8
+
+
+class Mode(NamedTuple):
+    """Per record. The frequency is angular, and 0 for a plain exponential."""
+
+    rate: float
+    frequency: float = 0.0
 
 
 class Decay(NamedTuple):
-    rate: float
-    frequency: float  # angular; 0 for a plain exponential
-    misfit: float  # the sum of squared residuals
+    """Times are in records."""
 
-    @property
-    def time(self) -> float:
-        return 1 / self.rate if self.rate > 0 else math.nan
-
-    @property
-    def period(self) -> float:
-        return 2 * math.pi / self.frequency if self.frequency else math.nan
+    mode: Mode
+    time: Estimate
+    period: Estimate
+    vagueness: float  # the rate's relative error, from a model of the noise and so itself precise
+    holds: bool
 
 
-def fit_decay(times: Floats, values: Floats, guess: Decay) -> Decay:
-    """Refine a guess. It stays a plain exponential if the guess is one."""
-    start = np.array([guess.rate, guess.frequency] if guess.frequency else [guess.rate])
-    span, spacing, size = times[-1] - times[0], times[1] - times[0], np.ptp(values) or 1.0
-    bounds = np.array([[-3 / span, 1e-3 / span], [20 / spacing, math.pi / spacing]])[
-        :, : len(start)
-    ]
-    fit = least_squares(
-        lambda x: _residuals(times, values / size, *x),
-        start.clip(*bounds),
-        bounds=bounds,
-        x_scale=np.abs(start) + 1 / span,
-        gtol=1e-12,
-    )
-    return Decay(fit.x[0], fit.x[1] if guess.frequency else 0.0, 2 * fit.cost * size**2)
-
-
-def search_decay(times: Floats, values: Floats, oscillating: bool) -> Decay:
-    """The best of a coarse grid, refined."""
-    span, spacing = times[-1] - times[0], times[1] - times[0]
-    rates = np.geomspace(0.5 / span, 1 / spacing, 12)
-    guesses = [(rate, 0.0) for rate in rates]
+def guess_mode(values: Floats, oscillating: bool) -> Mode:
+    """The best of a coarse grid, by least squares."""
+    width = math.ceil(len(values) / 512)
+    values = _binned(values, width)
+    times, span = np.arange(len(values)), len(values) - 1
+    rates, frequencies = np.geomspace(0.5 / span, 1.5, 12 if oscillating else 24), [0.0]
     if oscillating:
-        padded = 4 * len(values)
-        power = np.abs(np.fft.rfft(np.diff(values), padded))[1:]
-        frequencies = 2 * math.pi * np.fft.rfftfreq(padded, spacing)[1:]
-        peaks = frequencies[[np.argmax(power / frequencies**k) for k in (0, 0.5, 1)]]
-        guesses = [(rate, f) for rate in rates for f in (*peaks, rate / 2, rate, 2 * rate)]
-    rate, frequency = min(guesses, key=lambda g: np.square(_residuals(times, values, *g)).sum())
-    return fit_decay(times, values, Decay(rate, frequency, math.inf))
+        power = np.abs(np.fft.rfft(np.diff(values), 8 * len(values)))[1:]
+        every = 2 * math.pi * np.fft.rfftfreq(8 * len(values))[1:]
+        frequencies = list(every[[np.argmax(power / every**k) for k in (0, 0.5, 1)]])
+    poles = [r + 1j * f for r in rates for f in [*frequencies, *([r, 2 * r] * oscillating)]]
+    waves = np.exp(-np.outer(poles, times))
+    basis = np.stack([waves.real, waves.imag], axis=1)
+    basis -= basis.mean(axis=2, keepdims=True)
+    overlap = basis @ (values - values.mean())
+    normal = basis @ basis.transpose(0, 2, 1) + 1e-12 * np.eye(2)
+    explained = (np.linalg.solve(normal, overlap[..., None])[..., 0] * overlap).sum(axis=1)
+    best = poles[int(explained.argmax())]
+    return Mode(best.real / width, min(best.imag, 3) / width)
 
 
-def fit_relaxation(times: Floats, curves: Samples) -> tuple[Decay, list[Decay]] | None:
-    """A transient's fit, and that without each sample. None if nothing stands out from the noise.
-
-    A sinusoid is taken only if it explains more than all the noise could. Noise is correlated in
-    time, so the number of records says little about that.
-    """
-    mean, error = curves.jackknife()
-    if len(times) < 8 or not np.ptp(mean) > 0:
+def fit_decay(curve: Samples, guess: Mode) -> Decay | None:
+    """A mode of the guess's kind, on top of a constant. None if the curve shows none."""
+    rough = _solve_binned(curve.mean, guess)
+    if rough is None or (refined := _solve_binned(curve.mean, rough[0])) is None:
         return None
-    plain, ringing = (search_decay(times, mean, oscillating) for oscillating in (False, True))
-    alone = len(curves.weights) < 2
-    noise = min(plain.misfit, ringing.misfit) if alone else np.square(error).sum()
-    if np.abs(mean - mean[len(mean) // 2 :].mean()).max() < 6 * math.sqrt(noise / len(times)):
-        return None
-    best = ringing if plain.misfit - ringing.misfit > max(noise, 1e-9 * plain.misfit) else plain
-    return best, [] if alone else refit(times, curves, best)
-
-
-def refit(times: Floats, curves: Samples, best: Decay) -> list[Decay]:
-    """The fit without each sample. It moves so little that one Gauss-Newton step finds it."""
-    mean, found = curves.mean(), np.array([best.rate, best.frequency])
-    steps = 1e-6 * (abs(best.rate) + best.frequency) * np.eye(2)[: 1 + bool(best.frequency)]
-    here = _residuals(times, mean, *found)
-    slopes = np.transpose([_residuals(times, mean, *(found + step)) - here for step in steps])
-    changes = _residuals(times, (curves.without_each() - mean).T, *found)
-    moves = np.linalg.lstsq(slopes, -changes, rcond=None)[0].T @ steps
-    return [Decay(rate, frequency, math.nan) for rate, frequency in found + moves]
-
-
-def errors_of(fits: list[Decay]) -> tuple[float, float]:
-    """Jackknife errors of the decay time and the period."""
-    time, period = spread(np.array([(fit.time, fit.period) for fit in fits]).reshape(-1, 2))
-    return float(time), float(period)
-
-
-def _residuals(times: Floats, values: Floats, rate: float, frequency: float = 0.0) -> Floats:
-    """The amplitudes and the constant are linear, and are solved for exactly."""
-    elapsed = times - times[0]
-    envelope = np.exp(-rate * elapsed)
-    terms = [np.ones(len(times)), envelope * np.cos(frequency * elapsed)]
-    basis = np.column_stack(
-        [*terms, envelope * np.sin(frequency * elapsed)] if frequency else terms
+    mode, found, width = refined
+    left_over = found.left_over(_binned(curve.mean, width)) - found.constant
+    noise = _Noise(found, curve, found.left_over(_binned(curve.shifts, width)), left_over)
+    (rate, rate_dof), (frequency, frequency_dof) = map(noise.error, found.influence / width)
+    holds = noise.could_leave(left_over) and all(
+        abs(probe @ left_over) <= noise.margin(probe) for probe in found.probes
     )
-    return np.asarray(values - basis @ np.linalg.lstsq(basis, values, rcond=None)[0])
+    time = (
+        Estimate(1 / mode.rate, rate / mode.rate**2, rate_dof) if mode.rate > 0 else Estimate.gap()
+    )
+    cycle = Estimate.gap()
+    if mode.frequency:
+        period = 2 * math.pi / mode.frequency
+        cycle = Estimate(period, period * frequency / mode.frequency, frequency_dof)
+    vagueness = (
+        noise.modelled(found.influence[0] / width) / mode.rate if mode.rate > 0 else math.inf
+    )
+    return Decay(mode, time, cycle, vagueness, holds)
+
+
+class _Recurrence(NamedTuple):
+    """Per bin. Weights apply to what the recurrence leaves over."""
+
+    mode: Mode
+    constant: float
+    coefficients: Floats  # of the value before, and for a sinusoid, of the one before that
+    influence: Floats  # the weights that give the errors of the rate and the frequency
+    probes: Floats  # weights that give 0 but for noise, if the fit is right
+
+    def left_over(self, values: Floats) -> Floats:
+        order = len(self.coefficients)
+        return values[..., order:] - _earlier(values, order) @ self.coefficients
+
+
+def _solve_binned(values: Floats, guess: Mode) -> tuple[Mode, _Recurrence, int] | None:
+    """In bins as wide as suits the guess. Returns that width too."""
+    period = 2 * math.pi / guess.frequency if guess.frequency else math.inf
+    widest = min(1 / (_BINS_A_DECAY * abs(guess.rate) + 1e-12), period / _BINS_A_PERIOD)
+    width = max(1, round(min(widest, len(values) / 24)))
+    if len(values) < FEWEST_VALUES:
+        return None
+    found = _solve(_binned(values, width), Mode(guess.rate * width, guess.frequency * width))
+    if found is None:
+        return None
+    return Mode(found.mode.rate / width, found.mode.frequency / width), found, width
+
+
+def _solve(values: Floats, mode: Mode) -> _Recurrence | None:
+    order = 2 if mode.frequency else 1
+    times = np.arange(len(values) - order)
+    terms = np.column_stack([np.ones(len(times)), _earlier(values, order)])
+    scale = np.ptp(values) or 1.0
+    for _ in range(20):
+        wave = np.exp(-(max(mode.rate, 0.1 / len(times)) + 1j * mode.frequency) * times)
+        instruments = np.array([np.ones(len(times)), wave.real, wave.imag][: 1 + order])
+        moments = instruments @ terms
+        if abs(np.linalg.det(moments / [1, *[scale] * order])) < 1e-12:
+            return None
+        weights = np.linalg.solve(moments, instruments)
+        constant, *coefficients = weights @ values[order:]
+        before, (found, slopes) = mode, _mode_of(coefficients)
+        if found is None:
+            return None
+        mode = found
+        if math.dist(mode, before) < 1e-3 * (abs(mode.rate) + mode.frequency):
+            break
+    else:
+        return None
+    rate = max(mode.rate, 1 / len(times))
+    others = [np.exp(-4 * rate * times), np.exp(-rate / 4 * times), times * wave.real]
+    probes = np.array(others + [times * wave.imag] * (order - 1))
+    return _Recurrence(
+        mode,
+        constant,
+        np.array(coefficients),
+        slopes @ weights[1:],
+        probes - probes @ terms @ weights,
+    )
+
+
+def _mode_of(coefficients: list[float]) -> tuple[Mode | None, Floats]:
+    """The mode of a recurrence, and how its rate and frequency change with the coefficients."""
+    if len(coefficients) == 1:
+        (a,) = coefficients
+        return (Mode(-math.log(a)), np.array([[-1 / a], [0]])) if a > 0 else (None, np.zeros(0))
+    a, b = coefficients
+    if not a * a + 4 * b < 0:
+        return None, np.zeros(0)
+    size = math.sqrt(-b)
+    frequency = math.acos(a / (2 * size))
+    turn = 2 * size * math.sin(frequency)
+    return Mode(-math.log(size), frequency), np.array(
+        [[0, -0.5 / b], [-1 / turn, a / (2 * b * turn)]]
+    )
+
+
+class _Noise:
+    """Of what a recurrence leaves over: from the samples, or with none, from the curve itself.
+
+    Few samples tell it too roughly for a test. For those it is modelled: its variance goes from one
+    level to another as the mode decays, and only neighbouring values are correlated.
+    """
+
+    def __init__(self, fit: _Recurrence, curve: Samples, moves: Floats, left_over: Floats) -> None:
+        count, length, order = len(moves), len(left_over), len(fit.coefficients)
+        self._curve, self._moves = curve, moves - moves.mean(axis=1, keepdims=True)
+        draws = (
+            self._moves * math.sqrt((count - 1) / count)
+            if count
+            else left_over[None] * math.sqrt(length / (length - 1 - order))
+        )
+        self._each = max(1, count - 1)
+        squares = np.square(draws).sum(axis=0)
+        # Rounding is all the noise that a curve without any has.
+        floor = max(1e-4 * squares.mean(), (1e-9 * np.ptp(curve.mean)) ** 2)
+        envelope = np.exp(-max(fit.mode.rate, 1 / length) * np.arange(length))
+        shapes, levels = np.array([envelope, 1 - envelope]), np.full(2, squares.mean() + floor)
+        for _ in range(30):  # maximum likelihood, by multiplicative steps
+            variance = levels @ shapes + floor
+            levels *= np.sqrt((shapes @ (squares / variance**2)) / (shapes @ (1 / variance)))
+        self._spread = np.sqrt(levels @ shapes + floor)
+        draws = draws / self._spread
+        total = np.square(draws).sum() or 1.0
+        lagged = [(draws[:, k:] * draws[:, :-k]).sum() / total for k in range(1, order + 3)]
+        self._near, self._far = np.array(lagged[:order]), float(np.mean(lagged[order:]))
+        self._dof = self._each * min(length - 1 - order, 12)
+
+    def modelled(self, weights: Floats) -> float:
+        scaled = weights * self._spread
+        near = [scaled[k:] @ scaled[:-k] for k in range(1, len(self._near) + 1)]
+        return math.sqrt(max(scaled @ scaled + 2 * self._near @ near, 0.1 * scaled @ scaled))
+
+    def error(self, weights: Floats) -> tuple[float, float]:
+        """Of a weighted sum, with its degrees of freedom."""
+        if not len(self._moves):
+            return self.modelled(weights), self._dof
+        stderr, dof = self._curve.error(self._moves @ weights)
+        return float(stderr), dof
+
+    def margin(self, weights: Floats) -> float:
+        stderr, dof = self.modelled(weights), float(self._dof)
+        if len(self._moves) >= _ENOUGH_SAMPLES and (sampled := self.error(weights))[0] > 0:
+            stderr, dof = sampled
+        return float(Estimate(0, stderr, dof).margin(_REJECTED))
+
+    def could_leave(self, left_over: Floats) -> bool:
+        if not len(self._moves):  # a misfit is smooth, and noise is not
+            return self._far < 3.5 / math.sqrt(len(left_over) + 25)
+        terms = len(left_over) / 2
+        excess = np.square(left_over / self._spread).mean()
+        return bool(special.fdtrc(terms, terms * self._each, excess) > _REJECTED / 5)
+
+
+def _earlier(values: Floats, order: int) -> Floats:
+    """For each value but the first ones, those before it along a new last axis."""
+    return np.stack([values[..., order - k : -k] for k in range(1, order + 1)], axis=-1)
+
+
+def _binned(values: Floats, width: int) -> Floats:
+    bins = values.shape[-1] // width
+    return np.asarray(
+        values[..., : bins * width].reshape(*values.shape[:-1], bins, width).mean(axis=-1)
+    )

@@ -8,7 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage, sparse
 
-from hpcsim_analysis.statistics.samples import Floats
+from hpcsim_analysis.statistics.samples import Floats, ratio
+
+FAINT = 0.04
 
 _BAND = 2**21
 
@@ -30,11 +32,31 @@ def axis_correlations(planes: Sequence[NDArray[Any]], reach: int) -> Floats:
 
 
 def decay_length(correlation: Floats, distances: range) -> Floats:
-    """From a straight line through ln C. NaN unless C is positive and falls."""
+    """From a straight line through ln C. NaN unless C is positive at first, and falls.
+
+    Where C has fallen below FAINT of its first value, it counts for less and less. That depends on
+    its shape alone: leaving out what is lost in noise would tie the length to the amount of data.
+    """
     values = correlation[..., distances.start : distances.stop]
-    centred = np.array(distances) - np.mean(distances)
-    slope = np.log(np.where(values > 0, values, np.nan)) @ centred / (centred @ centred)
+    shares = np.minimum.accumulate(ratio(values, values[..., :1].clip(0)), axis=-1)
+    weights = (shares / FAINT).clip(0, 1) ** 2
+    centred = (
+        np.array(distances) - (weights @ np.array(distances) / weights.sum(axis=-1))[..., None]
+    )
+    logs = np.log(np.where(weights > 0, values, 1))
+    slope = ratio((weights * centred * logs).sum(axis=-1), (weights * centred**2).sum(axis=-1))
     return -1 / np.where(slope < 0, slope, np.nan)
+
+
+def chance_correlations(correlations: Floats, sites: int) -> Floats:
+    """For each pair of species, the noise of one snapshot's C(r), by Bartlett's formula.
+
+    The sum over the plane is taken in rings, as far as each species' own C stays positive.
+    """
+    own = np.einsum("aar->ar", correlations)
+    own = own * np.logical_and.accumulate(own > 0, axis=1)
+    rings = np.append(1, 2 * math.pi * np.arange(1, own.shape[1]))
+    return np.sqrt(own * rings @ own.T / (2 * sites))
 
 
 def peak_position(curve: Floats, near: int) -> Floats:

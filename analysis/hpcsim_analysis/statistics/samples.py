@@ -1,79 +1,144 @@
-"""Independent samples, and jackknife errors of anything computed from their mean."""
+"""Estimates with errors: from independent replicas by the jackknife, or from one series in time."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import fft, special
 
 Floats = NDArray[np.floating[Any]]
 
-FEWEST_BLOCKS = 4
+# The chance that a verdict on one number is a false alarm. A table has several numbers.
+BY_CHANCE = 0.005
+
+# For the error of one series: how many of its slowest cosines may be used, and the largest share of
+# its variance that they may hold.
+_COSINES = ((10, 0.5), (16, 0.3), (32, 0.3))
 
 
-class Samples(NamedTuple):
-    """Sums along the first axis, and the weight of each. They are replicas, groups or blocks."""
+class Estimate(NamedTuple):
+    """Values, their standard errors, and the degrees of freedom of those. NaN is a gap."""
 
-    sums: Floats
-    weights: Floats
-    doubtful: bool = False  # blocks in time that may be too short to be independent
+    value: Any
+    stderr: Any
+    dof: Any
 
     @classmethod
-    def of(cls, values: Floats) -> "Samples":
-        return cls(values, np.ones(len(values)))
+    def gap(cls, shape: int | tuple[int, ...] = ()) -> "Estimate":
+        return cls(*np.full((3, *np.atleast_1d(shape).astype(int)), np.nan))
 
-    def mean(self) -> Floats:
-        return ratio(self.sums.sum(axis=0), self.weights.sum())
+    @classmethod
+    def stack(cls, estimates: "list[Estimate]") -> "Estimate":
+        return cls(*np.array(estimates, float).reshape(-1, 3).T)
 
-    def without_each(self) -> Floats:
-        rest = (self.weights.sum() - self.weights).reshape(-1, *[1] * (self.sums.ndim - 1))
-        return ratio(self.sums.sum(axis=0) - self.sums, rest)
+    def at(self, index: Any) -> "Estimate":
+        return Estimate(*(part[index] for part in np.broadcast_arrays(*self)))
 
-    def jackknife(self, estimate: Callable[[Floats], Any] = np.asarray) -> tuple[Floats, Floats]:
-        """`estimate` of the mean, and its standard error. It must accept a leading axis too."""
-        value = np.asarray(estimate(self.mean()), float)
-        if len(self.weights) < 2:
-            return value, np.full_like(value, np.nan)
-        return value, spread(np.asarray(estimate(self.without_each()), float))
+    def scaled(self, factor: float) -> "Estimate":
+        return Estimate(self.value * factor, self.stderr * factor, self.dof)
 
-    def merged(self, most: int) -> "Samples":
-        """At most this many samples, for estimates that are slow."""
-        starts = np.unique(np.arange(most) * len(self.weights) // most)
-        if len(starts) >= len(self.weights):
-            return self
-        sums, weights = (np.add.reduceat(array, starts) for array in (self.sums, self.weights))
-        return Samples(sums, weights, self.doubtful)
+    def only(self, where: Any) -> "Estimate":
+        """With gaps elsewhere."""
+        return Estimate(*(np.where(where, part, np.nan) for part in self))
+
+    def margin(self, chance: float = 0.05) -> Floats:
+        """Half the width of Student's interval, which misses the truth with this chance."""
+        return np.asarray(special.stdtrit(self.dof, 1 - chance / 2) * self.stderr)
+
+    def sign(self, chance: float = BY_CHANCE) -> Floats:
+        """1 or -1 where the value is clearly not 0, and otherwise 0."""
+        return np.where(np.abs(self.value) > self.margin(chance), np.sign(self.value), 0)
+
+    def minus(self, other: "Estimate") -> "Estimate":
+        """For independent estimates, with Welch's degrees of freedom."""
+        ours, theirs = np.square(self.stderr), np.square(other.stderr)
+        dof = ratio((ours + theirs) ** 2, ours**2 / self.dof + theirs**2 / other.dof)
+        dof = np.where(ours + theirs == 0, self.dof, dof)
+        return Estimate(self.value - other.value, np.sqrt(ours + theirs), dof)
 
 
-def spread(leave_one_out: Floats) -> Floats:
-    """The jackknife's standard error, from the estimates without each sample."""
-    if len(leave_one_out) < 2:
-        return np.full(leave_one_out.shape[1:], np.nan)
-    return np.sqrt((len(leave_one_out) - 1) * (leave_one_out - leave_one_out[0]).var(axis=0))
+@dataclass(frozen=True)
+class Samples:
+    """A mean, and along the first axis of `shifts`, how it moves without each sample."""
+
+    mean: Floats
+    shifts: Floats
+
+    @classmethod
+    def of(cls, sums: Floats, weights: Floats | None = None) -> "Samples":
+        """Along the first axis are independent samples, or sums of `weights` of them."""
+        weights = np.ones(len(sums)) if weights is None else weights
+        each = weights.reshape(-1, *[1] * (sums.ndim - 1))
+        if len(sums) < 2:
+            return cls(ratio(sums.sum(axis=0), weights.sum()), np.zeros((0, *sums.shape[1:])))
+        # Measured from the first, equal samples have shifts of exactly 0.
+        first = sums[0] / weights[0]
+        gaps = sums / each - first
+        centre = (gaps * each).sum(axis=0) / weights.sum()
+        return cls(first + centre, (centre - gaps) * each / (weights.sum() - each))
+
+    def __getitem__(self, index: Any) -> "Samples":
+        """A part of each sample."""
+        return type(self)(self.mean[index], self.shifts[:, *np.index_exp[index]])
+
+    def estimate(self, function: Callable[[Floats], Any] = np.asarray) -> Estimate:
+        """A function of the mean. It must accept a leading axis too."""
+        value = np.asarray(function(self.mean), float)
+        if not len(self.shifts):
+            return Estimate(value, *Estimate.gap(value.shape)[1:])
+        return Estimate(value, *self.error(np.asarray(function(self.mean + self.shifts)) - value))
+
+    def error(self, moves: Floats) -> tuple[Floats, Any]:
+        """The standard error of something that the shifts move by this much, and its dof."""
+        count = len(moves)
+        return np.sqrt(np.square(moves).sum(axis=0) * (count - 1) / count), count - 1
+
+
+class SeriesSamples(Samples):
+    """The mean of one stationary series. Its shifts are the cosines of the series, slowest first.
+
+    Cosines much slower than the series' memory are independent, and vary just as the mean does
+    (Lazarus, Lewis, Stock and Watson, 2018). If too few are that slow, the error is a gap.
+    """
+
+    @classmethod
+    def of(cls, sums: Floats, weights: Floats | None = None) -> "Samples":
+        weights = np.ones(len(sums)) if weights is None else weights
+        series = sums / weights.reshape(-1, *[1] * (sums.ndim - 1))
+        mean = series[0] + np.average(series - series[0], axis=0, weights=weights)
+        return cls(mean, cosines(series)[1:] / np.sqrt(len(series)))
+
+    def error(self, moves: Floats) -> tuple[Floats, Any]:
+        power = np.cumsum(np.square(moves), axis=0)
+        variance, dof = np.full((2, *power.shape[1:]), np.nan)
+        for count, most in _COSINES:
+            if count < len(power):
+                share = np.nan_to_num(ratio(power[count - 1], power[-1]))
+                # Under an exponential memory, the spectrum has fallen this much over those cosines.
+                angle = np.pi / 2 * share.clip(1e-9, most)
+                found = power[count - 1] / count * np.tan(angle) / angle
+                variance, dof = np.where(share <= most, [found, found * 0 + count], [variance, dof])
+        return np.sqrt(variance), dof
+
+
+def cosines(series: Floats, axis: int = 0) -> Floats:
+    """The orthonormal cosine transform, but for its constant term. It is 0 for a constant."""
+    return np.asarray(fft.dct(series - series.take([0], axis), axis=axis, norm="ortho"))
+
+
+def share_of(hits: Any, trials: int) -> Estimate:
+    """A binomial share. Its error is taken two hits and two misses further in, so it is never 0.
+
+    This is after Agresti and Coull (1998): none of 30 does not show that the chance is 0.
+    """
+    nearer = (hits + 2) / (trials + 4)
+    stderr = np.sqrt(ratio(nearer * (1 - nearer), trials - 1)) if trials > 1 else hits * np.nan
+    return Estimate(ratio(hits, trials), stderr, trials - 1)
 
 
 def ratio(top: Any, bottom: Any) -> Floats:
     """NaN where the divisor is zero."""
     top, bottom = np.broadcast_arrays(np.asarray(top, float), np.asarray(bottom, float))
     return np.divide(top, bottom, out=np.full(top.shape, np.nan), where=bottom != 0)
-
-
-def blocked(series: Samples) -> Samples:
-    """Join a correlated series into blocks that are long enough to be independent.
-
-    The block length b is the least with b³ > 2·n·g² in every column, where g is how much blocking
-    raises the variance of the mean (Lee, Conduit, Nemec, López Ríos and Drummond, 2011).
-    """
-    count = len(series.weights)
-    if count < 2 * FEWEST_BLOCKS:
-        return Samples(series.sums.sum(axis=0)[None], series.weights.sum()[None], True)
-    naive, length = series.jackknife()[1], 2.0
-    while True:
-        blocks = series.merged(max(FEWEST_BLOCKS, int(count / length)))
-        gain = np.nan_to_num(ratio(blocks.jackknife()[1], naive)).max() ** 2
-        # Oscillations make g small, but only in blocks longer than their period.
-        if length**3 > 2 * count * max(gain, 1) ** 2:
-            return blocks
-        if len(blocks.weights) == FEWEST_BLOCKS:
-            return blocks._replace(doubtful=True)
-        length *= 2**0.5

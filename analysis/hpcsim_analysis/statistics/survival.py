@@ -1,34 +1,61 @@
-"""The Kaplan-Meier estimate of survival, from lifetimes of which some are only lower bounds."""
+"""Times to extinction, where a replica may end in another way first.
 
+All replicas of a point have the same length, so none is lost from sight before the end: it dies
+out, meets a competing outcome, or outlives the run. The cumulative incidence (Aalen and Johansen,
+1978) is then the plain share of the replicas that have died out.
+"""
+
+import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from scipy import special
 
-from hpcsim_analysis.statistics.samples import Floats, ratio
+from hpcsim_analysis.reading.point import Flags, Integers
+from hpcsim_analysis.statistics.samples import Estimate, Samples, share_of
+
+_ENOUGH_TIMES = 10
 
 
 class Survival(NamedTuple):
-    """The probability of living beyond each of `times`, which start at 0."""
+    """The probability of not having died out by each of `times`, which start at 0."""
 
-    times: NDArray[np.int64]
-    probability: Floats
-    stderr: Floats
-    at_risk: NDArray[np.int64]
-    mean: float  # the area under the curve: the mean lifetime, counted up to the last time
-    mean_stderr: float
+    times: Integers
+    probability: Estimate
+    at_risk: Integers
 
 
-def kaplan_meier(lifetimes: NDArray[np.int64], died: NDArray[np.bool_]) -> Survival:
-    """Errors are Greenwood's, scaled so that without censoring they are the usual ones."""
+def survival_curve(lifetimes: Integers, died: Flags) -> Survival:
+    """A replica's lifetime ends at its extinction, or else at its last step."""
     times, index = np.unique(np.append(lifetimes, 0), return_inverse=True)
     leaving = np.bincount(index[:-1], minlength=len(times))
-    deaths = np.bincount(index[:-1], died, minlength=len(times))
+    deaths = np.cumsum(np.bincount(index[:-1], died, minlength=len(times)))
     at_risk = np.cumsum(leaving[::-1])[::-1]
-    probability = np.cumprod(1 - ratio(deaths, at_risk))
-    hazard_variance = np.nan_to_num(ratio(deaths, at_risk * (at_risk - deaths)))
-    hazard_variance *= ratio(len(lifetimes), len(lifetimes) - 1)
-    area_after = np.cumsum((probability * np.diff(times, append=times[-1]))[::-1])[::-1]
-    mean_stderr = np.sqrt((area_after**2 * hazard_variance).sum())
-    stderr = probability * np.sqrt(np.cumsum(hazard_variance))
-    return Survival(times, probability, stderr, at_risk, float(area_after[0]), float(mean_stderr))
+    return Survival(times, share_of(len(lifetimes) - deaths, len(lifetimes)), at_risk)
+
+
+def mean_time(times: Integers, extinctions: int) -> Estimate:
+    """Waiting times are skewed, so few of them understate their own error.
+
+    It is raised by up to a half, which is what Student's interval needs for exponential times.
+    """
+    mean = Samples.of(times.astype(float)).estimate()
+    return mean._replace(
+        stderr=mean.stderr * (1 + max(0, _ENOUGH_TIMES - max(3, extinctions)) / 14)
+    )
+
+
+def median_time(earliest: Integers, latest: np.ndarray) -> Estimate:
+    """Each time lies between its two bounds. The median is a gap unless they give the same.
+
+    The error is such that Student's interval holds the one between two order statistics.
+    """
+    count, low, high = len(earliest), np.sort(earliest), np.sort(latest)
+    middle = (count - 1) // 2
+    if not count or low[middle] != high[middle]:
+        return Estimate.gap()
+    outer = int(np.sum(special.bdtr(np.arange(middle + 1), count, 0.5) <= 0.04)) - 1
+    if outer < 0 or not math.isfinite(high[-1 - outer]):
+        return Estimate(float(low[middle]), math.nan, math.nan)
+    reach = (high[-1 - outer] - low[outer] + 1) / 2
+    return Estimate(float(low[middle]), 1.1 * reach / special.stdtrit(count - 1, 0.975), count - 1)

@@ -4,62 +4,100 @@ import math
 
 import numpy as np
 
+from hpcsim_analysis.caveats import Caveat
 from hpcsim_analysis.finding import Draft, Finding
 from hpcsim_analysis.reading.point import Integers, Point
 from hpcsim_analysis.reading.results import Files, Selection, load
-from hpcsim_analysis.statistics.samples import Samples
-from hpcsim_analysis.statistics.survival import kaplan_meier
+from hpcsim_analysis.statistics.samples import Estimate, share_of
+from hpcsim_analysis.statistics.survival import mean_time, median_time, survival_curve
+from hpcsim_analysis.verb import Section, Verb
+from hpcsim_analysis.windows import FEW
 
 _MOST_BINS = 40
+
+LOWER_BOUND = Caveat(
+    "lower bound",
+    "the species outlived the run in some replicas, so mean_time counts only up to the end. Run "
+    "longer for the true mean",
+)
+FIRST_TO_GO = Caveat(
+    "first to go",
+    "replicas stop at their first extinction, so probability and time_if_extinct are for being the "
+    'first to go. When the species would have gone in the others takes stop = "never"',
+)
+COMPETING = Caveat(
+    "competing outcome",
+    "some replicas hit the population limit while the species was there. They count as not having "
+    "lost it, and leave no mean_time; time_if_extinct is for the others",
+)
+NEVER_THERE = Caveat("never there", "the species never appeared, so it could not die out")
+COMES_BACK = Caveat(
+    "can come back",
+    "the species was absent at the end of some replicas, but could still come back there, so it is "
+    "not extinct",
+)
+UNTOLD = Caveat(
+    "old format",
+    "this file took a passing absence for an extinction, and its records cannot set that right. "
+    "Run the experiment again",
+)
 
 
 def extinction(files: Files, *, where: Selection = None) -> Finding:
     """Extinction probabilities and times, survival curves and histograms.
 
-    A replica in which a species outlives the run is censored. `mean_time` is the area under the
-    Kaplan-Meier curve, which is the plain mean if nothing is censored and a lower bound otherwise.
+    `probability` is the share of replicas that lost the species. Those that ended in another way
+    first count as not having lost it, and then `mean_time` is a gap.
     """
-    draft = Draft("extinction", load(files, where))
+    draft = Draft[None](VERB, load(files, where))
     for point in draft.results.points:
-        times = point.of_replicas("extinction_time")
-        for name in point.organisms:
-            _add(draft, point, name, times[:, point.species.index(name)])
-        first = np.where(times < 0, point.steps + 1, times).min(axis=1)
-        _add(draft, point, "any", np.where(first > point.steps, -1, first))
-        if point.settings["stop"] != "never" and len(point.organisms) > 1:
-            draft.note(
-                "replicas stop at the first extinction, which censors the other species", point
-            )
-    return draft.finish("extinction", "survival", "histogram")
+        fates, own = point.fates, [point.species.index(name) for name in point.organisms]
+        for name, k in zip(point.organisms, own, strict=True):
+            _add(draft, point, name, fates.times[:, k], fates.known[k], fates.timed[k])
+            if point.whole and not fates.seen[:, k].any():
+                draft.flag(point, NEVER_THERE, species=name)
+            if (fates.seen[:, k] & ~fates.at_end[:, k] & (fates.times[:, k] < 0)).any():
+                draft.flag(point, COMES_BACK, species=name)
+        first = np.where(fates.times < 0, point.steps + 1, fates.times)[:, own].min(axis=1)
+        first[first > point.steps] = -1
+        _add(draft, point, "any", first, all(fates.known[own]), all(fates.timed[own]))
+        if 1 < point.whole < 10:
+            draft.flag(point, FEW)
+    return draft.finish()
 
 
-def _add(draft: Draft, point: Point, name: str, times: Integers) -> None:
+def _add(
+    draft: Draft[None], point: Point, name: str, times: Integers, known: bool, timed: bool
+) -> None:
     died = times >= 0
-    curve = kaplan_meier(np.where(died, times, point.last_steps), died)
-    seen, seen_error = Samples.of(times[died].astype(float)).jackknife()
-    halved = curve.times[curve.probability <= 0.5 + 1e-12]
-    if 0 < died.sum() < len(died):
-        draft.note(
-            "where replicas are censored, mean_time counts only up to the end: a lower bound"
-        )
+    extinct, lifetimes = int(died.sum()), np.where(died, times, point.last_steps)
+    cut_short = ~died & (point.last_steps < point.steps)
+    mean = mean_time(lifetimes, extinct).only(timed and extinct and not cut_short.any())
     draft.add(
         "extinction",
         point,
         species=name,
         replicas=len(times),
-        extinct=int(died.sum()),
-        mean_time=curve.mean if died.any() else math.nan,
-        mean_time_stderr=curve.mean_stderr if died.any() else math.nan,
-        probability=1 - curve.probability[-1],
-        probability_stderr=curve.stderr[-1],
-        median_time=float(halved[0]) if len(halved) else math.nan,
-        time_if_extinct=seen,
-        time_if_extinct_stderr=seen_error,
+        extinct=extinct if known else math.nan,
+        mean_time=mean,
+        probability=share_of(extinct, len(times)).only(known),
+        median_time=median_time(lifetimes + ~died, np.where(died, times, np.inf)).only(timed),
+        time_if_extinct=mean_time(times[died], extinct).only(timed) if extinct else Estimate.gap(),
     )
-    survival = {"survival": curve.probability, "stderr": curve.stderr, "at_risk": curve.at_risk}
-    draft.add("survival", point, species=name, time=curve.times, **survival)
-    if died.any():
-        bins = min(_MOST_BINS, math.ceil(2 * died.sum() ** (1 / 3)))
+    if not timed:
+        draft.flag(point, UNTOLD, species=name)
+        return
+    if cut_short.any():
+        stops = point.settings["stop"] != "never" and (point.fates.times[cut_short] >= 0).any()
+        draft.flag(point, FIRST_TO_GO if stops else COMPETING, species=name)
+    elif 0 < extinct < len(times):
+        draft.flag(point, LOWER_BOUND, species=name)
+
+    curve = survival_curve(lifetimes, died)
+    survival = {"survival": curve.probability.value, "stderr": curve.probability.stderr}
+    draft.add("survival", point, species=name, time=curve.times, at_risk=curve.at_risk, **survival)
+    if extinct:
+        bins = min(_MOST_BINS, math.ceil(2 * extinct ** (1 / 3)))
         width = math.ceil((np.ptp(times[died]) + 1) / bins)
         counts = np.bincount((times[died] - times[died].min()) // width)
         first = times[died].min() + width * np.arange(len(counts))
@@ -71,3 +109,18 @@ def _add(draft: Draft, point: Point, name: str, times: Integers) -> None:
             last_step=first + width - 1,
             extinct=counts,
         )
+
+
+VERB = Verb(
+    extinction,
+    "extinction probabilities, times and survival curves",
+    place=60,
+    tables={
+        "extinction": "species replicas extinct mean_time± probability± median_time "
+        "time_if_extinct± median_time_stderr caveats",
+        "survival": "species time survival stderr at_risk",
+        "histogram": "species first_step last_step extinct",
+    },
+    figure="hpcsim_analysis.figures.extinction:draw",
+    section=Section("Extinction", "extinction"),
+)

@@ -1,20 +1,47 @@
 """`oscillation`: period, damping and the lag between species."""
 
-import math
+from typing import NamedTuple
 
 import numpy as np
 
+from hpcsim_analysis.caveats import Caveat
 from hpcsim_analysis.errors import choose
 from hpcsim_analysis.finding import Draft, Finding
 from hpcsim_analysis.reading.point import Point
 from hpcsim_analysis.reading.results import Files, Selection, load
 from hpcsim_analysis.statistics import cycles
+from hpcsim_analysis.statistics.aliasing import Resolution
 from hpcsim_analysis.statistics.averages import curve_samples, lasting
-from hpcsim_analysis.statistics.decay import Decay, errors_of, fit_relaxation
-from hpcsim_analysis.statistics.samples import Samples
-from hpcsim_analysis.verbs.windows import chosen_window, steady_window
+from hpcsim_analysis.statistics.relaxation import Failure, fit_relaxation
+from hpcsim_analysis.statistics.samples import Estimate
+from hpcsim_analysis.verb import WINDOW, Option, Section, Verb
+from hpcsim_analysis.windows import chosen_window, flag_lasting, judge_window, steady_window
 
-_Fit = tuple[Decay, list[Decay]] | None
+_RECORDS_FOR_A_LAG = 6  # in a period
+
+TOO_SHORT = Caveat(
+    "too few records",
+    f"the window would need {cycles.FEWEST_RECORDS} records of a replica that lasts",
+)
+TOO_NOISY = Caveat(
+    "too little data",
+    "no cycle stands out from the noise, but a weak one could hide in it. Run longer, or "
+    "more replicas",
+)
+TOO_SPARSE = Caveat(
+    "records too sparse",
+    "a fast cycle could pass for a slow one between these records, or for none. Lower "
+    "record.every; if it is 1, slow all rates down",
+)
+NO_FIT = Caveat(
+    "no fit", "the cycle is too weak, or too little damped in this window, to fit all its numbers"
+)
+
+
+class Shown(NamedTuple):
+    window: range
+    reference: str
+    transient: bool
 
 
 def oscillation(
@@ -31,7 +58,7 @@ def oscillation(
     With `transient`, a decaying sinusoid is fitted to the ensemble's mean instead, from the last
     perturbation on. The reference is the prey, or else the first species.
     """
-    draft = Draft("oscillation", load(files, where))
+    draft = Draft[Shown](VERB, load(files, where))
     for point in draft.results.points:
         default = "prey" if "prey" in point.organisms else point.organisms[0]
         leader = choose(reference or default, point.organisms, "species")
@@ -40,73 +67,105 @@ def oscillation(
                 (t + 1 for t in point.perturbation_times if end is None or t < end), default=0
             )
             window = chosen_window(draft, point, since if start is None else start, end)
+            flag_lasting(draft, point, window)
         else:
             window = steady_window(draft, point, start, end)
-        draft.extras[point] = window, leader
+        draft.details[point] = Shown(window, leader, transient)
         if len(window) < cycles.FEWEST_RECORDS or not lasting(point, window).any():
-            draft.note(
-                f"the window would need {cycles.FEWEST_RECORDS} records of a replica that lasts",
-                point,
-            )
             for name in point.organisms:
-                _add(draft, point, name, None, oscillates="unclear")
+                _add(draft, point, name, TOO_SHORT)
         elif transient:
             _add_transient(draft, point, window)
         else:
             _add_stationary(draft, point, window, leader)
-    draft.extras["transient"] = transient
-    return draft.finish("oscillation", "spectrum", "autocorrelation")
+    return draft.finish()
 
 
-def _add_transient(draft: Draft, point: Point, window: range) -> None:
-    draft.note(f"the ensemble's mean is fitted over t = {window[0]} to {window[-1]}", point)
-    curves, records = curve_samples(point, ("counts",), window), np.arange(len(window), dtype=float)
+def _add_transient(draft: Draft[Shown], point: Point, window: range) -> None:
+    draft.note(
+        f"the tail of the ensemble's mean is fitted, in t = {window[0]} to {window[-1]}", point
+    )
+    curves, resolution = curve_samples(point, window), Resolution(point, window)
     for name in point.organisms:
-        own = Samples(curves.sums[:, :, point.species.index(name)], curves.weights)
-        fit = fit_relaxation(records, own)
-        # It must swing back at least once before it has died away, and before the window ends.
-        rings = fit and fit[0].frequency > fit[0].rate and fit[0].period < len(window)
-        _add(draft, point, name, fit if rings else None)
+        k = point.species.index(name)
+        fit = fit_relaxation(curves[:, k])
+        if isinstance(fit, Failure):
+            _add(draft, point, name, Caveat("no fit", fit.value))
+        elif np.isnan(fit.period.value):
+            _add(draft, point, name, "no" if resolution.hides_nothing(k) else TOO_SPARSE)
+        elif resolution.shows(k, 1 / fit.period.value):
+            _add(draft, point, name, "yes", fit.period, fit.time)
+        else:
+            _add(draft, point, name, TOO_SPARSE)
 
 
-def _add_stationary(draft: Draft, point: Point, window: range, leader: str) -> None:
+def _add_stationary(draft: Draft[Shown], point: Point, window: range, leader: str) -> None:
+    settled, every = judge_window(draft, point, window), point.every
     found = cycles.fluctuations(point, window, point.species.index(leader))
+    resolution, auto = Resolution(point, window), found.auto.estimate()
     draft.note(f"a positive lag is behind {leader}", point)
     leads = cycles.spectral_peak(found, point.species.index(leader)) is not None
-    auto, auto_error = found.auto.jackknife()
     for name in point.organisms:
-        k, every = point.species.index(name), point.every
+        k = point.species.index(name)
         frequency = cycles.spectral_peak(found, k)
-        fit = cycles.fit_cycle(found, k, frequency) if frequency else None
-        lag = (
-            cycles.lag_behind(found, k, fit[0].period) if fit and leads and name != leader else None
-        )
-        _add(draft, point, name, fit, lag)
+        if not (resolution.shows(k, frequency) if frequency else resolution.hides_nothing(k)):
+            _add(draft, point, name, TOO_SPARSE)
+        elif frequency:
+            (period, damping), lag = cycles.fit_cycle(found, k, frequency), Estimate.gap()
+            if leads and name != leader and frequency * _RECORDS_FOR_A_LAG <= 1:
+                lag = cycles.lag_behind(found, k, 1 / frequency)
+            elif leads and name != leader:
+                draft.flag(
+                    point,
+                    TOO_SPARSE._replace(explanation="a lag takes 6 records a period"),
+                    species=name,
+                )
+            if np.isnan(damping.value):
+                draft.flag(point, NO_FIT, species=name)
+            _add(draft, point, name, "yes", period, damping, lag)
+        elif settled != "no" and cycles.rules_out_a_cycle(found, k):
+            draft.note(f"no oscillation of {name}: its autocorrelation does not swing back", point)
+            _add(draft, point, name, "no")
+        else:
+            _add(draft, point, name, TOO_NOISY)
         spectrum = {"frequency": found.frequencies / every, "power": found.power[:, k] * every}
         draft.add("spectrum", point, species=name, **spectrum)
-        curve = {"covariance": auto[:, k], "covariance_stderr": auto_error[:, k]}
-        draft.add("autocorrelation", point, species=name, lag=np.arange(len(auto)) * every, **curve)
+        lags = np.arange(len(auto.value)) * every
+        draft.add("autocorrelation", point, species=name, lag=lags, covariance=auto.at(np.s_[:, k]))
 
 
 def _add(
-    draft: Draft,
-    point: Point,
-    name: str,
-    fit: _Fit,
-    lag: tuple[np.ndarray, np.ndarray] | None = None,
-    oscillates: str = "no",
+    draft: Draft[Shown], point: Point, name: str, verdict: str | Caveat, *times: Estimate
 ) -> None:
-    """Times arrive in records."""
-    numbers = dict.fromkeys(
-        (f"{what}{end}" for what in ("period", "damping_time", "lag") for end in ("", "_stderr")),
-        math.nan,
+    """A caveat makes it `unclear`. The times are the period, damping and lag, in records."""
+    if isinstance(verdict, Caveat):
+        draft.flag(point, verdict, species=name)
+    period, damping, lag = (one.scaled(point.every) for one in [*times, *[Estimate.gap()] * 3][:3])
+    draft.add(
+        "oscillation",
+        point,
+        species=name,
+        oscillates="unclear" if isinstance(verdict, Caveat) else verdict,
+        period=period,
+        damping_time=damping,
+        lag=lag,
     )
-    if fit:
-        numbers["period"], numbers["damping_time"] = fit[0].period, fit[0].time
-        numbers["damping_time_stderr"], numbers["period_stderr"] = errors_of(fit[1])
-    elif oscillates == "no":
-        draft.note(f"no oscillation of {name} stands out from the noise", point)
-    if lag:
-        numbers["lag"], numbers["lag_stderr"] = map(float, lag)
-    steps = {what: value * point.every for what, value in numbers.items()}
-    draft.add("oscillation", point, species=name, oscillates="yes" if fit else oscillates, **steps)
+
+
+VERB = Verb(
+    oscillation,
+    "period, damping and lag",
+    place=100,
+    options=(
+        *WINDOW,
+        Option("--reference", "what lags are behind (default: prey)", metavar="SPECIES"),
+        Option("--transient", "fit the ensemble's mean as it settles", action="store_true"),
+    ),
+    tables={
+        "oscillation": "species oscillates period± damping_time± lag± caveats",
+        "spectrum": "species frequency power",
+        "autocorrelation": "species lag covariance±",
+    },
+    figure="hpcsim_analysis.figures.oscillation:draw",
+    section=Section("Oscillation", "oscillation"),
+)

@@ -2,47 +2,60 @@
 
 import numpy as np
 
+from hpcsim_analysis.caveats import Caveat
 from hpcsim_analysis.finding import Draft, Finding
-from hpcsim_analysis.reading.point import Point
 from hpcsim_analysis.reading.results import Files, Selection, load
-from hpcsim_analysis.statistics.samples import ratio
-from hpcsim_analysis.verbs.steady import ordered_axes
+from hpcsim_analysis.statistics.samples import share_of
+from hpcsim_analysis.verb import AXES, Section, Verb
+
+COMES_BACK = Caveat(
+    "can come back", "a species that is absent at the end but can come back counts as a survivor"
+)
+LAST_RECORD = Caveat(
+    "old format",
+    "this file has no counts of the last step, so a species that comes and goes is judged at the "
+    "last record",
+)
 
 
 def phases(
     files: Files, *, x: str | None = None, y: str | None = None, where: Selection = None
 ) -> Finding:
     """The phase diagram: the share of replicas that end with each set of survivors."""
-    draft = Draft("phases", load(files, where))
-    draft.extras["axes"] = ordered_axes(draft, x, y)
+    draft = Draft[None](VERB, load(files, where))
+    draft.axes = draft.results.ordered_axes(x, y)
     for point in draft.results.points:
-        outcomes, counts = np.unique(_survivors(point), axis=0, return_counts=True)
-        names = [" + ".join(np.array(point.organisms)[alive]) or "none" for alive in outcomes]
-        share = counts / max(1, point.whole)
-        error = np.sqrt(ratio(share * (1 - share), point.whole - 1))
-        survivors = np.array(names, object)
+        fates, own = point.fates, [point.species.index(name) for name in point.organisms]
+        replicas = np.arange(point.whole)
+        alive = fates.has(replicas, point.last_steps[:, None], fates.at_end[:, None])[:, 0, own]
+        outcomes, counts = np.unique(alive, axis=0, return_counts=True)
+        names = [" + ".join(np.array(point.organisms)[one]) or "none" for one in outcomes]
         draft.add(
             "phases",
             point,
-            survivors=survivors,
+            survivors=np.array(names, object),
             replicas=point.whole,
             outcomes=counts,
-            share=share,
-            share_stderr=error,
+            share=share_of(counts, point.whole),
         )
+        if (alive != fates.at_end[:, own]).any():
+            draft.flag(point, COMES_BACK)
+        if not fates.known[own].all():
+            draft.flag(point, LAST_RECORD)
         if (point.last_steps < point.steps).any():
             draft.note(
                 "a replica that stopped early counts with the survivors that it had then", point
             )
-    return draft.finish("phases")
+    return draft.finish()
 
 
-def _survivors(point: Point) -> np.ndarray:
-    last_record = point.last_steps // point.every * point.every
-    alive = np.zeros((point.whole, len(point.species)), bool)
-    window = point.window(last_record.min(initial=point.steps))
-    for replicas, records, values, _ in point.blocks(("counts",), window):
-        who, when = np.nonzero(last_record[replicas, None] == np.array(window[records]))
-        alive[replicas[who]] = values[who, when] > 0
-    alive &= point.of_replicas("extinction_time") <= last_record[:, None]  # lost since that record
-    return alive[:, [point.species.index(name) for name in point.organisms]]
+VERB = Verb(
+    phases,
+    "which species survive, over the sweep",
+    place=70,
+    options=AXES,
+    tables={"phases": "survivors replicas outcomes share± caveats"},
+    figure="hpcsim_analysis.figures.phases:draw",
+    # One outcome needs no diagram.
+    section=Section("Outcomes", "phases", lambda _, found: found.table["survivors"].nunique() > 1),
+)

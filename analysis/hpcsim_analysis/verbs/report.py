@@ -4,42 +4,20 @@ import base64
 import io
 import json
 import os
-from collections.abc import Callable
+from collections.abc import Collection
 from html import escape
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from hpcsim_analysis.caveats import of_results
 from hpcsim_analysis.errors import AnalysisError, NotApplicable
-from hpcsim_analysis.finding import Finding
-from hpcsim_analysis.formatting import cell
+from hpcsim_analysis.finding import Finding, swept_columns
+from hpcsim_analysis.formatting import CAVEATS, cells
 from hpcsim_analysis.reading.results import Files, Results, Selection, load
-from hpcsim_analysis.verbs.extinction import extinction
-from hpcsim_analysis.verbs.oscillation import oscillation
-from hpcsim_analysis.verbs.phases import phases
-from hpcsim_analysis.verbs.response import response
-from hpcsim_analysis.verbs.series import series
-from hpcsim_analysis.verbs.snapshots import snapshots
-from hpcsim_analysis.verbs.spatial import spatial
-from hpcsim_analysis.verbs.steady import steady, sweep
-from hpcsim_analysis.verbs.theory import theory
-from hpcsim_analysis.verbs.traits import traits
+from hpcsim_analysis.verb import Verb, all_verbs
 
-# Each section's verb, heading, and the table that it shows.
-_SECTIONS: list[tuple[Callable[..., Finding], str, str | None]] = [
-    (series, "Densities and their variance", None),
-    (snapshots, "Snapshots", None),
-    (response, "Response to the perturbations", "response"),
-    (steady, "Steady state", "steady"),
-    (sweep, "Over the sweep", None),
-    (extinction, "Extinction", "extinction"),
-    (phases, "Outcomes", "phases"),
-    (traits, "Traits", "traits"),
-    (spatial, "Spatial structure", "spatial"),
-    (oscillation, "Oscillation", "oscillation"),
-    (theory, "Theory", "fixed-points"),
-]
 _MOST_ROWS = 60
 
 _CSS = """
@@ -50,7 +28,8 @@ img { max-width: 100% } .wide { overflow-x: auto } .note { color: #555 }
 nav a { margin-right: .8rem }
 table { border-collapse: collapse; font-size: 13px; font-variant-numeric: tabular-nums }
 th, td { padding: .15rem .6rem; text-align: left; border-bottom: 1px solid #e4e4e4 }
-td { white-space: nowrap } pre { background: #f5f5f5; padding: .8rem; overflow-x: auto }
+td { white-space: nowrap } td.caveats { white-space: normal; min-width: 12rem; color: #8a4b00 }
+ pre { background: #f5f5f5; padding: .8rem; overflow-x: auto }
 """
 
 
@@ -61,20 +40,24 @@ def report(
     if Path(output).suffix.lower() not in (".html", ".htm"):
         raise AnalysisError(f"cannot save {output}: a report's name must end in .html")
     results = load(files, where)
-    paths, caveats = [file.path for file in results.files], results.caveats()
+    paths, caveats = [file.path for file in results.files], of_results(results)
     findings, sections, absent = {}, {"Experiment": _experiment(results)}, []
-    for verb, heading, table in _SECTIONS:
+    for verb in all_verbs():
+        if verb.section is None:
+            continue
         try:
-            finding = findings[verb.__name__] = verb(paths, where=where)
+            finding = findings[verb.name] = verb.function(paths, where=where)
         except NotApplicable as reason:
-            absent.append(f"{verb.__name__}: {reason}")
+            absent.append(f"{verb.name}: {reason}")
             continue
-        notes = [note for note in finding.notes if note not in caveats]
-        if _adds_nothing(verb.__name__, finding, results):
-            continue
-        shown = _table(finding.tables[table]) if table in finding.tables else ""
-        command = f"<p class=note><code>hpcsim-analyze {verb.__name__}</code></p>"
-        sections[heading] = command + _figure(finding, heading) + shown + _list(notes)
+        heading, table = verb.section.heading, verb.section.table
+        if verb.section.wanted(results, finding):
+            parts = [f"<p class=note><code>hpcsim-analyze {verb.name}</code></p>"]
+            parts += [_figure(finding, heading)] if verb.figure else []
+            if table and table in finding.tables:
+                parts.append(_table(finding.tables[table], swept_columns(finding, table)))
+            parts.append(_list([note for note in finding.notes if note not in caveats]))
+            sections[heading] = "".join(parts)
     if absent:
         sections["Not applicable"] = _list(absent)
     sections["Provenance"] = _provenance(results)
@@ -96,13 +79,6 @@ def report(
     except OSError as error:
         raise AnalysisError(f"cannot write {output}: {error.strerror}") from None
     return findings
-
-
-def _adds_nothing(verb: str, finding: Finding, results: Results) -> bool:
-    """Without two swept keys a sweep repeats `steady`, and one outcome needs no diagram."""
-    if verb == "phases":
-        return bool(finding.table["survivors"].nunique() == 1)
-    return verb == "sweep" and len(results.axes) < 2
 
 
 def _experiment(results: Results) -> str:
@@ -162,17 +138,17 @@ def _figure(finding: Finding, heading: str) -> str:
     return f'<img alt="{heading}" width="{figure.get_figwidth() * 110:.0f}" src="{source}">'
 
 
-def _table(table: pd.DataFrame) -> str:
-    """A value and its standard error share a cell."""
-    names = [name for name in table if name.removesuffix("_stderr") not in set(table) - {name}]
+def _table(table: pd.DataFrame, swept: Collection[str] = ()) -> str:
+    """A value and its error share a cell. Caveats come first, where they cannot scroll away."""
+    texts = cells(table.head(_MOST_ROWS), swept)
+    for name in [name for name in texts if f"{name}_stderr" in texts]:
+        both = zip(texts[name], texts.pop(f"{name}_stderr"), strict=True)
+        texts[name] = [value if error == "-" else f"{value} ± {error}" for value, error in both]
+    names = sorted(texts, key=lambda name: (name not in swept, name != CAVEATS))
     lines = ["".join(f"<th>{escape(name.replace('_', ' '))}" for name in names)]
-    for row in table.head(_MOST_ROWS).to_dict("records"):
-        errors = {name: cell(row.get(f"{name}_stderr", "-"), "stderr") for name in names}
-        cells = (
-            cell(row[name], name) + (f" ± {errors[name]}" if errors[name] != "-" else "")
-            for name in names
-        )
-        lines.append("".join(f"<td>{escape(text)}" for text in cells))
+    tags = ["<td class=caveats>" if name == CAVEATS else "<td>" for name in names]
+    for row in zip(*(texts[name] for name in names), strict=True):
+        lines.append("".join(tag + escape(text) for tag, text in zip(tags, row, strict=True)))
     more = [f"the first {_MOST_ROWS} of {len(table):,} rows; --csv gives all"] * (
         len(table) > _MOST_ROWS
     )
@@ -184,3 +160,6 @@ def _list(notes: list[str]) -> str:
     return (
         f"<ul class=note>{''.join(f'<li>{escape(note)}' for note in notes)}</ul>" if notes else ""
     )
+
+
+VERB = Verb(report, "all findings on one HTML page", place=130, writes=".html")

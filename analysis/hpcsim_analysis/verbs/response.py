@@ -1,32 +1,73 @@
 """`response`: what each perturbation does to each species, at once and in the long run."""
 
-import json
-import math
-from typing import Any, NamedTuple
+import bisect
+from typing import NamedTuple
 
 import numpy as np
 
+from hpcsim_analysis.caveats import Caveat
+from hpcsim_analysis.controls import Controls
 from hpcsim_analysis.errors import AnalysisError, NotApplicable
 from hpcsim_analysis.finding import Draft, Finding
 from hpcsim_analysis.reading.point import Point
 from hpcsim_analysis.reading.results import Files, Selection, load
-from hpcsim_analysis.statistics.averages import curve_samples, grouped, lasting, window_samples
-from hpcsim_analysis.statistics.decay import errors_of, fit_relaxation
-from hpcsim_analysis.statistics.samples import Floats, Samples
-from hpcsim_analysis.statistics.variance_peak import FEWEST_REPLICAS, variance_peak
-from hpcsim_analysis.verbs.windows import second_half
+from hpcsim_analysis.statistics import changes
+from hpcsim_analysis.statistics.averages import curve_samples, lasting, replica_means
+from hpcsim_analysis.statistics.relaxation import Failure, fit_relaxation
+from hpcsim_analysis.statistics.samples import Estimate, Floats, Samples
+from hpcsim_analysis.statistics.stationarity import stationarity
+from hpcsim_analysis.statistics.variance_peak import FEWEST_REPLICAS, Peak, variance_peak
+from hpcsim_analysis.verb import WINDOW, Option, Section, Verb
+from hpcsim_analysis.windows import flag_errors, flag_lasting, second_half
 
-_CLEAR = 3  # standard errors, for a change to have a sign
+_DESCRIBED = 4  # perturbations whose windows get a note
+_FEWEST_BEFORE = 5  # records, to show that a level is one
+
+DRIFTS_BEFORE = Caveat(
+    "not settled before",
+    "the replicas were still drifting before the perturbation, so what is taken against that level "
+    "is a gap. Perturb later, or set control = true",
+)
+DRIFTS_AFTER = Caveat(
+    "not settled after",
+    "the replicas are still drifting in the long-term window, so long_term is a gap. Leave more "
+    "steps after the perturbation, or set control = true",
+)
+CONTROL_STANDS_IN = Caveat(
+    "not settled",
+    "the replicas drift before the perturbation or in the long-term window. The differences from "
+    "the control hold for those times, but need not last",
+)
+NO_LEVEL = Caveat(
+    "no level before",
+    "too few records precede the perturbation to show a steady level, so the changes include "
+    "whatever was under way, and give no verdict. Perturb later, or set control = true",
+)
+IS_CONTROL = Caveat("the control", "it does nothing here, and others are taken against this")
+NO_CONTROL = Caveat(
+    "no control", "set control = true, or sweep the perturbation to nothing too, such as remove = 0"
+)
+NO_SHORT_TERM = Caveat(
+    "short term not recorded",
+    "the counts were not kept at the perturbation and the short term's end. Choose another --short, "
+    "or lower record.every",
+)
+NO_LONG_TERM = Caveat("no long term", "no record follows before the next perturbation or the end")
+SPARSE_FOR_PEAK = Caveat(
+    "no variance peak", "this file kept no counts between its records, where the peak may lie"
+)
 
 
 class Spans(NamedTuple):
-    """The records that describe one perturbation."""
+    """The steps that describe one perturbation."""
 
     at: int
-    before: range  # stationary, up to the last record before it
-    soon: range  # the one record of the short term
+    before: range  # up to the last record before it
+    soon: int  # the end of the short term
     late: range
-    after: range  # all, up to the next perturbation
+    after: range  # all records, up to the next perturbation
+    control: Point | None = None
+    baseline: Point | None = None  # the control, if it stands in for the variance before too
 
 
 def response(
@@ -39,164 +80,215 @@ def response(
 ) -> Finding:
     """Short-term and long-term changes, the variance peak and the relaxation time.
 
-    The short term ends `short` steps after a perturbation, by default at the next record. The long
-    term is from `start` to `end`, by default the second half of the time up to the next one.
+    The short term ends `short` steps after a perturbation, by default one. The long term is from
+    `start` to `end`, by default the second half of the time up to the next perturbation.
     """
     if short is not None and short < 1:
         raise AnalysisError(f"--short {short} must be at least 1")
-    draft = Draft("response", load(files, where))
+    draft = Draft[list[Spans]](VERB, load(files, where))
     if not any(point.perturbation_times for point in draft.results.points):
         raise NotApplicable(
             "nothing was perturbed; the experiment would need a [[press]] or a [[pulse]]"
         )
-    controls = {
-        _signature(point): point for point in (load(files) if where else draft.results).points
-    }
+    controls = Controls(draft.results)
     for point in draft.results.points:
-        for at in point.perturbation_times:
-            spans = _spans(point, at, short, start, end)
-            if not spans.after:
-                draft.note(f"no record follows the perturbation at {at}; lower record.every", point)
-                continue
-            draft.note(
-                f"for the perturbation at {at}: before is t = {spans.before[0]} to "
-                f"{spans.before[-1]}, the short term t = {spans.soon[0]}, "
-                f"the long term t = {spans.late[0]} to {spans.late[-1]}",
-                point,
-            )
-            columns = _changes(point, spans) | _fluctuations(draft, point, spans)
-            if point.settings["paired"]:
-                columns |= _paired(draft, point, controls.get(_signature(point, at)), spans)
-            kinds = (
-                kind
-                for kind in ("press", "pulse")
-                if any(p["at"] == at for p in point.settings[kind])
-            )
-            draft.add(
-                "response",
-                point,
-                perturbation="+".join(kinds),
-                at=at,
-                species=point.species,
-                **columns,
-            )
-            draft.extras[point, at] = spans
-    if not draft.rows:
-        raise NotApplicable(
-            "no record follows a perturbation; the run would need a lower record.every"
-        )
-    return draft.finish("response")
+        for number, at in enumerate(point.perturbation_times):
+            spans = _spans(point, at, short or 1, start, end)
+            if number < _DESCRIBED:
+                draft.note(_description(spans), point)
+            if controls.stands_in(point, at):
+                draft.flag(point, IS_CONTROL, at=at)
+            elif control := controls.of(point, at):
+                spans = spans._replace(control=control)
+            elif point.settings["paired"]:
+                draft.flag(point, NO_CONTROL, at=at)
+            row = _Row(draft, point, spans)
+            row.add(judged=not controls.stands_in(point, at))
+            draft.details.setdefault(point, []).append(row.spans)
+    return draft.finish()
 
 
-def _spans(
-    point: Point, at: int, short: int | None, start: float | None, end: float | None
-) -> Spans:
-    previous = max((t for t in point.perturbation_times if t < at), default=0)
-    following = min((t for t in point.perturbation_times if t > at), default=point.steps)
-    before = second_half(point, previous, at) or point.window(0, at)[-1:]
+def _spans(point: Point, at: int, short: int, start: float | None, end: float | None) -> Spans:
+    times = point.perturbation_times
+    place = bisect.bisect_left(times, at)
+    previous, following = [0, *times][place], [*times, point.steps][place + 1]
+    before = second_half(point, previous, at) or point.window(previous + bool(place), at)
     after = point.window(at + 1, following if end is None or end <= at else min(end, following))
     late = second_half(point, at, after[-1]) if after else after
     if after and start is not None and at < start <= after[-1]:
         late = point.window(start, after[-1])
-    soon = point.window(at + (short or 1), following)[:1] or after[-1:]
-    return Spans(at, before, soon, late, after)
+    return Spans(at, before, min(at + short, following), late, after)
 
 
-def _replica_means(point: Point, window: range) -> Floats:
-    """Each whole replica's mean densities over a window; NaN if it stopped before the end."""
-    means = np.full((point.whole, len(point.species)), np.nan)
-    sums, weights, _ = grouped(point, ("counts",), window, max(1, point.whole), 1)
-    means[lasting(point, window)] = sums[:, 0] / weights
-    return means
+def _description(spans: Spans) -> str:
+    before, late = (
+        f"t = {w[0]} to {w[-1]}" if w else "not recorded" for w in (spans.before, spans.late)
+    )
+    return (
+        f"for the perturbation at {spans.at}: before is {before}, the short term t = {spans.soon}, "
+        f"the long term {late}"
+    )
 
 
-def _estimate(differences: Floats) -> tuple[Floats, Floats]:
-    return Samples.of(differences[np.isfinite(differences[:, 0])]).jackknife()
+class _Row:
+    """One perturbation of one point, for all species."""
 
+    def __init__(self, draft: Draft[list[Spans]], point: Point, spans: Spans) -> None:
+        self._draft, self._point, self.spans = draft, point, spans
+        self._gap = Estimate.gap(len(point.species))
+        self._before, self._late = (stationarity(point, w) for w in (spans.before, spans.late))
+        self._drifts = self._before.settled == "no" and self._before.noticeable
+        unfit = self._drifts or len(spans.before) < _FEWEST_BEFORE
+        if unfit and spans.control and changes.same_replicas(point, spans.control, spans.after):
+            self.spans = spans._replace(baseline=spans.control)
 
-def _changes(point: Point, spans: Spans) -> dict[str, Any]:
-    before, last = _replica_means(point, spans.before), _replica_means(point, spans.before[-1:])
-    short, short_error = _estimate(_replica_means(point, spans.soon) - last)
-    long, long_error = _estimate(_replica_means(point, spans.late) - before)
-    replicas = int(lasting(point, spans.late).sum())
-    if point.whole == replicas == 1:
-        errors = (
-            window_samples(point, ("counts",), w).jackknife()[1] for w in (spans.before, spans.late)
+    def add(self, judged: bool) -> None:
+        draft, point, spans = self._draft, self._point, self.spans
+        replicas = flag_lasting(draft, point, spans.late, at=spans.at) if spans.late else 0
+        settled = self._settled()
+        short, short_vs_control = self._short_term()
+        long = self._gap
+        if spans.before and spans.late and settled != "no":
+            long = changes.change(point, spans.before, spans.late)
+        columns = {}
+        if spans.control:
+            long_vs_control = changes.difference(point, spans.control, spans.late)
+            columns = {"short_vs_control": short_vs_control, "long_vs_control": long_vs_control}
+            first, lasting_sign = short_vs_control.sign(), long_vs_control.sign()
+        else:
+            if point.settings["paired"]:
+                columns = {"short_vs_control": self._gap, "long_vs_control": self._gap}
+            judged &= len(spans.before) >= _FEWEST_BEFORE
+            first, lasting_sign = short.sign(), self._lasting_sign(long) * judged
+        flag_errors(draft, point, replicas, short, long, *columns.values(), at=spans.at)
+        peak = self._variance_peak()
+        kinds = (
+            k for k in ("press", "pulse") if any(p["at"] == spans.at for p in point.settings[k])
         )
-        long_error = np.hypot(*errors)
-        # What the density does unperturbed in as many steps is the noise of the short term.
-        history = curve_samples(point, ("counts",), spans.before).mean()
-        lag = (spans.soon[0] - spans.before[-1]) // point.every
-        if len(history) >= 8 * lag:
-            short_error = np.sqrt(np.square(history[lag:] - history[:-lag]).mean(axis=0))
-    clear = (np.abs(short) > _CLEAR * short_error) & (np.abs(long) > _CLEAR * long_error)
-    return {
-        "replicas": replicas,
-        "before": _estimate(before)[0],
-        "short_term": short,
-        "short_term_stderr": short_error,
-        "long_term": long,
-        "long_term_stderr": long_error,
-        "opposite": np.where(clear, np.where(short * long < 0, "yes", "no"), "unclear"),
-    }
-
-
-def _fluctuations(draft: Draft, point: Point, spans: Spans) -> dict[str, Any]:
-    peak = variance_peak(point, spans.before, spans.after)
-    if lasting(point, spans.after).sum() < FEWEST_REPLICAS:
-        draft.note(f"a variance peak needs at least {FEWEST_REPLICAS} replicas", point)
-    elif spans.at == 0:
-        draft.note(
-            "a perturbation at 0 has no stationary state before it, so no variance peak", point
+        level = replica_means(point, spans.before)
+        draft.add(
+            "response",
+            point,
+            perturbation="+".join(kinds),
+            at=spans.at,
+            species=point.species,
+            replicas=replicas,
+            before=Samples.of(level[np.isfinite(level[:, 0])]).mean,
+            short_term=short,
+            long_term=long,
+            opposite=np.array(["yes", "unclear", "no"])[(first * lasting_sign + 1).astype(int)],
+            variance_peak=peak.height,
+            peak_time=peak.time,
+            relaxation_time=self._relaxation_time(),
+            **columns,
+            settled=settled,
+            long_effect=np.array(["fall", "unclear", "rise"])[(lasting_sign + 1).astype(int)],
         )
-        peak = type(peak)(*np.full_like(peak, np.nan))
-    times, curves = np.array(spans.after, float), curve_samples(point, ("counts",), spans.after)
-    relaxation = np.full((2, len(point.species)), np.nan)
-    for k in range(len(point.species) if len(curves.weights) else 0):
-        fit = fit_relaxation(times, Samples(curves.sums[:, :, k], curves.weights))
-        if fit and point.every / 2 < fit[0].time < times[-1] - times[0]:
-            relaxation[:, k] = fit[0].time, errors_of(fit[1])[0]
-    return {
-        "variance_peak": peak.ratio,
-        "variance_peak_stderr": peak.stderr,
-        "peak_time": peak.time,
-        "relaxation_time": relaxation[0],
-        "relaxation_time_stderr": relaxation[1],
-    }
 
+    def _flag(self, caveat: Caveat, **rows: str) -> None:
+        self._draft.flag(self._point, caveat, at=self.spans.at, **rows)
 
-def _paired(draft: Draft, point: Point, control: Point | None, spans: Spans) -> dict[str, Any]:
-    names = ("short_vs_control", "long_vs_control")
-    columns: dict[str, Any] = {
-        f"{name}{end}": math.nan for name in names for end in ("", "_stderr")
-    }
-    if control is None:
-        draft.note(
-            "there is no control: sweep the perturbation to nothing too, such as remove = 0", point
+    def _settled(self) -> str:
+        spans, verdicts = self.spans, (self._before.settled, self._late.settled)
+        if not spans.late:
+            self._flag(NO_LONG_TERM)
+        if len(spans.before) < _FEWEST_BEFORE and not spans.control and verdicts[0] != "no":
+            self._flag(NO_LEVEL)
+        elif "no" not in verdicts and "unclear" in verdicts:
+            which, found = (
+                ("before", self._before) if verdicts[0] != "yes" else ("after", self._late)
+            )
+            explanation = (
+                f"the window {which} the perturbation may not be stationary: {found.reason}"
+            )
+            self._flag(Caveat("may not be settled", explanation))
+        for verdict, caveat in zip(verdicts, (DRIFTS_BEFORE, DRIFTS_AFTER), strict=True):
+            if verdict == "no":
+                self._flag(CONTROL_STANDS_IN if spans.control else caveat)
+        return "no" if "no" in verdicts else "unclear" if "unclear" in verdicts else "yes"
+
+    def _short_term(self) -> tuple[Estimate, Estimate]:
+        """From the step of the perturbation, and from the control."""
+        point, spans = self._point, self.spans
+        if not (point.has_counts_at(spans.at) and point.has_counts_at(spans.soon)):
+            self._flag(NO_SHORT_TERM)
+            return self._gap, self._gap
+        then, soon, steps = np.array([spans.at]), np.array([spans.soon]), spans.soon - spans.at
+        found = [self._gap if self._drifts_to_the_end() else changes.change(point, then, soon)]
+        control = spans.control
+        comparable = control and control.has_counts_at(spans.soon)
+        found.append(
+            changes.difference(point, control, soon) if control and comparable else self._gap
         )
-    if control is None or _signature(control) == _signature(point):
-        return columns
-    theirs = {identity: number for number, identity in enumerate(control.identities())}
-    both = [(number, theirs[i]) for number, i in enumerate(point.identities()) if i in theirs]
-    mine, controls = np.array(both, int).reshape(-1, 2).T
-    for name, window in zip(names, (spans.soon, spans.late), strict=True):
-        differences = (
-            _replica_means(point, window)[mine] - _replica_means(control, window)[controls]
-        )
-        columns[name], columns[f"{name}_stderr"] = _estimate(differences)
-    return columns
+        if control and not comparable:
+            self._flag(NO_SHORT_TERM)
+        if point.whole == 1:
+            found = [
+                changes.with_lone_error(point, one, steps, spans.before, spans.late)
+                for one in found
+            ]
+            found[1] = found[1]._replace(stderr=found[1].stderr * 2**0.5)  # the twin's noise too
+        return found[0], found[1]
+
+    def _drifts_to_the_end(self) -> bool:
+        """Many replicas show even the last trace of the start, early in the window before."""
+        if self._drifts or self._before.settled != "no":
+            return self._drifts
+        before = self.spans.before
+        return stationarity(self._point, before[len(before) // 2 :]).settled == "no"
+
+    def _lasting_sign(self, long: Estimate) -> Floats:
+        """A transient's end can be too faint to unsettle a window, and still shift its mean."""
+        sign, late = long.sign(), self.spans.late
+        if sign.any() and self._point.whole > 1:
+            at_the_end = changes.change(self._point, self.spans.before, late[len(late) // 2 :])
+            sign *= at_the_end.sign(0.05) == sign
+        return sign
+
+    def _variance_peak(self) -> Peak:
+        point, spans = self._point, self.spans
+        if lasting(point, spans.after).sum() < FEWEST_REPLICAS:
+            if spans.after:
+                self._draft.note(f"a variance peak needs {FEWEST_REPLICAS} replicas", point)
+        elif point.every > 1 and not point.keeps_between:
+            self._flag(SPARSE_FOR_PEAK)
+        elif spans.baseline or not (self._drifts or len(spans.before) < 2):
+            return variance_peak(point, spans.at, spans.before, spans.after, spans.baseline)
+        return Peak(self._gap, self._gap)
+
+    def _relaxation_time(self) -> Estimate:
+        point, after = self._point, self.spans.after
+        if not lasting(point, after).any():
+            return self._gap
+        curves = curve_samples(point, after, self.spans.baseline)
+        times = []
+        for k, name in enumerate(point.species):
+            fit = fit_relaxation(curves[:, k])
+            times.append(
+                Estimate.gap() if isinstance(fit, Failure) else fit.time.scaled(point.every)
+            )
+            if isinstance(fit, Failure):
+                self._flag(Caveat("no relaxation time", _ADVICE[fit]), species=name)
+        return Estimate.stack(times)
 
 
-def _signature(point: Point, without: int | None = None) -> str:
-    """What a point does, leaving out idle perturbations and those at one time."""
-    settings = {
-        key: item for key, item in point.settings.items() if key not in ("seed", "replicas")
-    }
-    values, changes = dict(settings["parameters"]), []
-    for press in sorted(settings["press"], key=lambda press: press["at"]):
-        real = {key: new for key, new in press.items() if key != "at" and new != values[key]}
-        if real and press["at"] != without:
-            values |= real
-            changes.append([press["at"], real])
-    pulses = [pulse for pulse in settings["pulse"] if pulse["remove"] and pulse["at"] != without]
-    return json.dumps(settings | {"press": changes, "pulse": pulses}, sort_keys=True)
+_ADVICE = {
+    Failure.NO_TRANSIENT: Failure.NO_TRANSIENT.value,
+    Failure.TOO_FAST: f"{Failure.TOO_FAST.value}. Lower record.every, or slow all rates down",
+    Failure.TOO_SLOW: f"{Failure.TOO_SLOW.value}. Leave more steps after the perturbation",
+    Failure.NO_FIT: f"{Failure.NO_FIT.value}. More replicas follow it further",
+}
+
+VERB = Verb(
+    response,
+    "short-term and long-term changes, variance peak, relaxation",
+    place=30,
+    options=(*WINDOW, Option("--short", "the short term (default: 1)", type=int, metavar="STEPS")),
+    tables={
+        "response": "perturbation at species replicas before short_term± long_term± opposite "
+        "variance_peak± peak_time relaxation_time± short_vs_control± long_vs_control± "
+        "peak_time_stderr settled long_effect caveats"
+    },
+    figure="hpcsim_analysis.figures.response:draw",
+    section=Section("Response to the perturbations", "response"),
+)

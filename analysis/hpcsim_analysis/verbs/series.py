@@ -1,9 +1,14 @@
 """`series`: the ensemble's mean A(t) and variance V(t)."""
 
+import numpy as np
+
+from hpcsim_analysis.errors import choose
 from hpcsim_analysis.finding import Draft, Finding
+from hpcsim_analysis.reading.point import Window
 from hpcsim_analysis.reading.results import Files, Selection, load
 from hpcsim_analysis.statistics.averages import moments
-from hpcsim_analysis.verbs.windows import lived, thinned_window
+from hpcsim_analysis.verb import EVERY, WINDOW, Option, Section, Verb
+from hpcsim_analysis.windows import lived, thinned_window
 
 
 def series(
@@ -12,22 +17,49 @@ def series(
     start: float = 0,
     end: float | None = None,
     every: int = 1,
+    log: str | None = None,
     where: Selection = None,
 ) -> Finding:
-    """Mean and variance of each density over the replicas, at each time."""
-    draft = Draft("series", load(files, where))
+    """Mean and variance of each density over the replicas, at each record and the last step.
+
+    `log` names the figure's axes that are logarithmic: "x", "y" or "xy".
+    """
+    draft = Draft[str | None](VERB, load(files, where))
+    draft.details = dict.fromkeys(
+        draft.results.points, log and choose(log, ("x", "y", "xy"), "log axis")
+    )
     for point in draft.results.points:
-        window = lived(point, thinned_window(draft, point, start, end, every))
-        found = moments(point, window)
-        draft.add_by_time(
-            "series",
-            point,
-            window,
-            replicas=found.replicas[:, None],
-            mean=found.mean,
-            variance=found.variance,
-            stderr=found.stderr,
-        )
+        last, windows = point.steps, list[Window]()
+        unrecorded = last % point.every and start <= last and (end is None or last <= end)
+        kept = unrecorded and point.keeps_between and last in point.last_steps
+        if not kept or point.window(start, end):
+            windows.append(lived(point, thinned_window(draft, point, start, end, every)))
+        if kept:
+            windows.append(np.array([last]))
+        elif unrecorded and not point.keeps_between:
+            draft.note(f"the run kept nothing of its last {last % point.every} steps", point)
+        for window in windows:
+            found = moments(point, window)
+            draft.add_by_time(
+                "series",
+                point,
+                window,
+                replicas=found.replicas[:, None],
+                mean=found.mean,
+                variance=found.variance,
+                stderr=found.stderr,
+            )
         if point.whole == 1:
             draft.note("one replica has no variance and no standard error", point)
-    return draft.finish("series")
+    return draft.finish()
+
+
+VERB = Verb(
+    series,
+    "mean A(t) and variance V(t) of each density",
+    place=10,
+    options=(*WINDOW, EVERY, Option("--log", "logarithmic axes: x, y or xy", metavar="AXES")),
+    tables={"series": "time species replicas mean variance stderr"},
+    figure="hpcsim_analysis.figures.series:draw",
+    section=Section("Densities and their variance"),
+)

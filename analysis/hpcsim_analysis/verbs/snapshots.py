@@ -1,13 +1,12 @@
-"""`snapshots` and `animate`: pictures of the lattice."""
-
-import os
+"""`snapshots`: pictures of the lattice."""
 
 import numpy as np
 
-from hpcsim_analysis.errors import AnalysisError, NotApplicable
+from hpcsim_analysis.errors import NotApplicable
 from hpcsim_analysis.finding import Draft, Finding
 from hpcsim_analysis.reading.point import Picture, Point
 from hpcsim_analysis.reading.results import Files, Selection, load
+from hpcsim_analysis.verb import REPLICA, WINDOW, Section, Verb
 
 
 def snapshots(
@@ -19,8 +18,8 @@ def snapshots(
     where: Selection = None,
 ) -> Finding:
     """One replica's snapshots. Each is a row of densities, and a panel of the figure."""
-    draft = Draft("snapshots", load(files, where))
-    for point, pictures in _gather(draft, replica, start, end).items():
+    draft = Draft[list[Picture]](VERB, load(files, where))
+    for point, pictures in gather_pictures(draft, replica, start, end).items():
         for picture in pictures:
             lattice = point.snapshot(picture)
             counts = [
@@ -36,38 +35,11 @@ def snapshots(
                 species=point.species,
                 density=density,
             )
-    return draft.finish("snapshots")
+    return draft.finish()
 
 
-def animate(
-    files: Files,
-    output: str | os.PathLike[str],
-    *,
-    replica: int = 0,
-    start: float = 0,
-    end: float | None = None,
-    fps: float = 10,
-    where: Selection = None,
-) -> Finding:
-    """Write one replica's snapshots as a GIF. The finding lists its frames."""
-    from hpcsim_analysis.figures.snapshots import write_gif
-
-    if not 0.1 <= fps <= 50:
-        raise AnalysisError(f"--fps {fps:g} must be from 0.1 to 50")
-    draft = Draft("snapshots", load(files, where))
-    found = _gather(draft, replica, start, end)
-    point, pictures = next(iter(found.items()))
-    if len(found) > 1:
-        draft.note(f"this shows {point.label}; choose another point with --where")
-    write_gif(draft.results, point, pictures, output, fps)
-    draft.add(
-        "frames", point, replica=replica, time=np.array([picture.time for picture in pictures])
-    )
-    return draft.finish("frames")
-
-
-def _gather(
-    draft: Draft, replica: int, start: float, end: float | None
+def gather_pictures(
+    draft: Draft[list[Picture]], replica: int, start: float, end: float | None
 ) -> dict[Point, list[Picture]]:
     points, found = draft.results.points, {}
     if not any(point.settings["record"]["snapshots"] for point in points):
@@ -89,5 +61,16 @@ def _gather(
             f"replica {replica} has no snapshot at these times: it is not whole, stopped earlier, "
             "or lies beyond record.snapshot_replicas"
         )
-    draft.extras["pictures"] = found
+    draft.details = found
     return found
+
+
+VERB = Verb(
+    snapshots,
+    "pictures of the lattice",
+    place=20,
+    options=(*WINDOW, REPLICA),
+    tables={"snapshots": "replica time species density"},
+    figure="hpcsim_analysis.figures.snapshots:draw",
+    section=Section("Snapshots"),
+)

@@ -2,26 +2,39 @@
 
 import itertools
 import math
-from collections.abc import Callable
-from functools import partial
-from typing import Any
 
 import numpy as np
 
+from hpcsim_analysis.caveats import Caveat
 from hpcsim_analysis.errors import AnalysisError
 from hpcsim_analysis.finding import Draft, Finding
-from hpcsim_analysis.reading.point import Picture, Point
+from hpcsim_analysis.reading.point import Picture, Point, as_array
 from hpcsim_analysis.reading.results import Files, Selection, load
-from hpcsim_analysis.statistics import lattice
-from hpcsim_analysis.statistics.samples import Floats, Samples, blocked, ratio, spread
-from hpcsim_analysis.verbs.steady import clumping_ratios
-from hpcsim_analysis.verbs.windows import lived, steady_samples, steady_window
+from hpcsim_analysis.statistics.averages import lasting
+from hpcsim_analysis.statistics.clumping import clumping, clumping_over_time
+from hpcsim_analysis.statistics.patterns import Clusters, Correlations
+from hpcsim_analysis.statistics.samples import Estimate
+from hpcsim_analysis.verb import WINDOW, Option, Section, Verb
+from hpcsim_analysis.verbs.steady import flag_clumping
+from hpcsim_analysis.windows import flag_errors, judge_window, lived, steady_window
 
 _REACH = 32
 _MOST_TIMES = 2000
-_GROUPS = 50
-_OCTAVES = 41
-_GAP = math.nan, math.nan
+
+NO_LENGTH = Caveat(
+    "no length",
+    "C(r) does not stand out from the noise over the distances fitted, or does not fall. Take more "
+    "snapshots, or fit fewer distances, as with --fit 1 3",
+)
+NO_PEAK = Caveat("no peak", "no peak of C(r) between the two species stands out from the noise")
+ONE_SNAPSHOT = Caveat(
+    "few snapshots",
+    "lengths and cluster sizes have no error, or a rough one. Raise record.snapshot_replicas",
+)
+SPANNING = Caveat(
+    "giant cluster",
+    "one cluster holds much of the species, so cluster_size grows with the lattice",
+)
 
 
 def spatial(
@@ -38,146 +51,111 @@ def spatial(
     """
     if not 0 <= fit[0] < fit[1]:
         raise AnalysisError(f"--fit {fit[0]} {fit[1]} must be two distances, the smaller first")
-    draft = Draft("spatial", load(files, where))
+    draft = Draft[None](VERB, load(files, where))
     for point in draft.results.points:
         window = steady_window(draft, point, start, end)
-        samples, replicas = steady_samples(draft, point, ("counts", "pairs"), window)
-        clumping, error = samples.jackknife(partial(clumping_ratios, point))
-        _add_clumping_over_time(draft, point, lived(point, point.window(0, end)))
-        from_pictures = _from_pictures(draft, point, window, start is None, fit)
-        for index, species, other in _organism_pairs(point):
-            found = from_pictures.get((species, other), {})
-            columns = {"clumping": clumping[index], "clumping_stderr": error[index]}
-            for name in ("length", "peak_distance", "cluster_size"):
-                columns[name], columns[f"{name}_stderr"] = found.get(name, _GAP)
-            draft.add("spatial", point, species=species, other=other, replicas=replicas, **columns)
-    return draft.finish("spatial", "clumping", "correlation", "clusters")
+        settled, replicas = judge_window(draft, point, window), int(lasting(point, window).sum())
+        pairs = _organism_pairs(point)
+        found = clumping(point, window, list(pairs))
+        flag_errors(draft, point, replicas, found.ratio)
+        _add_clumping_over_time(draft, point, lived(point, point.window(0, end)), pairs)
+        pictures = _pictures(draft, point, window, lenient=start is None)
+        from_pictures = _from_pictures(draft, point, pictures, fit) if pictures else {}
+        for index, (species, other) in enumerate(pairs.values()):
+            columns = dict.fromkeys(("length", "peak_distance", "cluster_size"), Estimate.gap())
+            draft.add(
+                "spatial",
+                point,
+                species=species,
+                other=other,
+                replicas=replicas,
+                clumping=found.ratio.at(index),
+                **columns | from_pictures.get((species, other), {}),
+                settled=settled,
+                present=found.replicas[index],
+            )
+            flag_clumping(draft, point, replicas, found, index, species=species, other=other)
+    return draft.finish()
 
 
-def _organism_pairs(point: Point) -> list[tuple[int, str, str]]:
-    named = ((i, point.species[a], point.species[b]) for i, (a, b) in enumerate(point.pairs))
-    pairs = [pair for pair in named if point.stored["empty"] not in pair]
-    return sorted(pairs, key=lambda pair: pair[1] != pair[2])
+def _organism_pairs(point: Point) -> dict[int, tuple[str, str]]:
+    """By their place among all pairs, the like ones first."""
+    named = ((i, (point.species[a], point.species[b])) for i, (a, b) in enumerate(point.pairs))
+    pairs = [(i, names) for i, names in named if point.background not in names]
+    return dict(sorted(pairs, key=lambda pair: pair[1][0] != pair[1][1]))
 
 
-def _add_clumping_over_time(draft: Draft, point: Point, window: range) -> None:
+def _add_clumping_over_time(
+    draft: Draft[None], point: Point, window: range, pairs: dict[int, tuple[str, str]]
+) -> None:
     window = window[:: math.ceil(len(window) / _MOST_TIMES) or 1]
-    groups = min(_GROUPS, point.whole)
-    sums = np.zeros((groups, len(window), len(point.species) + len(point.pairs)))
-    weights = np.zeros((groups, len(window), 1))
-    for replicas, records, values, valid in point.blocks(("counts", "pairs"), window):
-        np.add.at(sums[:, records], replicas % groups, values)
-        np.add.at(weights[:, records, 0], replicas % groups, valid)
-    total, weight = sums.sum(axis=0), weights.sum(axis=0)
-    value = clumping_ratios(point, ratio(total, weight))
-    error = spread(clumping_ratios(point, ratio(total - sums, weight - weights)))
-    for index, species, other in _organism_pairs(point):
-        columns = {"clumping": value[:, index], "clumping_stderr": error[:, index]}
+    found = clumping_over_time(point, window, list(pairs))
+    for index, (species, other) in enumerate(pairs.values()):
+        own = found.at(np.s_[:, index])
         draft.add(
-            "clumping", point, time=np.array(window, int), species=species, other=other, **columns
+            "clumping", point, time=as_array(window), species=species, other=other, clumping=own
         )
 
 
-def _from_pictures(
-    draft: Draft, point: Point, window: range, lenient: bool, fit: tuple[int, int]
-) -> dict[tuple[str, str], dict[str, Any]]:
+def _pictures(draft: Draft[None], point: Point, window: range, lenient: bool) -> list[Picture]:
     everything = point.pictures()
     pictures = [one for one in everything if window.start <= one.time < window.stop]
     if lenient and everything and not pictures:
         last = max(one.time for one in everything)
         pictures = [one for one in everything if one.time == last]
-        draft.note(f"no snapshot lies in the window, so that at t = {last} is used", point)
+        explanation = f"no snapshot lies in the window, so that at t = {last} is used"
+        draft.flag(point, Caveat("snapshot outside the window", explanation))
     if not pictures:
         draft.note(
             "for correlation lengths and clusters, the run needs record.snapshots in the window",
             point,
         )
-        return {}
-    draft.note(f"lengths are fits of ln C over r = {fit[0]} to {fit[1]}, or as far as C stands out")
-    names, reach = point.organisms, min(max(_REACH, fit[1]), min(point.shape) // 2)
-    correlations = _samples(
-        pictures, lambda one: lattice.axis_correlations(_planes(point, one), reach)
-    )
-    clusters = _samples(pictures, partial(_cluster_moments, point))
-    if len(correlations.weights) < 2:
-        draft.note("errors of lengths need more snapshots, or record.snapshot_replicas", point)
+    return pictures
 
-    found: dict[tuple[str, str], dict[str, Any]] = {}
-    mean, error = correlations.jackknife()
+
+def _from_pictures(
+    draft: Draft[None], point: Point, pictures: list[Picture], fit: tuple[int, int]
+) -> dict[tuple[str, str], dict[str, Estimate]]:
+    draft.note(f"lengths are fits of ln C over r = {fit[0]} to {fit[1]}")
+    names, reach = point.organisms, min(max(_REACH, fit[1]), min(point.shape) // 2)
+    correlations, clusters = Correlations(point, pictures, reach), Clusters(point, pictures)
+    if not np.min(correlations.curves.dof) >= 9:
+        draft.flag(point, ONE_SNAPSHOT)
+    found: dict[tuple[str, str], dict[str, Estimate]] = {}
     for a, b in itertools.combinations_with_replacement(range(len(names)), 2):
-        curve = Samples(correlations.sums[:, a, b], correlations.weights)
-        # What a random scatter of this many sites would show by chance.
-        floor = 4 * math.sqrt(
-            abs(mean[a, a, 0] * mean[b, b, 0]) / (2 * point.sites * len(pictures))
-        )
-        own = found[names[a], names[b]] = {}
-        columns = {"correlation": mean[a, b], "correlation_stderr": error[a, b]}
-        draft.add(
-            "correlation",
-            point,
-            species=names[a],
-            other=names[b],
-            distance=np.arange(reach + 1),
-            **columns,
-        )
+        rows = {"species": names[a], "other": names[b]}
+        curve = correlations.curves.at((a, b))
+        draft.add("correlation", point, **rows, distance=np.arange(reach + 1), correlation=curve)
         if a == b:
-            own["length"] = _length(curve, fit, floor + 1e-12)
-            own["cluster_size"] = _add_clusters(
-                draft, point, names[a], Samples(clusters.sums[:, a], clusters.weights)
-            )
-        elif 0 < (top := int(mean[a, b].argmax())) < reach and mean[a, b, top] > floor + 1e-12:
-            own["peak_distance"] = curve.jackknife(partial(lattice.peak_position, near=top))
+            own = {"length": correlations.length(a, fit), "cluster_size": clusters.mean_size(a)}
+            smallest, number = clusters.by_octave(a)
+            sizes = {"smallest": smallest, "largest": 2 * smallest - 1}
+            draft.add("clusters", point, species=names[a], **sizes, clusters=number)
+            if clusters.has_a_giant(a):
+                draft.flag(point, SPANNING, **rows)
+        else:
+            own = {"peak_distance": correlations.peak_distance(a, b)}
+        if np.isnan(next(iter(own.values())).value):
+            draft.flag(point, NO_LENGTH if a == b else NO_PEAK, **rows)
+        found[names[a], names[b]] = own
     return found
 
 
-def _planes(point: Point, picture: Picture) -> list[np.ndarray]:
-    snapshot, indices = point.snapshot(picture), map(point.species.index, point.organisms)
-    return [snapshot == k if snapshot.ndim == 2 else snapshot[k] for k in indices]
-
-
-def _samples(pictures: list[Picture], measure: Callable[[Picture], Floats]) -> Samples:
-    """A sample for each replica, or blocks of a lone replica's snapshots."""
-    replicas = [
-        list(own)
-        for _, own in itertools.groupby(pictures, lambda one: (id(one.source.file), one.replica))
-    ]
-    if len(replicas) == 1:
-        return blocked(Samples.of(np.array([measure(one) for one in pictures])))
-    sums = [sum(measure(one) for one in own) for own in replicas]
-    return Samples(np.array(sums), np.array([len(own) for own in replicas], float))
-
-
-def _length(curve: Samples, fit: tuple[int, int], floor: float) -> tuple[Any, Any]:
-    standing = np.cumprod(curve.mean()[fit[0] : fit[1] + 1] > floor).sum()
-    if standing < 2:
-        return _GAP
-    return curve.jackknife(
-        partial(lattice.decay_length, distances=range(fit[0], fit[0] + standing))
-    )
-
-
-def _cluster_moments(point: Point, picture: Picture) -> Floats:
-    """For each species: the sum of sizes, of their squares, and the number in each octave."""
-    rows = []
-    for plane in _planes(point, picture):
-        sizes = lattice.cluster_sizes(plane > 0, point.neighbours == 8).astype(float)
-        rows.append(
-            [sizes.sum(), sizes @ sizes, *np.bincount(np.frexp(sizes)[1] - 1, minlength=_OCTAVES)]
-        )
-    return np.array(rows)
-
-
-def _add_clusters(draft: Draft, point: Point, species: str, samples: Samples) -> tuple[Any, Any]:
-    """Returns the mean size of the cluster that an occupied site is in."""
-    number, error = (values[2:] for values in samples.jackknife())
-    octaves = np.arange(len(np.trim_zeros(number, "b")))
-    sizes = {"smallest": 2**octaves, "largest": 2 ** (octaves + 1) - 1}
-    draft.add(
-        "clusters",
-        point,
-        species=species,
-        **sizes,
-        clusters=number[octaves],
-        clusters_stderr=error[octaves],
-    )
-    return samples.jackknife(lambda means: ratio(means[..., 1], means[..., 0]))
+VERB = Verb(
+    spatial,
+    "clumping between species, correlation lengths, clusters",
+    place=90,
+    options=(
+        *WINDOW,
+        Option("--fit", "distances to fit (default: 1 6)", type=int, nargs=2, metavar="R"),
+    ),
+    tables={
+        "spatial": "species other replicas clumping± length± peak_distance± cluster_size± settled "
+        "present caveats",
+        "clumping": "time species other clumping±",
+        "correlation": "species other distance correlation±",
+        "clusters": "species smallest largest clusters±",
+    },
+    figure="hpcsim_analysis.figures.spatial:draw",
+    section=Section("Spatial structure", "spatial"),
+)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from hpcsim_analysis.caveats import Caveat
 from hpcsim_analysis.errors import NotApplicable
 from hpcsim_analysis.finding import Draft, Finding
 from hpcsim_analysis.reading.point import Point
@@ -15,7 +16,8 @@ from hpcsim_analysis.theories.base import FixedPoint, Theory
 from hpcsim_analysis.theories.efficiency import BINS, TRAITS, InheritedEfficiency
 from hpcsim_analysis.theories.mean_field import MeanField
 from hpcsim_analysis.theories.pair import PairApproximation
-from hpcsim_analysis.verbs.windows import thinned_window
+from hpcsim_analysis.verb import EVERY, WINDOW, Section, Verb
+from hpcsim_analysis.windows import thinned_window
 
 
 def theory(
@@ -27,13 +29,14 @@ def theory(
     where: Selection = None,
 ) -> Finding:
     """The theories' densities through presses and pulses, and their fixed points."""
-    draft = Draft("theory", load(files, where))
+    draft = Draft[range](VERB, load(files, where))
     for point in draft.results.points:
         window, curves = thinned_window(draft, point, start, end, every), {}
         for name, own in _theories(draft, point).items():
             curves[name], ends = own.follow(own.start(*_start(point)), window)
             if np.isnan(curves[name]).any():
-                draft.note(f"the {name} solution runs away or cannot be followed to the end", point)
+                explanation = f"the {name} solution runs away or cannot be followed to the end"
+                draft.flag(point, Caveat("theory breaks off", explanation))
             rules = None
             for stage, state in zip(point.stored["stages"], ends, strict=False):
                 if stage["parameters"] != rules:
@@ -47,11 +50,11 @@ def theory(
         )
         pair = curves.get("pair", curves["mean_field"] if mixed else math.nan)
         draft.add_by_time("theory", point, window, mean_field=curves["mean_field"], pair=pair)
-        draft.extras[point] = window
-    return draft.finish("theory", "fixed-points", "eigenvalues", "traits", "distribution")
+        draft.details[point] = window
+    return draft.finish()
 
 
-def _theories(draft: Draft, point: Point) -> dict[str, Theory]:
+def _theories(draft: Draft[range], point: Point) -> dict[str, Theory]:
     model = point.stored["model"]
     if model.get("theory") == "inherited-efficiency":
         draft.note(
@@ -72,13 +75,13 @@ def _start(point: Point) -> tuple[Floats, Floats | None]:
     """A random start's densities, or the densities and pairs of a lattice that was given."""
     if point.stored["start"] is not None:
         return np.array(point.stored["start"]), None
-    count, means = len(point.species), window_samples(point, ("counts", "pairs"), range(1)).mean()
+    count, means = len(point.species), window_samples(point, ("counts", "pairs"), range(1)).mean
     pairs, (a, b) = np.zeros((count, count)), np.transpose(point.pairs)
     pairs[a, b] = pairs[b, a] = point.pair_probabilities(means[count:])
     return means[:count], pairs
 
 
-def _add_fixed_point(draft: Draft, own: Theory, fixed: FixedPoint, **which: Any) -> None:
+def _add_fixed_point(draft: Draft[range], own: Theory, fixed: FixedPoint, **which: Any) -> None:
     point, values = own.point, fixed.eigenvalues
     rounding = 1e-7 * max(1e-9, np.abs(values).max())
     real, imaginary = (
@@ -102,3 +105,22 @@ def _add_fixed_point(draft: Draft, own: Theory, fixed: FixedPoint, **which: Any)
         draft.add("traits", point, since=since, species=point.species, mean=shares @ TRAITS)
         for name, share in zip(point.species, shares, strict=True):
             draft.add("distribution", point, since=since, species=name, trait=TRAITS, share=share)
+
+
+VERB = Verb(
+    theory,
+    "mean-field and pair approximations, and their fixed points",
+    place=110,
+    options=(*WINDOW, EVERY),
+    tables={
+        "theory": "time species mean_field pair",
+        "fixed-points": "theory since fixed_point species density stability leading_real "
+        "leading_imaginary",
+        "eigenvalues": "theory since fixed_point real imaginary",
+        "traits": "since species mean",
+        "distribution": "since species trait share",
+    },
+    figure="hpcsim_analysis.figures.theory:draw",
+    section=Section("Theory", "fixed-points"),
+    also_printed=("fixed-points", "traits"),
+)

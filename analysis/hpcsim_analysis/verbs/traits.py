@@ -8,41 +8,40 @@ from hpcsim_analysis.errors import NotApplicable
 from hpcsim_analysis.finding import Draft, Finding
 from hpcsim_analysis.reading.file import TRAIT_SCALE
 from hpcsim_analysis.reading.results import Files, Selection, load
+from hpcsim_analysis.statistics.averages import lasting, window_samples
 from hpcsim_analysis.statistics.samples import Floats, ratio
-from hpcsim_analysis.verbs.windows import steady_samples, steady_window
+from hpcsim_analysis.verb import WINDOW, Section, Verb
+from hpcsim_analysis.windows import flag_errors, judge_window, steady_window
 
 
 def traits(
     files: Files, *, start: float | None = None, end: float | None = None, where: Selection = None
 ) -> Finding:
     """Each species' mean trait and its distribution, over all individuals in a window of time."""
-    draft = Draft("traits", load(files, where))
+    draft = Draft[None](VERB, load(files, where))
     for point in draft.results.points:
-        if not point.stored["trait"]:
+        if not point.trait:
             model = point.settings["model"]
             raise NotApplicable(f"{model} has no inherited trait to record; evolving-lv has one")
         window = steady_window(draft, point, start, end)
-        samples, replicas = steady_samples(draft, point, ("counts", "trait_sums"), window)
-        mean, error = samples.jackknife(_mean_trait)
+        settled, replicas = judge_window(draft, point, window), int(lasting(point, window).sum())
+        mean = window_samples(point, ("counts", "trait_sums"), window).estimate(_mean_trait)
         draft.add(
-            "traits", point, species=point.species, mean=mean, mean_stderr=error, replicas=replicas
+            "traits", point, species=point.species, mean=mean, replicas=replicas, settled=settled
         )
+        flag_errors(draft, point, replicas, mean)
 
         count, bins = point.columns("trait_histograms")
-        samples = steady_samples(draft, point, ("trait_histograms",), window)[0]
-        density, density_error = samples.jackknife()
-        shares, share_errors = samples.jackknife(partial(_shares, bins))
+        samples = window_samples(point, ("trait_histograms",), window)
         draft.add(
             "distribution",
             point,
             species=np.repeat(point.species, bins),
             trait=np.tile((np.arange(bins) + 0.5) / bins, count),
-            density=density,
-            density_stderr=density_error,
-            share=shares,
-            share_stderr=share_errors,
+            density=samples.estimate(),
+            share=samples.estimate(partial(_shares, bins)),
         )
-    return draft.finish("traits", "distribution")
+    return draft.finish()
 
 
 def _mean_trait(means: Floats) -> Floats:
@@ -53,3 +52,17 @@ def _mean_trait(means: Floats) -> Floats:
 def _shares(bins: int, means: Floats) -> Floats:
     histograms = means.reshape(*means.shape[:-1], -1, bins)
     return ratio(histograms, histograms.sum(axis=-1, keepdims=True)).reshape(means.shape)
+
+
+VERB = Verb(
+    traits,
+    "means and distributions of the inherited trait",
+    place=80,
+    options=WINDOW,
+    tables={
+        "traits": "species mean± replicas settled caveats",
+        "distribution": "species trait density± share±",
+    },
+    figure="hpcsim_analysis.figures.traits:draw",
+    section=Section("Traits", "traits"),
+)

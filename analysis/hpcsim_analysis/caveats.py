@@ -1,0 +1,74 @@
+"""Caveats, and those that the files themselves put on every verb's numbers."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcsim_analysis.errors import NotApplicable
+from hpcsim_analysis.reading.file import HIT_LIMIT, STOPPED_EXTINCT
+from hpcsim_analysis.reading.point import Point
+from hpcsim_analysis.reading.results import Results
+
+
+class Caveat(NamedTuple):
+    """The label stands beside the number and under the figure. A note gives the explanation."""
+
+    label: str
+    explanation: str  # the reason, and what to do about it
+
+
+_UNFINISHED, _GUESSED, _OLD_PULSE = "unfinished run", "guessed background", "pulse refills"
+_ENDINGS = {
+    HIT_LIMIT: ("replicas ran away", "the population limit"),
+    STOPPED_EXTINCT: ("replicas stopped", "an extinction"),
+}
+
+
+def of_point(point: Point) -> list[str]:
+    """Labels, which `of_results` explains."""
+    holds = {
+        _UNFINISHED: not all(source.done.all() for source in point.sources),
+        _GUESSED: _background_is_guessed(point),
+        _OLD_PULSE: point.background != point.stored["empty"] and bool(point.settings["pulse"]),
+    }
+    holds |= {label: bool(_ended(point, ending)) for ending, (label, _) in _ENDINGS.items()}
+    return [label for label in holds if holds[label]]
+
+
+def of_results(results: Results) -> list[str]:
+    points = results.points
+    whole = sum(point.whole for point in points)
+    planned = sum(len(source.done) for point in points for source in point.sources)
+    if not whole:
+        raise NotApplicable(f"none of the {planned:,} replicas is whole yet; resume the run")
+    notes, labels = [], of_point(points[0])
+    if whole < planned:
+        notes.append(f"{_UNFINISHED}: using the {whole:,} of {planned:,} replicas that are whole")
+    for ending, (label, why) in _ENDINGS.items():
+        if count := sum(_ended(point, ending) for point in points):
+            notes.append(
+                f"{label}: {count:,} of {whole:,} replicas stopped at {why}, and have no data "
+                "after that"
+            )
+    if _GUESSED in labels:
+        notes.append(
+            f"{_GUESSED}: {points[0].background} is taken for the background, so it is left out of "
+            "figures and extinctions. The experiment's key background settles that"
+        )
+    if _OLD_PULSE in labels:
+        notes.append(
+            f"{_OLD_PULSE}: this run did not know {points[0].background} as the background, so "
+            "its pulses may have filled sites in place of clearing them. Run it again"
+        )
+    return notes
+
+
+def _background_is_guessed(point: Point) -> bool:
+    if point.background is None or point.background.casefold() == "empty":
+        return False
+    return bool(point.stored.get("background_guessed", "reactions" in point.stored["model"]))
+
+
+def _ended(point: Point, ending: int) -> int:
+    early = point.last_steps < point.steps
+    return int(np.sum(point.of_replicas("ending")[early] == ending)) if early.any() else 0

@@ -1,0 +1,50 @@
+"""Finding the point that does all that another does, but for a perturbation."""
+
+import json
+from functools import cached_property
+
+from hpcsim_analysis.reading.point import CONTROL, Point
+from hpcsim_analysis.reading.results import Results
+
+
+class Controls:
+    def __init__(self, results: Results) -> None:
+        self._results = results
+
+    def of(self, point: Point, at: int) -> Point | None:
+        """Its own control, or in a paired sweep, the point at which this perturbation is idle."""
+        if self._results.has_controls:
+            return self._twins.get(_place(point))
+        return self._by_signature.get(_signature(point, at)) if point.settings["paired"] else None
+
+    def stands_in(self, point: Point, at: int) -> bool:
+        """Whether this point of a paired sweep is itself the control of that perturbation."""
+        paired = point.settings["paired"] and not self._results.has_controls
+        return bool(paired and _signature(point, at) == _signature(point))
+
+    @cached_property
+    def _twins(self) -> dict[str, Point]:
+        return {_place(point): point for point in self._results.unselected if point.is_control}
+
+    @cached_property
+    def _by_signature(self) -> dict[str, Point]:
+        return {_signature(point): point for point in self._results.unselected}
+
+
+def _place(point: Point) -> str:
+    return json.dumps([value for key, value in point.swept.items() if key != CONTROL])
+
+
+def _signature(point: Point, without: int | None = None) -> str:
+    """What a point does, leaving out idle perturbations and those at one time."""
+    settings = {key: item for key, item in point.settings.items() if key != "replicas"}
+    if "seed" not in point.swept:  # files with other seeds only add replicas
+        del settings["seed"]
+    values, changes = dict(settings["parameters"]), []
+    for press in sorted(settings["press"], key=lambda press: press["at"]):
+        real = {key: new for key, new in press.items() if key != "at" and new != values[key]}
+        if real and press["at"] != without:
+            values |= real
+            changes.append([press["at"], real])
+    pulses = [pulse for pulse in settings["pulse"] if pulse["remove"] and pulse["at"] != without]
+    return json.dumps(settings | {"press": changes, "pulse": pulses}, sort_keys=True)

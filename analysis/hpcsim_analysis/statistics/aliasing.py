@@ -1,0 +1,73 @@
+"""Whether the records are close enough to show a cycle as it is.
+
+Records that are further apart than half a period show a slower cycle that is not there. The sums
+of the counts between records tell the two apart: a slow cycle is in them too, and a fast one has
+been averaged away.
+"""
+
+import numpy as np
+from scipy import fft
+
+from hpcsim_analysis.reading.point import Point
+from hpcsim_analysis.statistics.averages import window_samples
+from hpcsim_analysis.statistics.cycles import centred_series
+from hpcsim_analysis.statistics.samples import Floats, ratio
+
+SHORTEST_PERIOD = 3  # records
+
+# A cycle of three records or more keeps 0.83 of its size in the sums, and an aliased one 0.41.
+_KEPT_OF_A_CYCLE = 0.62
+_KEPT_OF_ALL = 0.85  # of the variance, if nothing fast is to hide in the records
+# To alias into such a cycle, a species must turn by 4.2 radians from one record to the next. It
+# turns no faster than its individuals are replaced.
+_MOST_TURNOVER = 4
+
+
+class Resolution:
+    def __init__(self, point: Point, window: range) -> None:
+        turnover, count = _turnover(point, window), len(point.species)
+        self._sure = turnover * point.every < _MOST_TURNOVER
+        self._possible = (turnover < _MOST_TURNOVER) & point.keeps_between & (point.every > 1)
+        window = window[window[0] == 0 :]  # no steps lie before the first record
+        self._frequencies = fft.rfftfreq(len(window))
+        self._own, self._summed = np.zeros((2, len(self._frequencies), count))
+        self._shared = np.zeros(self._own.shape, complex)
+        if (self._possible & ~self._sure).any():
+            for series in centred_series(point, ("counts", "count_sums"), window):
+                own, summed = np.split(fft.rfft(series, axis=0), 2, axis=1)
+                self._own += np.abs(own) ** 2
+                self._summed += np.abs(summed / point.every) ** 2
+                self._shared += own.conj() * summed / point.every
+
+    def shows(self, species: int, frequency: float) -> bool:
+        """Whether a cycle of this frequency, in cycles a record, is really there."""
+        if frequency * SHORTEST_PERIOD > 1 or self._sure[species]:
+            return frequency * SHORTEST_PERIOD <= 1
+        near = np.abs(self._frequencies - frequency) <= max(0.12 * frequency, self._frequencies[1])
+        kept = ratio(abs(self._shared[near, species].sum()), self._own[near, species].sum())
+        return bool(self._possible[species] and kept > _KEPT_OF_A_CYCLE)
+
+    def hides_nothing(self, species: int) -> bool:
+        kept = ratio(self._summed[:, species].sum(), self._own[:, species].sum())
+        return bool(self._sure[species] or (self._possible[species] and kept > _KEPT_OF_ALL))
+
+
+def _turnover(point: Point, window: range) -> Floats:
+    """Births or deaths a step for each individual of a species. Rules that are code have turns."""
+    count, reactions = len(point.species), point.stored["model"].get("reactions")
+    if reactions is None:
+        return np.full(count, 1.5)
+    means = window_samples(point, ("counts", "pairs"), window[:: len(window) // 50 + 1]).mean
+    densities, pairs = means[:count], point.pair_probabilities(means[count:])
+    stage = [stage for stage in point.stored["stages"] if stage["at"] < window[-1]][-1]
+    events = np.zeros(count)
+    for reaction, rate in zip(reactions, stage["rates"], strict=True):
+        before = tuple(sorted(reaction["before"]))
+        flux = rate * (
+            densities[before[0]] if len(before) == 1 else pairs[point.pairs.index(before)]
+        )
+        change = np.bincount(reaction["after"], minlength=count) - np.bincount(
+            before, minlength=count
+        )
+        events += flux * np.abs(change) / 2
+    return np.nan_to_num(ratio(events, densities))

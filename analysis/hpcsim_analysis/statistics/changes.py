@@ -1,0 +1,91 @@
+"""Changes of the densities: from one window to another, or from a control."""
+
+import numpy as np
+
+from hpcsim_analysis.reading.point import Integers, Point, Window
+from hpcsim_analysis.statistics.averages import (
+    curve_samples,
+    grouped,
+    lasting,
+    moments,
+    replica_means,
+    window_samples,
+)
+from hpcsim_analysis.statistics.samples import Estimate, Floats, Samples, SeriesSamples
+
+_TIME_BINS = 256
+_FEWEST_JUMPS = 10
+
+
+def change(point: Point, before: Window, after: Window) -> Estimate:
+    """Replica by replica. A lone one has an error if both windows are long."""
+    differences = _complete(replica_means(point, after) - replica_means(point, before))
+    if (
+        len(differences) == 1 == point.whole
+        and isinstance(before, range)
+        and isinstance(after, range)
+    ):
+        then, now = (window_samples(point, ("counts",), one).estimate() for one in (before, after))
+        return now.minus(then)
+    return Samples.of(differences).estimate()
+
+
+def difference(point: Point, control: Point, window: Window) -> Estimate:
+    """Between each replica and its twin in the control."""
+    ours, theirs = twins(point, control)
+    differences = _complete(
+        replica_means(point, window)[ours] - replica_means(control, window)[theirs]
+    )
+    if len(differences) == 1 == point.whole == control.whole and len(window) > 1:
+        bins = min(len(window), _TIME_BINS)
+        (own, weights), (other, _) = (
+            grouped(p, ("counts",), window, 1, bins) for p in (point, control)
+        )
+        return SeriesSamples.of(own[0] - other[0], weights[0]).estimate()
+    return Samples.of(differences).estimate()
+
+
+def differences_over_time(point: Point, control: Point, steps: Integers) -> Estimate:
+    """By step and species. It is paired if both have the same replicas throughout."""
+    if same_replicas(point, control, steps) and lasting(point, steps).all():
+        return curve_samples(point, steps, control).estimate()
+    ours, theirs = moments(point, steps), moments(control, steps)
+    return Estimate(ours.mean - theirs.mean, np.hypot(ours.stderr, theirs.stderr), np.nan)
+
+
+def same_replicas(point: Point, control: Point, window: Window) -> bool:
+    """Whether each replica that lasts through the window has a twin that does."""
+    if point.identities() != control.identities():
+        return False
+    return bool((lasting(point, window) == lasting(control, window)).all())
+
+
+def with_lone_error(point: Point, jump: Estimate, steps: int, *windows: range) -> Estimate:
+    """An error for what one replica did in a few steps, from what it does in as many elsewhere.
+
+    That is the larger of the windows' scatters. Each birth or death of the jump adds to it.
+    """
+    lag, scatters = -(-steps // point.every), []
+    for window in windows:
+        history = curve_samples(point, window).mean
+        if len(history) > _FEWEST_JUMPS * lag:
+            scatters.append(
+                (np.var(history[lag:] - history[:-lag], axis=0), len(history) // lag - 1)
+            )
+    if not scatters:
+        return jump
+    variances, dofs = zip(*scatters, strict=True)
+    variance = np.max(variances, axis=0) + np.abs(jump.value) / point.sites
+    return Estimate(jump.value, np.sqrt(variance), min(dofs))
+
+
+def twins(point: Point, control: Point) -> tuple[Integers, Integers]:
+    """The numbers, among the whole replicas of each, of those that share their random streams."""
+    theirs = {identity: number for number, identity in enumerate(control.identities())}
+    both = [(number, theirs[i]) for number, i in enumerate(point.identities()) if i in theirs]
+    ours, others = np.array(both, np.int64).reshape(-1, 2).T
+    return ours, others
+
+
+def _complete(differences: Floats) -> Floats:
+    return differences[np.isfinite(differences[:, 0])]

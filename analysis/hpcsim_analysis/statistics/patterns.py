@@ -1,0 +1,111 @@
+"""Correlation lengths and cluster sizes from many snapshots. Species count among the organisms."""
+
+import itertools
+import math
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from hpcsim_analysis.reading.point import Integers, Picture, Point
+from hpcsim_analysis.statistics import lattice
+from hpcsim_analysis.statistics.samples import Estimate, Floats, Samples, SeriesSamples, ratio
+
+_OCTAVES = 41
+_STANDS_OUT = 3.5  # errors, for each distance of a fit
+_PEAK_STANDS_OUT = 5  # more, since a peak is looked for at every distance
+_ENOUGH_DOF = 9
+_GIANT = 0.1  # of the lattice
+
+
+class Correlations:
+    def __init__(self, point: Point, pictures: list[Picture], reach: int) -> None:
+        self._samples = _samples(
+            pictures, lambda one: lattice.axis_correlations(_planes(point, one), reach)
+        )
+        self.curves = self._samples.estimate()  # by the two species and the distance
+        # Snapshots of one replica may be alike, so the formula is only a lower bound for them.
+        # It is safe with one snapshot a replica, which few samples must make do with.
+        sampled = np.min(self.curves.dof) >= _ENOUGH_DOF
+        count = len(pictures) if sampled else len(_by_replica(pictures))
+        chance = lattice.chance_correlations(self.curves.value, point.sites) / math.sqrt(count)
+        self._noise = np.zeros_like(self.curves.value) + chance[:, :, None] + 1e-12
+        if sampled:
+            self._noise = np.maximum(self._noise, self.curves.stderr)
+        elif len(self._samples.shifts) > 1 and not isinstance(self._samples, SeriesSamples):
+            lowest = self._noise * math.sqrt(count / len(pictures))
+            pooled = np.sqrt(np.square(self.curves.stderr[..., 1:]).mean(axis=-1, keepdims=True))
+            self._noise = np.minimum(self._noise, np.maximum(lowest, 1.5 * pooled))
+
+    def length(self, species: int, fit: tuple[int, int]) -> Estimate:
+        curve = self._samples[species, species]
+        distances = range(fit[0], min(fit[1] + 1, len(curve.mean)))
+        values, noise = curve.mean[distances], self._noise[species, species, distances]
+        if len(values) < 2 or values[1] < lattice.FAINT * values[0]:
+            return Estimate.gap()
+        clear = (np.maximum(values, lattice.FAINT * values[0]) > _STANDS_OUT * noise).all()
+        falls = values[0] - values[-1] > _STANDS_OUT * noise[0]
+        return curve.estimate(partial(lattice.decay_length, distances=distances)).only(
+            clear and falls
+        )
+
+    def peak_distance(self, a: int, b: int) -> Estimate:
+        """The peak must rise above 0, fall again, and be sharp enough to have one place."""
+        curve, noise = self._samples[a, b], self._noise[a, b]
+        top = int(curve.mean.argmax())
+        if not 0 < top < len(curve.mean) - 1:
+            return Estimate.gap()
+        height = curve.mean[top] - max(0, curve.mean[top:].min())
+        drops = curve.estimate(lambda c: c[..., top, None] - c)
+        margin = np.where(drops.dof >= _ENOUGH_DOF, 2 * drops.stderr, noise)
+        rivals = np.flatnonzero(drops.value < margin)
+        clear = height > _PEAK_STANDS_OUT * noise[top] and np.abs(rivals - top).max(initial=0) <= 1
+        return curve.estimate(partial(lattice.peak_position, near=top)).only(clear)
+
+
+class Clusters:
+    def __init__(self, point: Point, pictures: list[Picture]) -> None:
+        self._samples, self._sites = _samples(pictures, partial(_moments, point)), point.sites
+
+    def mean_size(self, species: int) -> Estimate:
+        """Of the cluster that an occupied site is in."""
+        return self._samples[species].estimate(lambda means: ratio(means[..., 1], means[..., 0]))
+
+    def has_a_giant(self, species: int) -> bool:
+        return bool(self._samples.mean[species, 1] > (_GIANT * self._sites) ** 2)
+
+    def by_octave(self, species: int) -> tuple[Integers, Estimate]:
+        """The smallest size of each octave, and the number of clusters in it."""
+        number = self._samples[species, 2:].estimate()
+        octaves = np.arange(len(np.trim_zeros(number.value, "b")))
+        return 2**octaves, number.at(octaves)
+
+
+def _planes(point: Point, picture: Picture) -> list[np.ndarray]:
+    snapshot, indices = point.snapshot(picture), map(point.species.index, point.organisms)
+    return [snapshot == k if snapshot.ndim == 2 else snapshot[k] for k in indices]
+
+
+def _by_replica(pictures: list[Picture]) -> list[list[Picture]]:
+    same = itertools.groupby(pictures, lambda one: (id(one.source.file), one.replica))
+    return [list(own) for _, own in same]
+
+
+def _samples(pictures: list[Picture], measure: Callable[[Picture], Floats]) -> Samples:
+    """A sample for each replica, or the series of a lone replica's snapshots."""
+    replicas = _by_replica(pictures)
+    if len(replicas) == 1:
+        return SeriesSamples.of(np.array([measure(one) for one in pictures]))
+    sums = [sum(measure(one) for one in own) for own in replicas]
+    return Samples.of(np.array(sums), np.array([len(own) for own in replicas], float))
+
+
+def _moments(point: Point, picture: Picture) -> Floats:
+    """For each species: the sum of sizes, of their squares, and the number in each octave."""
+    rows = []
+    for plane in _planes(point, picture):
+        sizes = lattice.cluster_sizes(plane > 0, point.neighbours == 8).astype(float)
+        rows.append(
+            [sizes.sum(), sizes @ sizes, *np.bincount(np.frexp(sizes)[1] - 1, minlength=_OCTAVES)]
+        )
+    return np.array(rows)

@@ -1,0 +1,79 @@
+"""How a verb declares itself. Each file in `verbs` has a function of its name, and a `VERB`."""
+
+import importlib
+import math
+import pkgutil
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from hpcsim_analysis.finding import Finding
+    from hpcsim_analysis.reading.results import Results
+
+
+class Option:
+    """A flag of the command, with what argparse needs. Its `dest` is the function's argument."""
+
+    def __init__(self, flag: str, help: str, **details: Any) -> None:
+        self.flag, self.details = flag, {"help": help, **details}
+
+
+@dataclass(frozen=True)
+class Section:
+    """A verb's part of the report."""
+
+    heading: str
+    table: str | None = None
+    wanted: "Callable[[Results, Finding], bool]" = lambda *_: True
+
+
+@dataclass(frozen=True)
+class Verb:
+    function: Callable[..., Any]
+    summary: str
+    place: int  # in the help and the report
+    options: tuple[Option, ...] = ()
+    # Each table's columns, the main table first. `x±` stands for x, x_stderr and x_ci95.
+    tables: Mapping[str, str] = field(default_factory=dict)
+    figure: str = ""  # "module:function"; only named, since matplotlib is slow to import
+    section: Section | None = None
+    also_printed: tuple[str, ...] = ()  # tables that the command shows without being asked
+    writes: str | None = None  # the ending of the file that it writes in place of a table
+
+    @property
+    def name(self) -> str:
+        return self.function.__name__
+
+
+def verb_names() -> list[str]:
+    return [module.name for module in pkgutil.iter_modules([str(Path(__file__).parent / "verbs")])]
+
+
+def find_verb(name: str) -> Verb:
+    verb: Verb = importlib.import_module(f"hpcsim_analysis.verbs.{name}").VERB
+    return verb
+
+
+def all_verbs() -> list[Verb]:
+    return sorted(map(find_verb, verb_names()), key=lambda verb: verb.place)
+
+
+def time(text: str) -> float:
+    if not math.isfinite(float(text)):
+        raise ValueError
+    return float(text)
+
+
+# Options that several verbs share.
+WINDOW = (
+    Option("--from", "the window's first step", dest="start", type=time, metavar="T"),
+    Option("--to", "the window's last step", dest="end", type=time, metavar="T"),
+)
+EVERY = Option("--every", "a row only every so many steps", type=int, metavar="STEPS")
+AXES = (
+    Option("--x", "the swept key along the horizontal axis", metavar="KEY"),
+    Option("--y", "the swept key along the vertical axis", metavar="KEY"),
+)
+REPLICA = Option("--replica", "counted from 0 (default: 0)", type=int, metavar="N")

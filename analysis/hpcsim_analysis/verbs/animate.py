@@ -1,0 +1,50 @@
+"""`animate`: the snapshots as a GIF."""
+
+import os
+
+import numpy as np
+
+from hpcsim_analysis.errors import AnalysisError
+from hpcsim_analysis.finding import Draft, Finding
+from hpcsim_analysis.reading.point import Picture
+from hpcsim_analysis.reading.results import Files, Selection, load
+from hpcsim_analysis.verb import REPLICA, WINDOW, Option, Verb
+from hpcsim_analysis.verbs.snapshots import gather_pictures
+
+
+def animate(
+    files: Files,
+    output: str | os.PathLike[str],
+    *,
+    replica: int = 0,
+    start: float = 0,
+    end: float | None = None,
+    fps: float = 10,
+    where: Selection = None,
+) -> Finding:
+    """Write one replica's snapshots as a GIF. The finding lists its frames."""
+    from hpcsim_analysis.figures.snapshots import write_gif
+
+    if not 0.1 <= fps <= 50:
+        raise AnalysisError(f"--fps {fps:g} must be from 0.1 to 50")
+    draft = Draft[list[Picture]](VERB, load(files, where))
+    found = gather_pictures(draft, replica, start, end)
+    point, pictures = next(iter(found.items()))
+    if len(found) > 1:
+        draft.note(f"this shows {point.label}; choose another point with --where")
+    write_gif(draft.results, point, pictures, output, fps)
+    draft.add(
+        "frames", point, replica=replica, time=np.array([picture.time for picture in pictures])
+    )
+    return draft.finish()
+
+
+VERB = Verb(
+    animate,
+    "the snapshots as a GIF",
+    place=120,
+    options=(*WINDOW, REPLICA, Option("--fps", "frames a second (default: 10)", type=float)),
+    tables={"frames": "replica time"},
+    figure="hpcsim_analysis.figures.snapshots:draw",
+    writes=".gif",
+)

@@ -1,0 +1,36 @@
+"""`sweep`: the steady values as a curve or a map."""
+
+from hpcsim_analysis.errors import NotApplicable
+from hpcsim_analysis.finding import Draft, Finding
+from hpcsim_analysis.reading.results import Files, Selection, load
+from hpcsim_analysis.verb import AXES, WINDOW, Section, Verb
+from hpcsim_analysis.verbs.steady import COLUMNS, add_steady_values
+
+
+def sweep(
+    files: Files,
+    *,
+    x: str | None = None,
+    y: str | None = None,
+    start: float | None = None,
+    end: float | None = None,
+    where: Selection = None,
+) -> Finding:
+    """The steady values, drawn as a curve over one swept key or as a map over two."""
+    draft = Draft[None](VERB, load(files, where))
+    if not draft.results.axes:
+        raise NotApplicable("there is only one point; the experiment would need a [sweep]")
+    draft.axes = draft.results.ordered_axes(x, y)
+    return add_steady_values(draft, start, end)
+
+
+VERB = Verb(
+    sweep,
+    "a curve over one swept key, or a map over two",
+    place=50,
+    options=(*WINDOW, *AXES),
+    tables={"sweep": COLUMNS},
+    figure="hpcsim_analysis.figures.sweep:draw",
+    # Over one key it would repeat `steady`.
+    section=Section("Over the sweep", wanted=lambda results, _: len(results.axes) > 1),
+)

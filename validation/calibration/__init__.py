@@ -1,0 +1,1 @@
+"""Experiments with known answers, and what the analysis must make of them."""

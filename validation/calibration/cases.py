@@ -1,0 +1,473 @@
+"""The experiments, each with what is true of it."""
+
+import math
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+from scipy import ndimage
+
+from calibration.criteria import REPLICAS, Case, Number, Verdict
+from calibration.exact import NoisyVoter, parabola_top
+
+MOST = REPLICAS[-1]
+ALWAYS, LONE, FEW = REPLICAS, REPLICAS[:1], REPLICAS[:2]
+
+FLIPS = NoisyVoter(("empty", "A"), {("empty", "A"): 0.06, ("A", "empty"): 0.14})
+CHAIN = NoisyVoter(
+    ("empty", "A", "B"),
+    {("empty", "A"): 0.2, ("A", "empty"): 0.2, ("A", "B"): 0.04, ("B", "empty"): 0.1},
+    size=128,
+)
+RING = NoisyVoter(
+    tuple("ABCDEFGH"), dict.fromkeys(zip("ABCDEFGH", "BCDEFGHA", strict=True), 0.4), size=16
+)
+
+A = "species == 'A'"
+alarm, found = partial(Verdict, true=False), partial(Verdict, true=True)
+
+
+def cases() -> Iterator[Case]:
+    yield from _steady_states()
+    yield from _drifts()
+    yield from _presses()
+    yield from _idle_perturbations()
+    yield from _controls()
+    yield from _extinctions()
+    yield from _patterns()
+    yield from _cycles()
+
+
+def _steady_states() -> Iterator[Case]:
+    model = NoisyVoter(FLIPS.species, FLIPS.rates, copying=1.0, size=16)
+    density, variance = model.stationary[1], model.covariance[1, 1].mean()
+    last = {"verb": "series", "options": {"start": 1000}, "rows": A}
+    yield Case(
+        "steady",
+        "Sites flip and copy their neighbours, with a memory of 5 steps, for 1,000 steps.",
+        model.experiment(steps=1000),
+        [
+            Number(**last, column="mean", truth=density),
+            Number(**last, column="variance", truth=lambda n: variance * (n - 1) / n),
+            Number(verb="steady", rows=A, column="density", truth=density),
+            Number(verb="steady", rows=A, column="clumping", truth=model.clumping(1, 1)),
+            Number(verb="steady", rows=A, column="density_if_present", truth=density),
+            found(verb="steady", says="settled == 'yes'"),
+            alarm(verb="steady", says="settled == 'no'"),
+            found(verb="oscillation", says="oscillates == 'no'"),
+            alarm(verb="oscillation", says="oscillates == 'yes'"),
+        ],
+    )
+    yield Case(
+        "short",
+        "The same for only 100 steps.",
+        model.experiment(steps=100),
+        [
+            Number(verb="steady", rows=A, column="density", truth=density),
+            Number(verb="steady", rows=A, column="clumping", truth=model.clumping(1, 1)),
+            found(verb="steady", says="settled == 'yes'"),
+            alarm(verb="steady", says="settled == 'no'"),
+            alarm(verb="oscillation", says="oscillates == 'yes'"),
+        ],
+    )
+    predator = {"verb": "traits", "rows": "species == 'predator'"}
+    yield Case(
+        "traits",
+        "In evolving-lv with w_P = ∞, a predator's efficiency is uniform.",
+        {
+            "model": "evolving-lv",
+            "size": 20,
+            "steps": 160,
+            "parameters": {"w_P": math.inf, "sigma": 0.4, "mu": 0.4},
+            "record": {"bins": 4},
+        },
+        [
+            Number(**predator, column="mean", truth=0.5),
+            Number(
+                verb="traits",
+                table="distribution",
+                rows="species == 'predator' and trait < 0.25",
+                column="share",
+                truth=0.25,
+            ),
+        ],
+    )
+
+
+def _drifts() -> Iterator[Case]:
+    slow = FLIPS.with_rates(empty_A=0.012, A_empty=0.028)
+    trend = np.cos(np.pi * (np.arange(51) + 0.5) / 51)
+    offset = 6 * slow.error_of(trend, 1) / MOST**0.5 / (trend @ np.exp(-0.04 * np.arange(50, 101)))
+    yield Case(
+        "drift",
+        "What is left of the start makes a trend of 6 errors in the window, with 30 replicas.",
+        slow.experiment(slow.stationary + np.array([-offset, offset]), steps=100),
+        [
+            found(verb="steady", says="settled == 'no'"),
+            alarm(verb="steady", says="settled == 'yes'"),
+        ],
+    )
+    yield Case(
+        "slow",
+        "The same from the steady state, so that the window is only twice as long as the memory.",
+        slow.experiment(steps=100),
+        [
+            Number(verb="steady", rows=A, column="density", truth=slow.stationary[1]),
+            alarm(verb="steady", says="settled == 'no'"),
+        ],
+    )
+
+
+def _press(before: NoisyVoter, at: int, steps: int, **rates: float) -> tuple[dict, np.ndarray]:
+    """The experiment, and the mean densities from the press on."""
+    course = before.with_rates(**rates).course(before.stationary, steps - at)
+    return before.experiment(steps=steps, press=[{"at": at, **rates}]), course
+
+
+def _terms(course: np.ndarray, species: int, name: str) -> Iterator[Number]:
+    row = {"verb": "response", "rows": f"species == '{name}'"}
+    level, late = course[0, species], course[len(course) // 2 :, species]
+    yield Number(**row, column="before", truth=level)
+    yield Number(**row, column="short_term", truth=course[1, species] - level, wide=LONE)
+    yield Number(**row, column="long_term", truth=late.mean() - level)
+
+
+def _presses() -> Iterator[Case]:
+    rare, row = FLIPS.with_rates(empty_A=0.02, A_empty=0.18), {"verb": "response", "rows": A}
+    experiment, course = _press(rare, 600, 1200, empty_A=0.09, A_empty=0.01)
+    variance = course[:, 1] * course[:, 0] / (course[0, 1] * course[0, 0])
+    checks = [
+        *_terms(course, 1, "A"),
+        Number(**row, column="relaxation_time", truth=10, wide=ALWAYS),
+        Number(**row, column="variance_peak", truth=variance.max(), wide=ALWAYS),
+        found(**row, says="opposite == 'no'"),
+        alarm(verb="response", says="opposite == 'yes'"),
+        found(verb="response", says="settled == 'yes'"),
+        alarm(verb="response", says="settled == 'no'"),
+    ]
+    story = "A press takes independent sites from a density of 0.1 to 0.9, through a variance peak."
+    yield Case("press", story, experiment, checks)
+    yield Case(
+        "sparse",
+        "The same, recorded at every third step.",
+        experiment | {"record": {"every": 3}},
+        checks,
+    )
+
+    experiment, course = _press(
+        FLIPS.with_rates(empty_A=0.004, A_empty=0.196), 100, 200, empty_A=0.196, A_empty=0.004
+    )
+    variance = course[:, 1] * course[:, 0] / (course[0, 1] * course[0, 0])
+    yield Case(
+        "peak",
+        "The same from 0.02 to 0.98, where the variance rises 13-fold.",
+        experiment,
+        [
+            Number(**row, column="variance_peak", truth=variance.max(), wide=ALWAYS),
+            Number(**row, column="peak_time", truth=100 + variance.argmax(), wide=ALWAYS),
+        ],
+    )
+
+    rates = {"A_empty": 0.6, "A_B": 0.0, "empty_A": 0.6}
+    experiment, course = _press(CHAIN, 300, 600, **rates | {"A_empty": 0.7})
+    slowest = CHAIN.with_rates(**rates | {"A_empty": 0.7}).slowest
+    yield Case(
+        "two modes",
+        "A press first lowers a species and then raises it, by modes of 0.8 and 10 steps.",
+        experiment,
+        [
+            *_terms(course, 1, "A"),
+            Number(**row, column="relaxation_time", truth=-1 / slowest.real, wide=ALWAYS),
+            found(**row, says="opposite == 'yes'"),
+            alarm(**row, says="opposite == 'no'"),
+        ],
+    )
+    rates = {"empty_A": 0.15, "A_empty": 0.05, "A_B": 0.02, "B_empty": 0.04}
+    experiment, _ = _press(CHAIN, 100, 400, **rates)
+    yield Case(
+        "close modes",
+        "Another leaves modes of 5 and 17 steps, which are harder to tell apart.",
+        experiment,
+        [
+            Number(
+                **row,
+                column="relaxation_time",
+                truth=-1 / CHAIN.with_rates(**rates).slowest.real,
+                wide=ALWAYS,
+            )
+        ],
+    )
+
+    window = np.full(101, 1 / 101)
+    effect = 6 * FLIPS.error_of(window, 1) * (2 / MOST) ** 0.5
+    experiment, course = _press(
+        FLIPS, 200, 400, empty_A=0.06 + 0.2 * effect, A_empty=0.14 - 0.2 * effect
+    )
+    yield Case(
+        "faint",
+        "A press whose long-term effect is 6 errors, with 30 replicas.",
+        experiment,
+        [
+            *_terms(course, 1, "A"),
+            found(**row, says="long_effect == 'rise'"),
+            alarm(**row, says="long_effect == 'fall'"),
+            alarm(verb="response", says="opposite == 'yes'"),
+        ],
+    )
+    yield Case(
+        "power law",
+        "After a press, pairs annihilate and the density falls as 1/t, with no relaxation time.",
+        {
+            "model": "reactions",
+            "species": ["empty", "A"],
+            "reactions": ["A + A -> empty + empty @ k"],
+            "neighbourhood": "well-mixed",
+            "size": 48,
+            "steps": 210,
+            "parameters": {"k": 0},
+            "initial": {"A": 1},
+            "press": [{"at": 10, "k": 0.1}],
+        },
+        [alarm(verb="response", says="relaxation_time.notna()")],
+    )
+
+
+def _idle_perturbations() -> Iterator[Case]:
+    row = {"verb": "response", "rows": A}
+    no_effect = [
+        alarm(verb="response", says="long_effect != 'unclear'"),
+        alarm(verb="response", says="opposite != 'unclear'"),
+        Number(**row, column="long_term", truth=0),
+    ]
+    model = NoisyVoter(CHAIN.species, CHAIN.rates, copying=0.5, size=16)
+    yield Case(
+        "idle",
+        "A pulse that removes nothing.",
+        model.experiment(steps=1000, pulse=[{"at": 500, "remove": 0}]),
+        [
+            *no_effect,
+            Number(**row, column="short_term", truth=0, wide=LONE),
+            Number(**row, column="variance_peak", truth=1, wide=ALWAYS),
+            alarm(verb="response", says="peak_time.notna()"),
+            alarm(verb="response", says="relaxation_time.notna()"),
+        ],
+    )
+    course = FLIPS.course([0.85, 0.15], 1)
+    yield Case(
+        "pulse",
+        "A pulse that removes half, and leaves no trace.",
+        FLIPS.experiment(steps=1000, pulse=[{"at": 500, "remove": 0.5}]),
+        [
+            *no_effect,
+            Number(**row, column="short_term", truth=course[1, 1] - 0.3, wide=LONE),
+            Number(**row, column="relaxation_time", truth=5, wide=ALWAYS),
+        ],
+    )
+
+
+def _controls() -> Iterator[Case]:
+    slow, start = FLIPS.with_rates(empty_A=0.02, A_empty=0.02), [0.98, 0.02]
+    unperturbed = slow.course(start, 820)[20:]
+    pressed = slow.with_rates(empty_A=0.04, A_empty=0.16).course(unperturbed[0], 800)
+    effect, row = (pressed - unperturbed)[:, 1], {"verb": "response", "rows": A}
+    variances = pressed.prod(axis=1) / unperturbed.prod(axis=1)
+    yield Case(
+        "control",
+        "A press in the middle of the start's transient, with a control.",
+        slow.experiment(
+            start, steps=820, press=[{"at": 20, "empty_A": 0.04, "A_empty": 0.16}], control=True
+        ),
+        [
+            Number(**row, column="short_vs_control", truth=effect[1], wide=LONE),
+            Number(**row, column="long_vs_control", truth=effect[400:].mean()),
+            Number(**row, column="variance_peak", truth=variances[1:].max(), wide=ALWAYS),
+            found(**row, says="opposite == 'no'"),
+            alarm(**row, says="opposite == 'yes'"),
+            alarm(**row, says="settled == 'yes'"),
+        ],
+    )
+    yield Case(
+        "idle control",
+        "The same with a pulse, which leaves no trace.",
+        slow.experiment(start, steps=820, pulse=[{"at": 20, "remove": 0.3}], control=True),
+        [
+            alarm(verb="response", says="long_effect != 'unclear'"),
+            alarm(verb="response", says="opposite != 'unclear'"),
+        ],
+    )
+
+
+def _extinctions() -> Iterator[Case]:
+    def dying(counts: tuple[int, int], steps: int, **keys: str) -> dict:
+        return {
+            "model": "reactions",
+            "species": ["empty", "A", "B"],
+            "reactions": ["A -> empty @ 0.02", "B -> empty @ 0.05"],
+            "size": 5,
+            "steps": steps,
+            "initial": {name: {"count": count} for name, count in zip("AB", counts, strict=True)},
+            "record": {"every": steps},
+            **keys,
+        }
+
+    def gone(rate: float, count: int, steps: int) -> np.ndarray:
+        """The chance that all have died by each step."""
+        return (1 - np.exp(-rate * np.arange(steps + 1))) ** count
+
+    for name, count, story in (
+        ("one death", 1, "One individual dies at a constant rate, so its time is very skewed."),
+        ("ten deaths", 10, "Ten individuals do."),
+    ):
+        by, row = gone(0.02, count, 2000), {"verb": "extinction", "rows": A}
+        mean = (1 - by[:-1]).sum()
+        yield Case(
+            name,
+            story,
+            dying((count, 1), 2000),
+            [
+                Number(**row, column="mean_time", truth=mean, wide=FEW),
+                Number(**row, column="time_if_extinct", truth=mean, wide=FEW),
+                Number(**row, column="median_time", truth=np.argmax(by >= 0.5), wide=ALWAYS),
+            ],
+        )
+    a, b = gone(0.02, 2, 60), gone(0.05, 10, 60)
+    both = {"verb": "phases", "rows": "survivors == 'A'"}
+    yield Case(
+        "outlived",
+        "Two species die out, but in about half of the replicas not before the end.",
+        dying((2, 10), 60),
+        [
+            Number(verb="extinction", rows=A, column="probability", truth=a[-1], wide=ALWAYS),
+            Number(
+                verb="extinction", rows=A, column="mean_time", truth=(1 - a[:-1]).sum(), wide=FEW
+            ),
+            Number(**both, column="share", truth=(1 - a[-1]) * b[-1], wide=ALWAYS),
+        ],
+    )
+    a, b = gone(0.02, 2, 2000), gone(0.05, 10, 2000)
+    first = np.diff(a) * (1 - b[:-1])
+    row = {"verb": "extinction", "rows": A}
+    yield Case(
+        "competing",
+        "The same with stop, so that each extinction hides the other.",
+        dying((2, 10), 2000, stop="any-extinct"),
+        [
+            Number(**row, column="probability", truth=first.sum(), wide=ALWAYS),
+            Number(
+                **row,
+                column="time_if_extinct",
+                truth=np.average(np.arange(1, 2001), weights=first),
+                wide=FEW,
+            ),
+            alarm(**row, says="extinct < replicas and mean_time.notna()"),
+        ],
+    )
+
+
+def _patterns() -> Iterator[Case]:
+    like, unlike = ({"verb": "spatial", "rows": f"{A} and other == '{name}'"} for name in "AB")
+    rates = dict.fromkeys(zip("ABCD", "BCDA", strict=True), 0.05)
+    model = NoisyVoter(tuple("ABCD"), rates, copying=2.0, size=48)
+    record = {"snapshots": {"from": 60, "every": 10}, "snapshot_replicas": MOST}
+    correlation = model.correlation(0, 0)
+    yield Case(
+        "patches",
+        "Four species copy their neighbours and turn into the next, with 25 snapshots a replica.",
+        model.experiment(steps=300, record=record | {"every": 2}),
+        [
+            Number(
+                **like,
+                options={"start": 60},
+                column="length",
+                truth=-1 / np.polyfit(range(1, 7), np.log(correlation[1:7]), 1)[0],
+            ),
+            Number(**unlike, options={"start": 60}, column="clumping", truth=model.clumping(0, 1)),
+            Number(
+                verb="spatial",
+                options={"start": 60},
+                table="correlation",
+                rows=f"{like['rows']} and distance == 3",
+                column="correlation",
+                truth=correlation[3],
+            ),
+        ],
+    )
+    rates = dict.fromkeys(zip("ABCDEF", "BCDEFA", strict=True), 0.3)
+    model = NoisyVoter(tuple("ABCDEF"), rates, copying=2.0, size=48)
+    record = {"snapshots": {"from": 30, "every": 3}, "snapshot_replicas": MOST}
+    yield Case(
+        "fronts",
+        "Six species do so faster, which puts each at a distance from the next.",
+        model.experiment(steps=90, record=record | {"every": 3}),
+        [
+            Number(
+                **unlike,
+                options={"start": 30},
+                column="peak_distance",
+                truth=parabola_top(model.correlation(0, 1)[:20]),
+            )
+        ],
+    )
+    scatter = NoisyVoter(
+        CHAIN.species,
+        {("empty", "A"): 0.25, ("empty", "B"): 0.25, ("A", "empty"): 1, ("B", "empty"): 1},
+    )
+    sizes = np.bincount(
+        ndimage.label(np.random.default_rng(0).random((5000, 5000)) < 1 / 6)[0].ravel()
+    )[1:]
+    record = {"snapshots": {"from": 30, "every": 2}, "snapshot_replicas": MOST}
+    yield Case(
+        "scatter",
+        "Two species are scattered at random. The cluster size is that of a random 5000² lattice.",
+        scatter.experiment(steps=90, record=record),
+        [
+            Number(**like, column="cluster_size", truth=sizes @ sizes / sizes.sum()),
+            Number(**unlike, column="clumping", truth=1),
+            alarm(verb="spatial", says="length.notna()"),
+            alarm(verb="spatial", says="peak_distance.notna()"),
+        ],
+    )
+
+
+def _cycles() -> Iterator[Case]:
+    period, damping = 2 * math.pi / abs(RING.slowest.imag), -1 / RING.slowest.real
+    row = {"verb": "oscillation", "rows": "species == 'C'"}
+    lag = parabola_top(RING.covariance_in_time(12)[:, 0, 2])
+    checks = [
+        Number(**row, column="period", truth=period, wide=ALWAYS),
+        Number(**row, column="damping_time", truth=damping, wide=ALWAYS),
+        found(**row, says="oscillates == 'yes'"),
+        alarm(**row, says="oscillates == 'no'"),
+    ]
+    yield Case(
+        "cycle",
+        "Each site goes round eight states, in a cycle of 22 steps that is damped in 9.",
+        RING.experiment(steps=3000),
+        [
+            *checks,
+            Number(**row, column="lag", truth=lag),
+            alarm(verb="steady", says="settled == 'no'"),
+        ],
+    )
+    yield Case(
+        "aliased",
+        "The same, recorded every 18 steps.",
+        RING.experiment(steps=6000, record={"every": 18}),
+        [alarm(verb="oscillation", says="oscillates != 'unclear'")],
+    )
+    big, transient = NoisyVoter(RING.species, RING.rates, size=64), {"transient": True}
+    yield Case(
+        "ringing",
+        "The same on a larger lattice that starts in one state, and rings down.",
+        big.experiment(np.eye(8)[0], steps=120),
+        [type(check)(**vars(check) | {"options": transient}) for check in checks],
+    )
+    yield Case(
+        "no ringing",
+        "Independent sites that settle with no swing.",
+        FLIPS.experiment([0, 1], steps=120),
+        [
+            found(verb="oscillation", options=transient, says="oscillates == 'no'"),
+            alarm(verb="oscillation", options=transient, says="oscillates == 'yes'"),
+        ],
+    )
