@@ -23,8 +23,7 @@ NONE_LASTED = Caveat("none lasted", "no replica lasted to the window's end; try 
 SURVIVORS = Caveat("survivors only", "replicas that stopped before the window's end are left out")
 NO_ERROR = Caveat(
     "no error",
-    "one replica gives an error only from a window many times longer than its memory. Run longer, "
-    "or run more replicas",
+    "one replica has too few records here to give an error. Run longer, or more replicas",
 )
 FEW = Caveat(
     "few replicas",

@@ -168,12 +168,13 @@ def _presses() -> Iterator[Case]:
         ],
     )
 
-    rates = {"A_empty": 0.6, "A_B": 0.0, "empty_A": 0.6}
-    experiment, course = _press(CHAIN, 300, 600, **rates | {"A_empty": 0.7})
-    slowest = CHAIN.with_rates(**rates | {"A_empty": 0.7}).slowest
+    rates = {"A_empty": 0.95, "A_B": 0.0, "empty_A": 0.6}
+    experiment, course = _press(CHAIN, 100, 300, **rates)
+    slowest = CHAIN.with_rates(**rates).slowest
+    assert course[1, 1] < course[0, 1] < course[-1, 1]
     yield Case(
         "two modes",
-        "A press first lowers a species and then raises it, by modes of 0.8 and 10 steps.",
+        "A press first lowers a species and then raises it, by modes of 0.6 and 10 steps.",
         experiment,
         [
             *_terms(course, 1, "A"),
@@ -368,12 +369,12 @@ def _patterns() -> Iterator[Case]:
     like, unlike = ({"verb": "spatial", "rows": f"{A} and other == '{name}'"} for name in "AB")
     rates = dict.fromkeys(zip("ABCD", "BCDA", strict=True), 0.05)
     model = NoisyVoter(tuple("ABCD"), rates, copying=2.0, size=48)
-    record = {"snapshots": {"from": 60, "every": 10}, "snapshot_replicas": MOST}
+    record = {"snapshots": {"from": 60, "every": 20}, "snapshot_replicas": MOST}
     correlation = model.correlation(0, 0)
     yield Case(
         "patches",
-        "Four species copy their neighbours and turn into the next, with 25 snapshots a replica.",
-        model.experiment(steps=300, record=record | {"every": 2}),
+        "Four species copy their neighbours and turn into the next, with 8 snapshots a replica.",
+        model.experiment(steps=200, record=record | {"every": 2}),
         [
             Number(
                 **like,
@@ -394,15 +395,15 @@ def _patterns() -> Iterator[Case]:
     )
     rates = dict.fromkeys(zip("ABCDEF", "BCDEFA", strict=True), 0.3)
     model = NoisyVoter(tuple("ABCDEF"), rates, copying=2.0, size=48)
-    record = {"snapshots": {"from": 30, "every": 3}, "snapshot_replicas": MOST}
+    record = {"snapshots": {"from": 18, "every": 6}, "snapshot_replicas": MOST}
     yield Case(
         "fronts",
         "Six species do so faster, which puts each at a distance from the next.",
-        model.experiment(steps=90, record=record | {"every": 3}),
+        model.experiment(steps=60, record=record | {"every": 3}),
         [
             Number(
                 **unlike,
-                options={"start": 30},
+                options={"start": 18},
                 column="peak_distance",
                 truth=parabola_top(model.correlation(0, 1)[:20]),
             )
@@ -415,11 +416,11 @@ def _patterns() -> Iterator[Case]:
     sizes = np.bincount(
         ndimage.label(np.random.default_rng(0).random((5000, 5000)) < 1 / 6)[0].ravel()
     )[1:]
-    record = {"snapshots": {"from": 30, "every": 2}, "snapshot_replicas": MOST}
+    record = {"snapshots": {"from": 16, "every": 2}, "snapshot_replicas": MOST}
     yield Case(
         "scatter",
         "Two species are scattered at random. The cluster size is that of a random 5000² lattice.",
-        scatter.experiment(steps=90, record=record),
+        scatter.experiment(steps=30, record=record),
         [
             Number(**like, column="cluster_size", truth=sizes @ sizes / sizes.sum()),
             Number(**unlike, column="clumping", truth=1),

@@ -22,8 +22,8 @@ RULES = f"""\
   {COVERED[0]:.0%} to {COVERED[1]:.0%} of the runs. It may be more for a number marked †, which is
   discrete or has a systematic error.
 - A verdict is a false alarm in at most {FALSE_ALARMS:.0%} of the runs in which it is untrue.
-- With {REPLICAS[-1]} replicas, at least {FOUND:.0%} of the runs print each number and give each true
-  verdict.
+- With {REPLICAS[-1]} replicas, at least {FOUND:.0%} of the runs print each number and give each
+  true verdict.
 - A share of fewer than {RUNS} runs fails only if it is beyond its bound by more than a chance of
   {BY_CHANCE:g} explains.
 """

@@ -19,6 +19,7 @@ FEWEST_VALUES = 8
 
 _REJECTED = 0.005  # the chance that one test rejects a true fit
 _ENOUGH_SAMPLES = 10  # to tell the noise by themselves
+_POWERS = 0.2, 0.5, 1, 1.5
 _BINS_A_DECAY, _BINS_A_PERIOD = 4, 8
 
 
@@ -37,6 +38,7 @@ class Decay(NamedTuple):
     period: Estimate
     vagueness: float  # the rate's relative error, from a model of the noise and so itself precise
     holds: bool
+    over_power_law: float  # how much better than any power law it fits, in χ²
 
 
 def guess_mode(values: Floats, oscillating: bool) -> Mode:
@@ -66,7 +68,8 @@ def fit_decay(curve: Samples, guess: Mode) -> Decay | None:
     if rough is None or (refined := _solve_binned(curve.mean, rough[0])) is None:
         return None
     mode, found, width = refined
-    left_over = found.left_over(_binned(curve.mean, width)) - found.constant
+    values = _binned(curve.mean, width)
+    left_over = found.left_over(values) - found.constant
     noise = _Noise(found, curve, found.left_over(_binned(curve.shifts, width)), left_over)
     (rate, rate_dof), (frequency, frequency_dof) = map(noise.error, found.influence / width)
     holds = noise.could_leave(left_over) and all(
@@ -82,7 +85,8 @@ def fit_decay(curve: Samples, guess: Mode) -> Decay | None:
     vagueness = (
         noise.modelled(found.influence[0] / width) / mode.rate if mode.rate > 0 else math.inf
     )
-    return Decay(mode, time, cycle, vagueness, holds)
+    better = math.inf if mode.frequency else _over_power_law(values, found, noise.spread)
+    return Decay(mode, time, cycle, vagueness, holds, better)
 
 
 class _Recurrence(NamedTuple):
@@ -92,6 +96,7 @@ class _Recurrence(NamedTuple):
     constant: float
     coefficients: Floats  # of the value before, and for a sinusoid, of the one before that
     influence: Floats  # the weights that give the errors of the rate and the frequency
+    leverage: Floats  # how far each value pulls the fit to itself
     probes: Floats  # weights that give 0 but for noise, if the fit is right
 
     def left_over(self, values: Floats) -> Floats:
@@ -141,6 +146,7 @@ def _solve(values: Floats, mode: Mode) -> _Recurrence | None:
         constant,
         np.array(coefficients),
         slopes @ weights[1:],
+        (terms * weights.T).sum(axis=1).clip(0, 0.6),
         probes - probes @ terms @ weights,
     )
 
@@ -174,7 +180,7 @@ class _Noise:
         draws = (
             self._moves * math.sqrt((count - 1) / count)
             if count
-            else left_over[None] * math.sqrt(length / (length - 1 - order))
+            else left_over[None] / (1 - fit.leverage)
         )
         self._each = max(1, count - 1)
         squares = np.square(draws).sum(axis=0)
@@ -185,15 +191,15 @@ class _Noise:
         for _ in range(30):  # maximum likelihood, by multiplicative steps
             variance = levels @ shapes + floor
             levels *= np.sqrt((shapes @ (squares / variance**2)) / (shapes @ (1 / variance)))
-        self._spread = np.sqrt(levels @ shapes + floor)
-        draws = draws / self._spread
+        self.spread = np.sqrt(levels @ shapes + floor)
+        draws = draws / self.spread
         total = np.square(draws).sum() or 1.0
         lagged = [(draws[:, k:] * draws[:, :-k]).sum() / total for k in range(1, order + 3)]
         self._near, self._far = np.array(lagged[:order]), float(np.mean(lagged[order:]))
         self._dof = self._each * min(length - 1 - order, 12)
 
     def modelled(self, weights: Floats) -> float:
-        scaled = weights * self._spread
+        scaled = weights * self.spread
         near = [scaled[k:] @ scaled[:-k] for k in range(1, len(self._near) + 1)]
         return math.sqrt(max(scaled @ scaled + 2 * self._near @ near, 0.1 * scaled @ scaled))
 
@@ -214,8 +220,26 @@ class _Noise:
         if not len(self._moves):  # a misfit is smooth, and noise is not
             return self._far < 3.5 / math.sqrt(len(left_over) + 25)
         terms = len(left_over) / 2
-        excess = np.square(left_over / self._spread).mean()
+        excess = np.square(left_over / self.spread).mean()
         return bool(special.fdtrc(terms, terms * self._each, excess) > _REJECTED / 5)
+
+
+def _over_power_law(values: Floats, fit: _Recurrence, spread: Floats) -> float:
+    """Both are fitted by least squares, to the first value and what the recurrence leaves over."""
+    times, rate = np.arange(len(values)), max(fit.mode.rate, 0.1 / len(values))
+    powers, paces = np.meshgrid(_POWERS, np.geomspace(0.5, 8, 17))
+    laws = (1 + np.outer(paces * rate / powers, times)) ** -powers.reshape(-1, 1)
+    exponentials = np.exp(-np.outer(np.geomspace(0.7, 1.4, 15) * rate, times))
+    first = spread[0] / math.sqrt(-math.expm1(-2 * rate))
+
+    def whitened(curves: Floats) -> Floats:
+        return np.concatenate([curves[..., :1] / first, fit.left_over(curves) / spread], axis=-1)
+
+    level = whitened(np.ones(len(values)))
+    data, shapes = whitened(values), whitened(np.concatenate([laws, exponentials]))
+    shapes -= np.outer(shapes @ level, level) / (level @ level)
+    explained = (shapes @ data) ** 2 / np.square(shapes).sum(axis=1)
+    return float(explained[len(laws) :].max() - explained[: len(laws)].max())
 
 
 def _earlier(values: Floats, order: int) -> Floats:

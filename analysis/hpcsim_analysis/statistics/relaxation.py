@@ -16,6 +16,7 @@ from hpcsim_analysis.statistics.samples import Estimate, Samples
 
 _MOST_STARTS = 30
 _VAGUEST, _VAGUEST_LATE = 0.25, 0.15  # relative errors, if the whole transient fits and if not
+_OVER_POWER_LAW = 4  # in χ²
 _SHORTEST = 1.0  # records
 _DECAYS_SEEN = 2  # that must fit between the start of the fit and the curve's end
 
@@ -24,6 +25,7 @@ class Failure(Enum):
     NO_TRANSIENT = "no transient stands out from the noise"
     TOO_FAST = "the transient is over within a few records"
     TOO_SLOW = "the run ends too early in the transient"
+    POWER_LAW = "the tail could as well be a power law, which has no relaxation time"
     NO_FIT = "no single decay fits the tail before it sinks into the noise"
 
 
@@ -61,6 +63,8 @@ def fit_relaxation(curve: Samples) -> Relaxation | Failure:
                 return Failure.TOO_SLOW
             if found.vagueness > (_VAGUEST if whole else _VAGUEST_LATE):
                 return Failure.NO_FIT
+            if last.over_power_law < (-2 if whole else _OVER_POWER_LAW):
+                return Failure.POWER_LAW
             if not _still_growing([*earlier[-2:], found]):
                 time, period = (
                     ours if whole else _widened(ours, theirs)
@@ -120,7 +124,7 @@ def _rings_twice(found: Decay, length: int) -> bool:
 
 
 def _still_growing(fits: list[Decay | None]) -> bool:
-    """As it does without end in a power law, which has no relaxation time."""
+    """As it does while a faster mode is dying away."""
     times = [fit.time.value for fit in fits if fit and not fit.mode.frequency]
     return len(times) == 3 and times[0] < times[1] and 1.1 * times[1] < times[2]
 

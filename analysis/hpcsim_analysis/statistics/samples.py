@@ -8,14 +8,15 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, special
 
+from hpcsim_analysis.statistics.memory import longest_memory
+
 Floats = NDArray[np.floating[Any]]
 
 # The chance that a verdict on one number is a false alarm. A table has several numbers.
 BY_CHANCE = 0.005
 
-# For the error of one series: how many of its slowest cosines may be used, and the largest share of
-# its variance that they may hold.
-_COSINES = ((10, 0.5), (16, 0.3), (32, 0.3))
+_FEWEST_COSINES, _COSINES = 7, 12  # for the error of one series
+_DOUBT = 0.6  # the memory is taken about one error longer than it seems
 
 
 class Estimate(NamedTuple):
@@ -99,8 +100,8 @@ class Samples:
 class SeriesSamples(Samples):
     """The mean of one stationary series. Its shifts are the cosines of the series, slowest first.
 
-    Cosines much slower than the series' memory are independent, and vary just as the mean does
-    (Lazarus, Lewis, Stock and Watson, 2018). If too few are that slow, the error is a gap.
+    Cosines that are slower than the series' memory are independent, and vary just as the mean does
+    (Lazarus, Lewis, Stock and Watson, 2018). Those that are not are scaled up to that level.
     """
 
     @classmethod
@@ -111,16 +112,11 @@ class SeriesSamples(Samples):
         return cls(mean, cosines(series)[1:] / np.sqrt(len(series)))
 
     def error(self, moves: Floats) -> tuple[Floats, Any]:
-        power = np.cumsum(np.square(moves), axis=0)
-        variance, dof = np.full((2, *power.shape[1:]), np.nan)
-        for count, most in _COSINES:
-            if count < len(power):
-                share = np.nan_to_num(ratio(power[count - 1], power[-1]))
-                # Under an exponential memory, the spectrum has fallen this much over those cosines.
-                angle = np.pi / 2 * share.clip(1e-9, most)
-                found = power[count - 1] / count * np.tan(angle) / angle
-                variance, dof = np.where(share <= most, [found, found * 0 + count], [variance, dof])
-        return np.sqrt(variance), dof
+        if len(moves) < _FEWEST_COSINES:
+            return np.full(moves.shape[1:], np.nan), np.nan
+        power, count = np.square(moves), min(len(moves), _COSINES)
+        shape = longest_memory(power, 1, _DOUBT).shape
+        return np.sqrt((power[:count] / shape[:count]).mean(axis=0)), count
 
 
 def cosines(series: Floats, axis: int = 0) -> Floats:

@@ -15,6 +15,7 @@ from scipy import special
 
 from hpcsim_analysis.reading.point import Point
 from hpcsim_analysis.statistics.averages import grouped, lasting
+from hpcsim_analysis.statistics.memory import longest_memory
 from hpcsim_analysis.statistics.samples import Floats, cosines, ratio
 
 _FALSE_ALARM = 0.008  # the chance of `no` in a stationary window is at most this
@@ -26,7 +27,6 @@ _BINS = 256
 _FEWEST_RECORDS = 5
 _ENOUGH_REPLICAS = 10  # to tell the noise of the trend by themselves
 _NOTICEABLE = 0.3  # a drift, in standard deviations of one replica
-_CORNERS = np.append(0, np.geomspace(0.5, 64, 15))  # of a spectrum 1 / (k² + corner²)
 
 
 class Stationarity(NamedTuple):
@@ -81,7 +81,7 @@ def _examine(point: Point, window: range) -> _Evidence:
     mean = waves.mean(axis=0)
     # One replica has only its own cosines to tell the noise by.
     noise = (waves - waves[0]).var(axis=0, ddof=1) if count > 1 else waves[0] ** 2
-    moving = np.abs(waves).any(axis=(0, 1))
+    moving = np.asarray(np.abs(waves).any(axis=(0, 1)))
     if not moving.any():
         return _Evidence(1.0, np.zeros(len(moving)), mixed=True, noticeable=False)
 
@@ -113,11 +113,20 @@ def _examine(point: Point, window: range) -> _Evidence:
         widening = widening.min() * densities / _VARIANCE
         chance, noticeable = min(chance, widening), noticeable or widening < _FALSE_ALARM
 
-    # A random walk has over half of its variance in its first cosine. With few replicas that share
-    # is uncertain, so more cosines must stay below it.
-    slow = 1 if count >= 20 else 2 if count > 2 else 3 if count == 2 else 4
-    mixed = bool((noise[:slow].sum(axis=0) <= noise.sum(axis=0) / 2).all())
-    return _Evidence(float(chance), np.sign(mean[0]) * (1 - trend), mixed, noticeable)
+    return _Evidence(
+        float(chance), np.sign(mean[0]) * (1 - trend), _mixed(noise, count), noticeable
+    )
+
+
+def _mixed(noise: Floats, replicas: int) -> bool:
+    """Whether the window is surely a few times longer than the memory.
+
+    Fewer replicas see less of a drift, so they need a longer window.
+    """
+    noise = noise[:, noise.any(axis=0)]
+    corner = longest_memory(noise, max(1, replicas - 1), doubt=2).corner  # a one-sided 2%
+    # A random walk has over half of its variance in the first cosine.
+    return bool((corner > 0.4 + 2 / replicas).all() and (2 * noise[0] < noise.sum(axis=0)).all())
 
 
 def _series(point: Point, window: range) -> tuple[Floats, int]:
@@ -146,18 +155,13 @@ def _trend_noise(noise: Floats, replicas: int) -> tuple[Floats, int]:
     """
     if replicas >= _ENOUGH_REPLICAS or (len(noise) < 4 and replicas > 1):
         return noise[0], replicas - 1
-    first, each = int(replicas == 1), max(1, replicas - 1)
-    band, k = noise[first:24], np.arange(first, min(24, len(noise))) + 1
-    if len(band) < 3:
+    skip, each = int(replicas == 1), max(1, replicas - 1)
+    if len(noise) < 4:
         return np.full(noise.shape[1], np.inf), 1
-    shape = (1 + _CORNERS[:, None] ** 2) / (k**2 + _CORNERS[:, None] ** 2)  # by corner and cosine
-    level = (band / shape[:, :, None]).mean(axis=1)
-    # Whittle's likelihood; 1.35 below its top is a one-sided 5%.
-    fit = -each / 2 * (len(k) * np.log(level + 1e-300) + np.log(shape).sum(axis=1)[:, None])
-    steepest = (fit >= fit.max(axis=0) - 1.35).argmax(axis=0)
-    near = min(len(band), -(-16 // each))
-    borrowed = (band[:near] / shape[steepest, :near].T).mean(axis=0)
-    return (np.maximum(borrowed, noise[0]) if replicas > 1 else borrowed), near * each
+    shape = longest_memory(noise, each, doubt=1.35, skip=skip).shape  # a one-sided 5%
+    near = slice(skip, min(len(shape), skip - (-16 // each)))
+    borrowed = (noise[near] / shape[near]).mean(axis=0) * shape[0]
+    return (borrowed if skip else np.maximum(borrowed, noise[0])), (near.stop - skip) * each
 
 
 def _chance(signal: Floats, noise: Floats, dof: int, terms: Floats | int = 1) -> Floats:

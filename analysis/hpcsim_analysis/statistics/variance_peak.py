@@ -97,7 +97,7 @@ def _time_of_peak(
 ) -> Estimate:
     """The mean and spread of the times, each weighted by the likelihood that it is the highest."""
     height = np.log(np.nan_to_num(curve) + smooth + 1e-300)
-    weights = np.exp(-(height.max(axis=0) - height) / (noise / 4))
+    weights = np.exp(-(height.max(axis=0) - height) / (noise / 2))
     weights *= np.diff(steps, prepend=steps[0] - 1)[:, None]
     best = steps[height.argmax(axis=0)]
     spread = np.sqrt(np.average((steps[:, None] - best) ** 2.0, axis=0, weights=weights) + 1 / 4)

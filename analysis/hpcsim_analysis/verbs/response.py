@@ -49,8 +49,8 @@ NO_CONTROL = Caveat(
 )
 NO_SHORT_TERM = Caveat(
     "short term not recorded",
-    "the counts were not kept at the perturbation and the short term's end. Choose another --short, "
-    "or lower record.every",
+    "the counts were not kept at the perturbation and the short term's end. Choose another "
+    "--short, or lower record.every",
 )
 NO_LONG_TERM = Caveat("no long term", "no record follows before the next perturbation or the end")
 SPARSE_FOR_PEAK = Caveat(
@@ -276,6 +276,7 @@ _ADVICE = {
     Failure.NO_TRANSIENT: Failure.NO_TRANSIENT.value,
     Failure.TOO_FAST: f"{Failure.TOO_FAST.value}. Lower record.every, or slow all rates down",
     Failure.TOO_SLOW: f"{Failure.TOO_SLOW.value}. Leave more steps after the perturbation",
+    Failure.POWER_LAW: f"{Failure.POWER_LAW.value}. More replicas tell the two apart",
     Failure.NO_FIT: f"{Failure.NO_FIT.value}. More replicas follow it further",
 }
 

@@ -1,0 +1,35 @@
+"""How long a series remembers, from the power of its slowest cosines.
+
+With an exponential memory τ in a window T, the power of cosine k is in proportion to
+1 / (k² + corner²), where the corner is T / (π·τ). A random walk has a corner of 0.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+_CORNERS = np.append(np.geomspace(0.3, 300, 31), 1e6)
+_MOST_COSINES = 32  # faster ones may belong to other things than the slowest memory
+
+
+class Memory(NamedTuple):
+    corner: NDArray[np.float64]  # for each column
+    shape: NDArray[np.float64]  # by cosine and column: its power, over that at k = 0
+
+
+def longest_memory(power: NDArray[Any], dof: float, doubt: float, skip: int = 0) -> Memory:
+    """The longest that fits the power by cosine, from the first on, and by any further axes.
+
+    Each power has `dof` degrees of freedom. The memory's log-likelihood (Whittle's) is at most
+    `doubt` below the best. The first `skip` cosines are left out of the fit.
+    """
+    length = len(power) + 1
+    k = np.arange(1, min(len(power), _MOST_COSINES) + 1)
+    squares = (2 * length / np.pi * np.sin(np.pi * k / (2 * length))) ** 2  # k², but for sampling
+    shapes = _CORNERS[:, None] ** 2 / (squares + _CORNERS[:, None] ** 2)
+    fitted, count = shapes[:, skip:], len(k) - skip
+    levels = np.tensordot(power[skip : len(k)], 1 / fitted, (0, 1)) / count
+    fits = -dof / 2 * (count * np.log(levels + 1e-300) + np.log(fitted).sum(axis=1))
+    chosen = (fits >= fits.max(axis=-1, keepdims=True) - doubt).argmax(axis=-1)
+    return Memory(_CORNERS[chosen], np.moveaxis(shapes[chosen], -1, 0))
