@@ -13,10 +13,11 @@ import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import optimize, special
 from uncertainties import UFloat, ufloat
 
 from hpcsim_analysis import cli
@@ -58,6 +59,13 @@ def analyse(command: str) -> str:
     return out.getvalue()
 
 
+class Origin(NamedTuple):
+    """What a measured value carries along, into all that is worked out from it."""
+
+    dof: float  # of its standard error
+    caveats: tuple[str, ...] = ()
+
+
 @dataclass(frozen=True)
 class Table:
     command: str
@@ -74,8 +82,14 @@ class Table:
     def all(self, column: str, species: str | None = None, **values: Any) -> list[UFloat]:
         """A column, with its standard errors."""
         rows = self.where(**values, **({"species": species} if species else {})).rows
-        errors = rows.get(f"{column}_stderr", np.zeros(len(rows)))
-        return [ufloat(*pair) for pair in zip(rows[column], errors, strict=True)]
+        errors, margins = (
+            rows.get(column + end, np.zeros(len(rows))) for end in ("_stderr", "_ci95")
+        )
+        texts = rows["caveats"].fillna("") if "caveats" in rows else [""] * len(rows)
+        return [
+            ufloat(value, error, Origin(_dof(error, margin), tuple(filter(None, text.split("; ")))))
+            for value, error, margin, text in zip(rows[column], errors, margins, texts, strict=True)
+        ]
 
     def one(self, column: str, species: str | None = None, **values: Any) -> UFloat:
         (found,) = self.all(column, species, **values)
@@ -88,6 +102,30 @@ def ask(command: str) -> Table:
     return Table(command, pd.read_csv(text, float_precision="round_trip"))
 
 
+def _dof(error: float, margin: float) -> float:
+    """The degrees of freedom at which Student's 95% interval has this half-width."""
+    if not (error > 0 and margin > 1.961 * error):
+        return math.inf
+    return optimize.brentq(lambda dof: special.stdtrit(dof, 0.975) - margin / error, 0.1, 1e5)
+
+
+def mean_of(samples: Any) -> UFloat:
+    """Of independent replicas."""
+    count = len(samples)
+    return ufloat(np.mean(samples), np.std(samples, ddof=1) / count**0.5, Origin(count - 1))
+
+
+def dof(value: UFloat) -> float:
+    """Of a value worked out from independent ones, after Welch and Satterthwaite."""
+    parts = sum(part**4 / one.tag.dof for one, part in value.error_components().items() if part)
+    return value.s**4 / parts if parts else math.inf
+
+
+def caveats(value: UFloat) -> set[str]:
+    """Those of every measurement that went into the value."""
+    return {label for one in value.derivatives for label in one.tag.caveats}
+
+
 def z(value: UFloat) -> float:
     """A value in units of its own error."""
     return value.n / value.s if value.s else math.copysign(math.inf, value.n) if value.n else 0.0
@@ -95,13 +133,17 @@ def z(value: UFloat) -> float:
 
 def shown(value: UFloat) -> str:
     """As in 0.3905(2), where the bracket is the standard error in the last digits."""
+    if math.isnan(value.n):
+        return "a gap"
     if not value.s > 0:
-        return f"{value.n:.4g}"
+        return f"{value.n:.4g}".replace("-", "−")
     digits = max(0, -math.floor(math.log10(value.s / 2)))
     return f"{value.n:.{digits}f}({max(1, value.s * 10**digits):.0f})".replace("-", "−")
 
 
 def percent(share: UFloat) -> str:
+    if math.isnan(share.n):
+        return shown(share)
     return f"{'+' * (share.n >= 0)}{shown(100 * share)}%"
 
 

@@ -3,14 +3,16 @@
 import collections
 import re
 import shlex
+import textwrap
 from pathlib import Path
 from types import ModuleType
 
 from PIL import Image
 
 import hpcsim
-from claims import dobramysl, itoh, lee, sakata, scepanovic
-from claims.verdicts import RULES, Claim
+from claims import dobramysl, dobramysl_figures, itoh, lee, sakata, scepanovic
+from claims.verdicts import NOT_RUN, RULES, VERDICTS, Chosen, Claim
+from hpcsim_analysis.figures import style
 from measuring import ROOT, analyse, markdown, simulate, start
 
 PAPERS = [itoh, sakata, lee, scepanovic, dobramysl]
@@ -25,9 +27,20 @@ started again, and its files stay in `results/papers`. A single preset runs as `
 and each command below follows `hpcsim-analyze`.
 
 {tally}
-Brackets give the standard error in the last digits. The verdicts are computed, by these rules:
+One experiment of the papers is not run: Dobramysl and Täuber's spatial disorder in σ and μ. We had
+the papers' text and captions but not their figures, so no curve of ours is compared with theirs.
 
-{rules}"""
+## How claims are judged
+
+Each claim has one test and one verdict, which is computed. Brackets give the standard error in the
+last digits, and so do bars and bands in the figures.
+
+{rules}
+Few of the tests were blind. Each is marked with when it was chosen:
+
+{chosen}"""
+
+_ALLOWED_FOR = {"few replicas"}  # caveats that the thresholds take care of
 
 
 def draw(preset: str) -> list[str]:
@@ -38,14 +51,22 @@ def draw(preset: str) -> list[str]:
         figure = Path(f"{preset}-{name}")
         analyse(shlex.join([*words, figure.name]))
         if figure.suffix == ".png":
-            kept, width = _keep_small(figure)
-            image = f'<img src="{PICTURES.name}/{kept.name}" width="{width}" alt="{figure.stem}">'
-            shown.append(f"`{command}`\n\n{image}\n")
+            shown.append(f"`{command}`\n\n{_image(figure)}")
     return [f"**{preset}**: {text.splitlines()[0].removeprefix('# ')}\n", *shown]
 
 
-def _keep_small(figure: Path) -> tuple[Path, int]:
-    """A copy for the page, and the width at which to show it."""
+def draw_derived() -> list[str]:
+    """The figures that no single command gives."""
+    shown = []
+    with style.styled():
+        for name, caption, figure in dobramysl_figures.figures():
+            style.save(figure, path := Path(f"{name}.png"))
+            shown.append(f"**{caption}**, worked out from the `traits` tables\n\n{_image(path)}")
+    return shown
+
+
+def _image(figure: Path) -> str:
+    """Keep a small copy for the page, and return the tag that shows it."""
     with Image.open(figure) as full:
         width = min(900, round(full.width * 0.45))
         small = full.convert("RGB")
@@ -55,31 +76,45 @@ def _keep_small(figure: Path) -> tuple[Path, int]:
     if kept.stat().st_size > 130_000:  # lattices are mostly noise, which PNG cannot compress
         kept.unlink()
         small.save(kept := kept.with_suffix(".jpg"), quality=60)
-    return kept, width
+    return f'<img src="{PICTURES.name}/{kept.name}" width="{width}" alt="{figure.stem}">\n'
 
 
 def section(paper: ModuleType, claims: list[Claim], figures: list[str]) -> str:
-    rows = [
-        (
-            claim.text,
-            claim.measured,
-            claim.verdict if claim.holds else f"**{claim.verdict}**",
-            "<br>".join(f"`{table.command}`" for table in claim.evidence),
-        )
-        for claim in claims
+    table = markdown(("Claim", "Test", "Chosen", "Measured", "Verdict"), map(_row, claims))
+    remarks = [_wrapped(remark) for remark in getattr(paper, "remarks", list)()]
+    beside = ["Beside the claims, with no verdict:\n", "".join(remarks)] if remarks else []
+    return "\n".join([f"## {paper.TITLE}\n", paper.SOURCE, table, *beside, *figures])
+
+
+def _row(claim: Claim) -> list[str]:
+    caveats = sorted(claim.outcome.caveats - _ALLOWED_FOR) if claim.outcome is not None else []
+    measured = [claim.measured, *[f"*Caveats: {'; '.join(caveats)}*"] * bool(caveats)]
+    return [
+        claim.text,
+        claim.test,
+        claim.chosen.name.lower() if claim.chosen else "",
+        "<br>".join([*measured, *(f"`{table.command}`" for table in claim.evidence)]),
+        claim.verdict if claim.verdict == VERDICTS[True] else f"**{claim.verdict}**",
     ]
-    table = markdown(("Claim", "Measured", "Verdict", "Command"), rows)
-    return "\n".join([f"## {paper.TITLE}\n", paper.SOURCE, table, *figures])
+
+
+def _wrapped(item: str) -> str:
+    return textwrap.fill(f"- {item}", 100, subsequent_indent="  ", break_on_hyphens=False) + "\n"
 
 
 def tally(judged: dict[ModuleType, list[Claim]]) -> str:
-    verdicts = "reproduced", "not reproduced", "not decidable from the text"
-    rows = []
+    verdicts, rows = [*VERDICTS.values(), NOT_RUN], []
     for paper, claims in judged.items():
         counts = collections.Counter(claim.verdict for claim in claims)
         model = f"[{paper.MODEL}](models/{paper.MODEL}.md)"
         rows.append([paper.TITLE.partition(":")[0], model, *(counts[v] for v in verdicts)])
     return markdown(["Paper", "Model", *map(str.capitalize, verdicts)], rows)
+
+
+def when_chosen(judged: dict[ModuleType, list[Claim]]) -> str:
+    counts = collections.Counter(claim.chosen for claims in judged.values() for claim in claims)
+    rows = [(one.name.lower(), counts[one], f"It was {one.value}.") for one in Chosen]
+    return markdown(("Chosen", "Tests", "Meaning"), rows)
 
 
 if __name__ == "__main__":
@@ -91,12 +126,16 @@ if __name__ == "__main__":
         simulate(preset, options.ranks)
         author = preset.partition("-")[0]
         figures[author if author in names.values() else "own"] += draw(preset)
+    if options.only in "dobramysl":
+        figures["dobramysl"] += draw_derived()
     judged = {paper: list(paper.claims()) for paper in PAPERS if options.only in names[paper]}
     parts = [section(paper, claims, figures[names[paper]]) for paper, claims in judged.items()]
     if options.only:
         print(*parts, sep="\n")
     else:
-        introduction = INTRODUCTION.format(tally=tally(judged), rules=RULES)
+        introduction = INTRODUCTION.format(
+            tally=tally(judged), rules=RULES, chosen=when_chosen(judged)
+        )
         own = ["## Models of your own to start from\n", *figures["own"]]
         PAGE.write_text("\n".join([introduction, *parts, *own]), "utf-8")
         print(f"{tally(judged)}\nThe page is {PAGE}")

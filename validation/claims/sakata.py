@@ -1,91 +1,165 @@
+"""The claims of Sakata and Tainaka, on the cyclic model."""
+
+import itertools
+import math
 from collections.abc import Iterator
 
-from claims.verdicts import Claim, negative, positive, rising
-from measuring import ask, listed, shown
+from uncertainties import UFloat
+
+from claims.verdicts import Chosen, Claim, clearest, fact, negative, nil, positive
+from measuring import Table, ask, caveats, listed, shown
 
 TITLE = "Sakata and Tainaka: the parity law"
 MODEL = "cyclic"
 SOURCE = """\
 T. Sakata and K. Tainaka, *Press perturbation and parity law in a model ecosystem*. The paper gives
-no size and no number of runs. Ours are 24 replicas of 256² for the presses, and 8 for the sweep
-over d. Nor does it give the rate of a pair: see [the model](models/cyclic.md).
+no size, no length and no number of runs. Ours are on 256²: 24 replicas for the short term, 12 of
+16,000 steps for the long term, and 8 for the sweeps over d. Nor does it give the rate of a pair:
+see [the model](models/cyclic.md). At d = 0 each species has 1/n by symmetry, so long-term changes
+are taken from that. The claims are about steady states, so a density that is not settled is a gap.
 """
 
-ODD, EVEN = (3, 5, 7), (4, 6, 8)
+ODD = 3, 5, 7
 
 
 def claims() -> Iterator[Claim]:
-    table = ask("response sakata-response.h5")
-    first = [table.all("short_term", species, d=0.3) for species in ("X1", "X2")]
-    yield Claim(
-        "Just after a press from d = 0 to 0.3, X2 falls and X1 rises, for every n (figure 3).",
-        f"in one step, for n = 3 to 8, X2 changes by {shown(first[1][0])} to "
-        f"{shown(first[1][-1])}, and X1 by {shown(first[0][0])} to {shown(first[0][-1])}",
-        all(map(positive, first[0])) and all(map(negative, first[1])),
-        [table],
-    )
-    end = ask("steady sakata-response.h5 --from 2400")
-    for ns in (4,), (6, 8):
-        left = [end.one("density", "X2", n=n, d=0.3) for n in ns]
-        yield Claim(
-            f"For n = {' and '.join(map(str, ns))}, X2 dies out (figure 4).",
-            f"1,900 steps on, its density is {listed(left)}",
-            not any(map(positive, left)),
-            [end],
-        )
-    lost = ask("extinction sakata-response.h5")
-    for ns, d in ((3,), 0.3), ((5,), 0.3), ((7,), 0.3), (ODD, 0.05):
-        changes = [table.one("long_term", "X2", n=n, d=d) for n in ns]
-        shares = [lost.one("probability", "any", n=n, d=d).n for n in ns]
-        yield Claim(
-            f"For n = {', '.join(map(str, ns))} at d = {d}, X2 rises in the long term: "
-            "the opposite response.",
-            f"X2 changes by {listed(changes)}; {max(shares):.0%} of replicas lose a species",
-            all(map(positive, changes)),
-            [table, lost],
-        )
-    odd, even = ([table.one("long_term", "X1", n=n, d=0.05) for n in ns] for ns in (ODD, EVEN))
-    yield Claim(
-        "On the lattice the law holds for X1 too: it rises for even n and falls for odd n.",
-        f"at d = 0.05, X1 changes by {listed(even)} for n = 4, 6, 8, "
-        f"and by {listed(odd)} for 3, 5, 7",
-        all(map(positive, even)) and all(map(negative, odd)),
-        [table],
-    )
+    yield from _mean_field()
+    yield from _press()
     yield from _over_d()
+
+
+def remarks() -> Iterator[str]:
+    table = ask("response sakata-response.h5")
+    changes = [table.one("long_term", "X2", n=n, d=0.05) for n in ODD]
+    yield (
+        f"The opposite response does show at a smaller d than the paper's. After a press to 0.05, "
+        f"X2 changes by {listed(changes)} for n = 3, 5, 7 (`{table.command}`)."
+    )
+
+
+def _steady(table: Table, species: str, **point: float) -> UFloat:
+    density = table.one("density", species, **point)
+    return density * math.nan if "not settled" in caveats(density) else density
+
+
+def _formula(species: str, n: int, d: float) -> float:
+    """Equations 9 and 10."""
+    number = int(species[1:])
+    return (1 + d * (n - 1) / 2 if number == 1 or number % 2 == 0 else 1 - d * (n + 1) / 2) / n
+
+
+def _mean_field() -> Iterator[Claim]:
+    theory = ask("theory sakata-mean-field.h5 --to 1 --table fixed-points")
+    misses = []
+    for (n, d), rows in theory.rows.groupby(["n", "d"]):
+        gaps = (rows["density"] - [_formula(name, n, d) for name in rows["species"]]).abs()
+        misses.append(gaps.groupby(rows["fixed_point"]).max().min())
+    yield Claim(
+        "For odd n the mean field is stationary at (1 + d(n − 1)/2)/n for X1 and the even species, "
+        "and at (1 − d(n + 1)/2)/n for the rest (equations 9 and 10).",
+        "For n = 3 and 5, and d = 0.05 to 0.3, it has a fixed point within 10⁻⁶ of these.",
+        Chosen.AFTER,
+        f"it has at {sum(miss < 1e-6 for miss in misses)} of {len(misses)} points",
+        fact(max(misses) < 1e-6),
+        [theory],
+    )
+    table = ask("steady sakata-mean-field.h5")
+    gaps = [
+        _steady(table, name, n=n, d=d) - _formula(name, n, d)
+        for n, d, name in table.rows[["n", "d", "species"]].values
+    ]
+    yield Claim(
+        "Those are the steady densities when any pair can react (figure 2).",
+        "Well-mixed runs at those points show no difference from them.",
+        Chosen.BEFORE,
+        clearest(gaps, shown),
+        nil(*gaps),
+        [table],
+    )
+
+
+def _press() -> Iterator[Claim]:
+    table = ask("response sakata-response.h5")
+    x1, x2 = (table.all("short_term", species, d=0.3) for species in ("X1", "X2"))
+    yield Claim(
+        "Just after a press from d = 0 to 0.3, X2 always falls and X1 rises (figure 3).",
+        "Both clearly do so in the first step, for n = 3 to 8.",
+        Chosen.EARLY,
+        f"X2 changes by {listed(x2)}, and X1 by {listed(x1)}",
+        positive(*x1) & negative(*x2),
+        [table],
+    )
+    end, lost = ask("steady sakata-parity.h5"), ask("extinction sakata-parity.h5")
+
+    def losses(species: str, *ns: int) -> str:
+        return " and ".join(shown(lost.one("extinct", species, n=n)) for n in ns) + " of 12"
+
+    shares = [lost.one("probability", "X2", n=n) for n in (4, 6)]
+    yield Claim(
+        "For even n, X2 dies out (figure 4).",
+        "For the figure's n = 4 and 6, it is gone at the end in more than half of the replicas.",
+        Chosen.AFTER,
+        f"in {losses('X2', 4, 6)}",
+        fact(all(share.n > 0.5 for share in shares), *shares),
+        [lost],
+    )
+    odd = [_steady(end, "X2", n=n) - 1 / n for n in (3, 5)]
+    yield Claim(
+        "For odd n, X2 ends higher than it began: the opposite response (figure 4).",
+        "For the figure's n = 3 and 5, its steady density is clearly above 1/n.",
+        Chosen.AFTER,
+        f"it changes by {listed(odd)}; {losses('any', 3, 5)} replicas lose a species",
+        positive(*odd),
+        [end, lost],
+    )
+    even, odd = ([_steady(end, "X1", n=n) - 1 / n for n in ns] for ns in ((4, 6), (3, 5)))
+    yield Claim(
+        "On the lattice, X1 follows the parity law too (conclusion).",
+        "After that press its steady density is clearly above 1/n for n = 4 and 6, and clearly "
+        "below for 3 and 5.",
+        Chosen.AFTER,
+        f"it changes by {listed(even)} for n = 4, 6, and by {listed(odd)} for 3, 5",
+        positive(*even) & negative(*odd),
+        [end],
+    )
 
 
 def _over_d() -> Iterator[Claim]:
     table = ask("steady sakata-densities.h5")
-    curves = {n: table.all("density", "X2", n=n) for n in ODD}
-    lost = ask("extinction sakata-densities.h5")
-    ds = lost.rows["d"].unique()
-    # The last d below the first at which any replica loses a species.
-    last = {n: [one.n > 0 for one in lost.all("extinct", "any", n=n)].index(True) - 1 for n in ODD}
-    for n, curve in curves.items():
-        alive = curve[: last[n] + 1]
-        top = max(range(len(alive)), key=lambda k: alive[k].n)
-        yield Claim(
-            f"For n = {n}, the density of X2 grows with d (figure 5), while all species coexist.",
-            f"they do up to d = {ds[last[n]]:g}; X2 goes from 1/{n} to a highest value of "
-            f"{shown(alive[top])} at d = {ds[top]:g}",
-            rising(alive),
-            [table, lost],
-        )
+    ds = list(table.rows["d"].unique())
+    curves = {n: {d: _steady(table, "X2", n=n, d=d) for d in ds} for n in ODD}
+    steps = {
+        (n, b): curve[b] - curve[a]
+        for n, curve in curves.items()
+        for a, b in itertools.pairwise(d for d in ds if d <= 0.3)
+    }
     yield Claim(
-        "For odd n, the opposite response holds whatever d is.",
-        f"at d = 0.5, X2 has {listed(curve[-1] for curve in curves.values())} for n = 3, 5, 7",
-        all(positive(value - curve[0]) for curve in curves.values() for value in curve[1:]),
+        "For n = 3, 5 and 7, the steady density of X2 grows with d (figure 5).",
+        "It clearly rises with each step of 0.05 up to 0.3, the only d that the text names.",
+        Chosen.AFTER,
+        _by_n(steps, "rises"),
+        positive(*steps.values()),
         [table],
     )
-    theory = ask("theory sakata-densities.h5 --where n=5 --where d=0.1 --to 1 --table fixed-points")
-    points = theory.where(theory="mean_field").rows.groupby("fixed_point")["density"].agg(list)
-    ((x1, x2, x3, *_),) = (densities for densities in points if min(densities) > 1e-9)
-    half = 0.1 / 2  # the equations assume a pair rate of 1, and ours is 2
+    gains = {(n, d): curve[d] - 1 / n for n, curve in curves.items() for d in ds[1:]}
     yield Claim(
-        "The mean field has X2 = (1 + d(n − 1)/2)/n and X3 = (1 − d(n + 1)/2)/n, and X1 rises "
-        "(equations 9 and 10), with d in units of the pair rate.",
-        f"for n = 5 and d = 0.1 at rate 2, X1, X2, X3 = {x1:.4f}, {x2:.4f}, {x3:.4f}",
-        abs(x2 - (1 + 2 * half) / 5) + abs(x3 - (1 - 3 * half) / 5) < 1e-6 and x1 > 1 / 5,
-        [theory],
+        "For odd n, the opposite response holds whatever d is (conclusion).",
+        "For n = 3, 5 and 7, X2 is clearly above 1/n at each d from 0.05 to 0.5.",
+        Chosen.EARLY,
+        _by_n(gains, "is"),
+        positive(*gains.values()),
+        [table],
     )
+
+
+def _by_n(values: dict[tuple[int, float], UFloat], verb: str) -> str:
+    """Where a test fails, and where it has no number."""
+    parts = []
+    for n in ODD:
+        found = {d: positive(value).holds for (own, d), value in values.items() if own == n}
+        words = [f"it {verb} at {sum(map(bool, found.values()))} of {len(found)}"]
+        for holds, label in (False, "not at"), (None, "a gap at"):
+            if ds := [f"{d:g}" for d in found if found[d] is holds]:
+                words.append(f"{label} d = {', '.join(ds)}")
+        parts.append(f"n = {n}: {', '.join(words)}")
+    return "; ".join(parts)
