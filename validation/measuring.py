@@ -28,9 +28,26 @@ ROOT = Path(__file__).parents[1].absolute()
 warnings.filterwarnings("ignore", "Using UFloat objects with std_dev==0")
 
 
-def start(description: str | None, folder: str) -> argparse.Namespace:
+# Files that are read in place of those that a command names.
+STAND_INS: dict[str, str] = {}
+
+# Caveats that concern one column only, or none that is asked for.
+_ONLY_OF = {
+    "no relaxation time": ("relaxation_time",),
+    "not settled after": ("long_term",),
+    "absent": ("clumping",),
+    "too rare": ("clumping",),
+    "giant cluster": ("cluster_size",),
+    "replicas stopped": ("density", "clumping"),
+    "few replicas": (),  # the degrees of freedom say it
+}
+
+
+def start(
+    description: str | None, folder: str, *more: argparse.ArgumentParser
+) -> argparse.Namespace:
     """Read the command line, and move to the folder that keeps the results."""
-    parser = argparse.ArgumentParser(description=description)
+    parser = argparse.ArgumentParser(description=description, parents=more)
     parser.add_argument("--ranks", type=int, default=os.cpu_count())
     parser.add_argument("--only", default="", help="the parts whose name contains this")
     options = parser.parse_args()
@@ -39,24 +56,27 @@ def start(description: str | None, folder: str) -> argparse.Namespace:
     return options
 
 
-def simulate(name: str, ranks: int, text: str | None = None) -> str:
+def simulate(name: str, ranks: int, text: str | None = None, replicas: int | None = None) -> str:
     """Run a preset, or an experiment given as text, unless its file is finished already."""
     if text is not None:
         Path(f"{name}.toml").write_text(text)
     experiment = name if text is None else f"{name}.toml"
     command = ["mpiexec", "-n", str(ranks), sys.executable, "-m", "hpcsim", "run", experiment]
-    if code := subprocess.run([*command, "-o", f"{name}.h5", "--resume"]).returncode:
+    file = f"{name}-{replicas}-replicas.h5" if replicas else f"{name}.h5"
+    command += ["--set", f"replicas={replicas}"] if replicas else []
+    if code := subprocess.run([*command, "-o", file, "--resume"]).returncode:
         raise SystemExit(code)
-    return f"{name}.h5"
+    return file
 
 
-def analyse(command: str) -> str:
-    """What `hpcsim-analyze` prints for these arguments."""
+def analyse(command: str) -> tuple[str, list[str]]:
+    """What `hpcsim-analyze` prints for these arguments, and its notes."""
     out, err = io.StringIO(), io.StringIO()
     with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err):
-        if cli.main(shlex.split(command)):
+        if cli.main([STAND_INS.get(word, word) for word in shlex.split(command)]):
             raise RuntimeError(f"{command}: {err.getvalue()}")
-    return out.getvalue()
+    notes = [line.removeprefix("hpcsim-analyze: ") for line in err.getvalue().splitlines()]
+    return out.getvalue(), notes
 
 
 class Origin(NamedTuple):
@@ -70,6 +90,7 @@ class Origin(NamedTuple):
 class Table:
     command: str
     rows: pd.DataFrame
+    notes: Sequence[str] = ()
 
     def where(self, **values: Any) -> "Table":
         """The rows with these values. A swept key may be named by its last part."""
@@ -77,7 +98,7 @@ class Table:
         for key, value in values.items():
             (column,) = [key] if key in rows else [c for c in rows if c.endswith(f".{key}")]
             rows = rows[rows[column] == value]
-        return Table(self.command, rows)
+        return Table(self.command, rows, self.notes)
 
     def all(self, column: str, species: str | None = None, **values: Any) -> list[UFloat]:
         """A column, with its standard errors."""
@@ -87,7 +108,7 @@ class Table:
         )
         texts = rows["caveats"].fillna("") if "caveats" in rows else [""] * len(rows)
         return [
-            ufloat(value, error, Origin(_dof(error, margin), tuple(filter(None, text.split("; ")))))
+            ufloat(value, error, Origin(_dof(error, margin), _concerning(column, text)))
             for value, error, margin, text in zip(rows[column], errors, margins, texts, strict=True)
         ]
 
@@ -98,8 +119,12 @@ class Table:
 
 @functools.cache
 def ask(command: str) -> Table:
-    text = io.StringIO(analyse(f"{command} --csv"))
-    return Table(command, pd.read_csv(text, float_precision="round_trip"))
+    text, notes = analyse(f"{command} --csv")
+    return Table(command, pd.read_csv(io.StringIO(text), float_precision="round_trip"), notes)
+
+
+def _concerning(column: str, text: str) -> tuple[str, ...]:
+    return tuple(one for one in text.split("; ") if one and column in _ONLY_OF.get(one, [column]))
 
 
 def _dof(error: float, margin: float) -> float:

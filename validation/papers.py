@@ -1,5 +1,6 @@
 """Run every preset, draw its figures, and write docs/papers.md from what they show."""
 
+import argparse
 import collections
 import re
 import shlex
@@ -13,7 +14,7 @@ import hpcsim
 from claims import dobramysl, dobramysl_figures, itoh, lee, sakata, scepanovic
 from claims.verdicts import NOT_RUN, RULES, VERDICTS, Chosen, Claim
 from hpcsim_analysis.figures import style
-from measuring import ROOT, analyse, markdown, simulate, start
+from measuring import ROOT, STAND_INS, analyse, markdown, simulate, start
 
 PAPERS = [itoh, sakata, lee, scepanovic, dobramysl]
 PAGE = ROOT / "docs" / "papers.md"
@@ -27,8 +28,8 @@ started again, and its files stay in `results/papers`. A single preset runs as `
 and each command below follows `hpcsim-analyze`.
 
 {tally}
-One experiment of the papers is not run: Dobramysl and Täuber's spatial disorder in σ and μ. We had
-the papers' text and captions but not their figures, so no curve of ours is compared with theirs.
+{fewer}One experiment of the papers is not run: Dobramysl and Täuber's spatial disorder in σ and μ.
+We had the papers' text and captions but not their figures, so no curve is compared with theirs.
 
 ## How claims are judged
 
@@ -40,10 +41,17 @@ Few of the tests were blind. Each is marked with when it was chosen:
 
 {chosen}"""
 
-_ALLOWED_FOR = {"few replicas"}  # caveats that the thresholds take care of
+FEWER = """\
+**Some runs here have fewer replicas than their presets**, which widens their errors and makes a
+finding of no difference easier. They are marked below. `make papers` runs them in full, and this
+page came from:
+
+    python validation/papers.py --fewer {}
+
+"""
 
 
-def draw(preset: str) -> list[str]:
+def draw(preset: str, replicas: int | None) -> list[str]:
     """Run the commands in the preset's comment. Returns the page's text for each figure."""
     text, shown = hpcsim.show_preset(preset), []
     for command in re.findall(r"^#(?: Draw:)? +hpcsim-analyze (.*)", text, re.MULTILINE):
@@ -52,7 +60,8 @@ def draw(preset: str) -> list[str]:
         analyse(shlex.join([*words, figure.name]))
         if figure.suffix == ".png":
             shown.append(f"`{command}`\n\n{_image(figure)}")
-    return [f"**{preset}**: {text.splitlines()[0].removeprefix('# ')}\n", *shown]
+    fewer = f" (**{replicas} replicas**)" if replicas else ""
+    return [f"**{preset}**: {text.splitlines()[0].removeprefix('# ')}{fewer}\n", *shown]
 
 
 def draw_derived() -> list[str]:
@@ -87,8 +96,14 @@ def section(paper: ModuleType, claims: list[Claim], figures: list[str]) -> str:
 
 
 def _row(claim: Claim) -> list[str]:
-    caveats = sorted(claim.outcome.caveats - _ALLOWED_FOR) if claim.outcome is not None else []
+    caveats = sorted(claim.outcome.caveats) if claim.outcome is not None else []
     measured = [claim.measured, *[f"*Caveats: {'; '.join(caveats)}*"] * bool(caveats)]
+    if "a gap" in claim.measured:
+        notes = (note for table in claim.evidence for note in table.notes)
+        reasons = (
+            note.partition(" (at ")[0] for note in notes if note.partition(":")[0] in caveats
+        )
+        measured[1:] = [f"*{reason.partition('. ')[0]}*" for reason in dict.fromkeys(reasons)]
     return [
         claim.text,
         claim.test,
@@ -118,14 +133,19 @@ def when_chosen(judged: dict[ModuleType, list[Claim]]) -> str:
 
 
 if __name__ == "__main__":
-    options = start(__doc__, "papers")
+    more = argparse.ArgumentParser(add_help=False)
+    more.add_argument(
+        "--fewer", nargs="+", default=[], metavar="PRESET=N", help="run these with N replicas"
+    )
+    options = start(__doc__, "papers", more)
+    fewer = {name: int(count) for name, count in (one.split("=") for one in options.fewer)}
     PICTURES.mkdir(parents=True, exist_ok=True)
     figures: dict[str, list[str]] = collections.defaultdict(list)
     names = {paper: paper.__name__.rpartition(".")[2] for paper in PAPERS}
     for preset in (name for name in hpcsim.list_presets() if options.only in name):
-        simulate(preset, options.ranks)
+        STAND_INS[f"{preset}.h5"] = simulate(preset, options.ranks, replicas=fewer.get(preset))
         author = preset.partition("-")[0]
-        figures[author if author in names.values() else "own"] += draw(preset)
+        figures[author if author in names.values() else "own"] += draw(preset, fewer.get(preset))
     if options.only in "dobramysl":
         figures["dobramysl"] += draw_derived()
     judged = {paper: list(paper.claims()) for paper in PAPERS if options.only in names[paper]}
@@ -134,7 +154,16 @@ if __name__ == "__main__":
         print(*parts, sep="\n")
     else:
         introduction = INTRODUCTION.format(
-            tally=tally(judged), rules=RULES, chosen=when_chosen(judged)
+            tally=tally(judged),
+            fewer=FEWER.format(
+                " \\\n      ".join(
+                    textwrap.wrap(" ".join(options.fewer), 64, break_on_hyphens=False)
+                )
+            )
+            if fewer
+            else "",
+            rules=RULES,
+            chosen=when_chosen(judged),
         )
         own = ["## Models of your own to start from\n", *figures["own"]]
         PAGE.write_text("\n".join([introduction, *parts, *own]), "utf-8")

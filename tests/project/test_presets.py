@@ -20,7 +20,7 @@ def reduced(document):
         for key, values in table.items():
             if key != "together":
                 table[key] = values[:2] if isinstance(values, list) else values | {"count": 2}
-            if key in ("steps", "press.1.at"):
+            if key in ("steps", "press.1.at", "pulse.1.at"):
                 table[key] = list(map(shorter, values))
     for table in [document, *document.get("press", []), *document.get("pulse", [])]:
         table |= {key: shorter(table[key]) for key in ("steps", "at") if key in table}

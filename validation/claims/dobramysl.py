@@ -28,8 +28,8 @@ SOURCE = """\
 U. Dobramysl and U. C. Täuber, *Environmental versus demographic variability in two-species
 predator-prey models*, Physical Review Letters 110, 048105 (2013). Figure 1 of the paper has 10,000
 runs of 128², which would take hours; ours has **64 replicas**. The paper gives no numbers for the
-others: we have 4,000 for extinction, 8 for densities and 32 for lengths. A *gain* is the change of
-a steady density from that with no variability, and w stands for w_P = w_S.
+others: the presets have 4,000 for extinction, 8 for densities and 32 for lengths. A *gain* is the
+change of a steady density from that with no variability, and w stands for w_P = w_S.
 """
 
 BOTH = "predator", "prey"
@@ -126,7 +126,7 @@ def _extinction() -> Iterator[Claim]:
         "The largest factor over w_P agrees with 4.5.",
         Chosen.AFTER,
         f"{listed(factors[-3:])} at w_P = 0.7, 1, ∞. The text does not say how far its w_P went",
-        agrees((max(factors, key=lambda factor: factor.n), "4.5")),
+        agrees((factors[np.argmax([factor.n for factor in factors])], "4.5")),
         [table],
     )
 

@@ -12,8 +12,8 @@ TITLE = "Itoh et al.: fluctuations on the way to extinction"
 MODEL = "prey-predator"
 SOURCE = """\
 Y. Itoh, S. Gotoh, N. Nakagiri, T. Sakata and K. Tainaka, *Perturbation experiment and extinction
-process in a prey-predator lattice system*. The presses have the paper's 1,000 replicas of 100².
-The paper gives no size for its clumping ratios; ours are from 8 replicas of 400². A *peak* is the
+process in a prey-predator lattice system*. The presses have the paper's 1,000 replicas of 100². The
+paper gives no size for its clumping ratios; ours are from 8 replicas of 400². A *peak* is the
 height of the variance V(t) after the press, over its level before.
 """
 

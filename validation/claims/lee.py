@@ -13,10 +13,11 @@ TITLE = "Lee and Chon: a pulse in a heterogeneous landscape"
 MODEL = "grassland"
 SOURCE = """\
 S.-H. Lee and T.-S. Chon, *Effects of perturbation on the predator-prey system in a heterogeneous
-landscape*, Journal of Asia-Pacific Entomology (accepted 2011). Figures 4 and 5 have the paper's 200
-replicas of 100², from its figure 4's start. A *final* population is the mean over t = 2,500 to
-3,000, as in the paper, and a pulse's *effect* is the difference from the same runs without it. The
-text leaves rules open, so a verdict here is on [our reading](models/grassland.md) of them.
+landscape*, Journal of Asia-Pacific Entomology (accepted 2011). Figures 4 and 5 are presets with the
+paper's 200 replicas of 100². A *final* population is the mean over t = 2,500 to 3,000, as in the
+paper, and a pulse's *effect* is the difference from the same runs without it. The start is that of
+figure 4. The text leaves rules open, so a verdict here is on [our reading](models/grassland.md) of
+them.
 """
 
 ALL = "predator", "prey", "grass"

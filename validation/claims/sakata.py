@@ -145,7 +145,7 @@ def _over_d() -> Iterator[Claim]:
     yield Claim(
         "For odd n, the opposite response holds whatever d is (conclusion).",
         "For n = 3, 5 and 7, X2 is clearly above 1/n at each d from 0.05 to 0.5.",
-        Chosen.EARLY,
+        Chosen.AFTER,
         _by_n(gains, "is"),
         positive(*gains.values()),
         [table],

@@ -24,10 +24,10 @@ MODEL = "chase-escape"
 SOURCE = """\
 J. R. Šćepanović, Z. M. Jakšić, Lj. Budinski-Petković and S. B. Vrhovac, *Long-term effects of
 abrupt environmental perturbations in model of group chase and escape with the presence of
-non-conservative processes*, Physica A (2021). We have the paper's 128 replicas of 128². It does not
-say how long the phase diagram's runs are; ours have 1,000 steps. It judges its presses by eye, and
-its words for them overlap: what it calls about the same can be a larger change, here, than what it
-calls a slight rise. No one threshold passes both.
+non-conservative processes*, Physica A (2021). The presets have the paper's 128 replicas of 128². It
+does not say how long the phase diagram's runs are; ours have 1,000 steps. It gives no numbers for
+its presses, and its words for them overlap: what it calls about the same can be a larger change,
+here, than what it calls a slight rise. No one threshold passes both.
 """
 
 BOTH = "predator", "prey"

@@ -1,5 +1,6 @@
 """Values with error bars over a sweep: one key along the axis, and a curve for each of the rest."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +16,8 @@ from hpcsim_analysis.reading.point import CONTROL, Point
 from hpcsim_analysis.reading.results import Results
 
 _MOST_CURVES = 11
+_MOST_SPECIES = 4  # that get panels of their own
+_FEWEST_INDIVIDUALS = 10  # on a lattice, for a clumping ratio to be drawn
 _LOG_IF_WIDE = ("clumping", "cluster_size", "mean_time", "damping_time", "period")
 
 
@@ -29,6 +32,12 @@ def families(results: Results, points: list[Point], keys: list[str]) -> dict[str
     return groups
 
 
+def has_panels_by_point(points: list[Point]) -> bool:
+    """Rather than by species, which these points have too many of, or not the same."""
+    kinds = {tuple(point.organisms) for point in points}
+    return len(kinds) > 1 or any(len(names) > _MOST_SPECIES for names in kinds)
+
+
 def over_sweep(
     draft: Draft[Any],
     table: str,
@@ -40,24 +49,31 @@ def over_sweep(
     colours = style.colours(results) | {"any": "black"}
     frames = {point: draft.frame(table, point) for point in draft.rows[table]}
     frames = {point: keep(frame) if keep else frame for point, frame in frames.items()}
+    remnants = {point: _remnants(point, frame) for point, frame in frames.items()}
+    for point, rare in remnants.items():
+        if rare.any():
+            frames[point] = frames[point].assign(clumping=frames[point]["clumping"].mask(rare))
     names = [n for n in colours if any((f["species"] == n).any() for f in frames.values())]
     scale, groups = (
         Scale(results, axes[0] if axes else None),
         families(results, list(frames), axes[1:]),
     )
     labels = style.some(list(groups), _MOST_CURVES)
-    apart = len(groups) > 1 and bool(axes)  # then colour tells curves apart, and panels species
-    figure, stacks = style.stacks(len(names) if apart else 1, len(quantities), sharex=True)
+    several = len(groups) > 1 and bool(axes)
+    by_family = several and has_panels_by_point(list(frames))
+    titles = labels if by_family else names if several else [""]
+    figure, stacks = style.stacks(len(titles), len(quantities), sharex=True)
+    for stack, title in zip(stacks, titles, strict=True):
+        stack[0].set_title(style.text(title))
     shades = dict(zip(labels, style.shades(len(labels)), strict=True))
-    for k, name in enumerate(names):
-        stack = stacks[k if apart else 0]
-        stack[0].set_title(style.text(name) if apart else "")
+    shaded = len(groups) > 1 and not by_family
+    for (k, name), (number, family) in itertools.product(enumerate(names), enumerate(labels)):
+        rows = {p: frames[p][frames[p]["species"] == name] for p in groups[family]}
+        aside = 0 if axes else k + 0.2 * (number - (len(labels) - 1) / 2)
+        stack = stacks[number if by_family else k if several else 0]
         for panel, column in zip(stack, quantities, strict=True):
-            for number, family in enumerate(labels):
-                rows = {p: frames[p][frames[p]["species"] == name] for p in groups[family]}
-                colour = shades[family] if len(groups) > 1 else colours[name]
-                aside = 0 if axes else k + 0.2 * (number - (len(labels) - 1) / 2)
-                with_errors(panel, scale, rows, column, colour, aside)
+            colour = shades[family] if shaded else colours[name]
+            with_errors(panel, scale, rows, column, colour, aside)
     for stack in stacks:
         for panel, (column, label) in zip(stack, quantities.items(), strict=True):
             panel.set_ylabel(label)
@@ -68,13 +84,23 @@ def over_sweep(
             stack[-1].set_xticks(range(len(names)), map(style.text, names))
             stack[-1].set_xlim(-0.5, len(names) - 0.5)
         stack[-1].tick_params(labelbottom=True)
-    keys = shades if len(groups) > 1 else {name: colours[name] for name in names} if axes else {}
+    keys = shades if shaded else {name: colours[name] for name in names} if axes else {}
     handles = {label: style.line_key(colour, marker="o") for label, colour in keys.items()}
     if any("settled" in frame and (frame["settled"] != "yes").any() for frame in frames.values()):
         handles["not shown to be settled"] = style.line_key(marker="o", linestyle="", mfc="white")
     style.say_if_some(figure, sum(len(groups[label]) for label in labels), len(frames))
+    if any(rare.any() for rare in remnants.values()):
+        style.footnote(figure, f"R is left out for under {_FEWEST_INDIVIDUALS} individuals.")
     style.legend(figure, handles)
     return figure
+
+
+def _remnants(point: Point, frame: Any) -> Any:
+    """The last few of a species have a ratio in the thousands, which says only how few they are."""
+    if "density_if_present" not in frame:
+        return np.zeros(len(frame), bool)
+    few = frame["density_if_present"] * point.sites < _FEWEST_INDIVIDUALS
+    return few & frame["clumping"].notna()
 
 
 def with_errors(

@@ -44,6 +44,8 @@ def draw(draft: Draft[None]) -> Figure:
             finish_panel(panel, column)
             scale.mark(panel.xaxis)
         grid[1, 0].set_ylim(-0.04, 1.04)
+        if all(point.settings["stop"] == "any-extinct" for point in points):
+            grid[1, 0].set_ylabel("chance of being the first to go")
         keys = [style.line_key(colour, marker="o") for colour in colours.values()]
         grid[1, 0].legend(keys, map(style.text, colours), fontsize=8, ncols=1 + len(keys) // 6)
     style.say_if_some(figure, len(points), len(results.points))

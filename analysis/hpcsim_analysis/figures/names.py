@@ -20,6 +20,37 @@ _NAMES = {
     r"update\.(.*)": r"\1",
 }
 
+# What the built-in models' one-letter parameters are, for an axis.
+_MEANINGS = {
+    "prey-predator": {"m": "predators' death rate", "r": "prey's birth rate"},
+    "cyclic": {"d": "X2's death rate", "n": "number of species"},
+    "grassland": {"H": "landscape's Hurst exponent"},
+    "evolving-lv": {
+        "zeta": "weight of the sites",
+        "w_P": "individual variability",
+        "w_S": "spatial variability",
+        "sigma": "prey's chance of birth",
+        "mu": "predators' chance of death",
+    },
+}
+_GREEK = {
+    "alpha": "α",
+    "beta": "β",
+    "gamma": "γ",
+    "delta": "δ",
+    "zeta": "ζ",
+    "mu": "μ",
+    "sigma": "σ",
+}
+
+
+def axis_name(results: Results, key: str) -> str:
+    """The key's name, after what it means if that is known."""
+    name, path = key_name(results, key), results.swept[key]
+    meanings = _MEANINGS.get(results.points[0].settings["model"], {})
+    known = " = " not in name and path.startswith(("parameters.", "press."))
+    return f"{meanings.get(path.rpartition('.')[2], '') if known else ''} {name}".strip()
+
 
 def key_name(results: Results, key: str) -> str:
     """With the keys that move with it and have the same values, as in "w_P = w_S"."""
@@ -55,4 +86,5 @@ def _name(results: Results, key: str) -> str:
     for kind in ("press", "pulse"):
         several = any(len(point.settings[kind]) > 1 for point in results.points)
         name = re.sub(rf"the {kind}\.(\d+)$", rf"{kind} \1" if several else f"the {kind}", name)
-    return name
+    name = re.sub(r"(?<=[a-z]{2})_(?=[a-z]{2})", " ", name)  # but w_P keeps its subscript
+    return " ".join(_GREEK.get(word, word) for word in name.split())

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from hpcsim_analysis.figures import style
-from hpcsim_analysis.figures.curves import over_sweep
+from hpcsim_analysis.figures.curves import has_panels_by_point, over_sweep
 from hpcsim_analysis.figures.names import point_name
 from hpcsim_analysis.finding import Draft
 from hpcsim_analysis.reading.point import Integers, Point, as_array
@@ -17,7 +17,6 @@ from hpcsim_analysis.statistics.samples import Estimate, Floats, ratio
 from hpcsim_analysis.verbs.response import Spans
 
 _MOST_CURVES = 8
-_MOST_WITH_VARIANCE = 4  # species
 _MOST_TIMES = 3000
 
 
@@ -30,29 +29,33 @@ class _Course(NamedTuple):
 
 
 def draw(draft: Draft[list[Spans]]) -> Figure:
-    """One point has its species in one panel. Several are overlaid, in a panel for each species."""
+    """Points are overlaid in a panel for each species, unless there is one, or many species."""
     results = draft.results
     controlled = [point for point, spans in draft.details.items() if spans[0].control]
     points = [point for point in controlled or draft.details if point.whole]
-    if len(points) > _MOST_CURVES:
+    by_point = len(points) == 1 or has_panels_by_point(points)
+    if len(points) > (style.MOST_POINTS if by_point else _MOST_CURVES):
         return _summary(draft, bool(controlled))
-    colours, alone = style.colours(results), len(points) == 1
+    colours = style.colours(results)
     peaks = draft.frame("response")["variance_peak"].notna().any()
-    with_variance = bool(peaks and (alone or len(colours) <= _MOST_WITH_VARIANCE))
-    figure, stacks = style.stacks(1 if alone else len(colours), 1 + with_variance)
+    with_variance = bool(peaks and (len(points) == 1 or not by_point))
+    titles = (
+        [style.title(results, p) for p in points] if by_point else list(map(style.text, colours))
+    )
+    figure, stacks = style.stacks(len(titles), 1 + with_variance)
     shades = dict(zip(points, style.shades(len(points)), strict=True))
-    for point in points:
+    for number, point in enumerate(points):
         rows = draft.frame("response", point)
         course = _course(point, draft.details[point])
         for k, name in enumerate(point.organisms):
-            colour = colours[name] if alone else shades[point]
+            colour = colours[name] if by_point else shades[point]
             own = rows[rows["species"] == name].iloc[0]
-            _add(stacks[0 if alone else k], course, point.species.index(name), own, colour)
-    for stack, name in zip(stacks, colours, strict=False):
-        stack[0].set_title(style.title(results, points[0]) if alone else style.text(name))
+            _add(stacks[number if by_point else k], course, point.species.index(name), own, colour)
+    for stack, title in zip(stacks, titles, strict=True):
+        stack[0].set_title(title)
         _label(stack, [draft.details[point] for point in points], bool(controlled))
     keys = style.species_keys(results)
-    if not alone:
+    if not by_point:
         keys = {point_name(results, point): style.line_key(shades[point]) for point in points}
     peak_key = {"peak estimate": style.line_key(marker="o", linestyle="")} if with_variance else {}
     style.legend(figure, keys | style.perturbation_key(points) | peak_key)
@@ -100,7 +103,7 @@ def _add(stack: Any, course: _Course, species: int, row: Any, colour: Any) -> No
 
 
 def _label(stack: Any, every: list[list[Spans]], controlled: bool) -> None:
-    """The time since the first perturbation is on a log scale, to show both terms."""
+    """The time since a lone perturbation is on a log scale, to show both terms."""
     of_control = any(spans[0].baseline for spans in every)
     labels = (
         "density − control's" if controlled else "density − its mean before",
@@ -110,8 +113,9 @@ def _label(stack: Any, every: list[list[Spans]], controlled: bool) -> None:
     axes: Axes
     for level, (axes, label) in enumerate(zip(stack, labels, strict=False)):
         axes.axhline(level, color=style.GREY, linewidth=0.6, zorder=0)
-        axes.set_xscale("symlog", linthresh=2, linscale=0.4)
-        axes.set(ylabel=label, xlim=(-2, max(2, stack[0].dataLim.x1)))
+        if len(later) == 1:
+            axes.set_xscale("symlog", linthresh=2, linscale=0.4)
+        axes.set(ylabel=label, xlim=(-2 if len(later) == 1 else None, max(2, stack[0].dataLim.x1)))
         axes.xaxis.set_major_formatter("{x:g}")
         style.mark_times(axes, later)
     starts = {spans[0].at for spans in every}

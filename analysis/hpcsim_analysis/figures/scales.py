@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator, NullFormatter
 
 from hpcsim_analysis.figures import style
-from hpcsim_analysis.figures.names import key_name, value_name
+from hpcsim_analysis.figures.names import axis_name, value_name
 from hpcsim_analysis.reading.point import Point
 from hpcsim_analysis.reading.results import Results
 from hpcsim_analysis.statistics.samples import Floats
@@ -54,7 +54,7 @@ class Scale:
 
     def mark(self, axis: Any) -> None:
         results, key = self._results, self.key
-        axis.set_label_text(style.text(key_name(results, key) if key else ""))
+        axis.set_label_text(style.text(axis_name(results, key) if key else ""))
         if self.log:
             axis.axes.set(**{f"{axis.axis_name}scale": "log"})
             axis.set_major_formatter("{x:g}")

@@ -1,23 +1,25 @@
-"""A(t) above V(t)."""
+"""A(t) above V(t). A control is dashed, in the panels of its point."""
+
+from typing import Any
 
 from matplotlib.figure import Figure
 
+from hpcsim_analysis.controls import Controls
 from hpcsim_analysis.figures import style
 from hpcsim_analysis.finding import Draft
+from hpcsim_analysis.reading.point import Point
+
+_CONTROL: Any = {"linestyle": "--", "linewidth": 0.9}
 
 
 def draw(draft: Draft[str | None]) -> Figure:
-    results = draft.results
+    results, twins = draft.results, _twins(draft)
     with_variance = any(point.whole > 1 for point in results.points)
-    figure, stacks = style.point_panels(results, 1 + with_variance)
-    colours = style.colours(results)
+    figure, stacks = style.point_panels(results, 1 + with_variance, without=twins.values())
     for point, stack in stacks:
-        table = draft.frame("series", point)
-        for name in point.organisms:
-            own = table[table["species"] == name]
-            style.band(stack[0], own["time"], own["mean"], own["stderr"], colours[name])
-            if with_variance:
-                stack[1].plot(own["time"], own["variance"], color=colours[name])
+        _add(draft, stack, point)
+        if point in twins:
+            _add(draft, stack, twins[point], **_CONTROL)
         for axes, label in zip(stack, ("mean density A(t)", "variance V(t)"), strict=False):
             log = draft.details[point] or ""
             if "y" in log and axes.dataLim.y1 > 0:
@@ -30,5 +32,24 @@ def draw(draft: Draft[str | None]) -> Figure:
             axes.margins(x=0)
             style.mark_perturbations(axes, point)
         stack[-1].set_xlabel("time (Monte Carlo steps)")
-    style.legend(figure, style.species_keys(results) | style.perturbation_key(results.points))
+    keys = style.species_keys(results) | ({"control": style.line_key(**_CONTROL)} if twins else {})
+    style.legend(figure, keys | style.perturbation_key(results.points))
     return figure
+
+
+def _twins(draft: Draft[str | None]) -> dict[Point, Point]:
+    """Each point's control, if both were chosen."""
+    if not draft.results.has_controls:
+        return {}
+    controls, chosen = Controls(draft.results), set(draft.results.points)
+    pairs = ((p, controls.of(p, 0)) for p in chosen if p.whole and not p.is_control)
+    return {point: twin for point, twin in pairs if twin in chosen and twin.whole}
+
+
+def _add(draft: Draft[str | None], stack: Any, point: Point, **line: Any) -> None:
+    table, colours = draft.frame("series", point), style.colours(draft.results)
+    for name in point.organisms:
+        own = table[table["species"] == name]
+        style.band(stack[0], own["time"], own["mean"], own["stderr"], colours[name], **line)
+        if len(stack) > 1:
+            stack[1].plot(own["time"], own["variance"], color=colours[name], **line)

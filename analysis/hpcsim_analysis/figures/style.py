@@ -92,13 +92,16 @@ def stacks(count: int, rows: int, **shared: Any) -> tuple[Figure, list[Any]]:
     return figure, found[:count]
 
 
-def point_panels(results: Results, rows: int) -> tuple[Figure, list[tuple[Point, Any]]]:
+def point_panels(
+    results: Results, rows: int, without: Iterable[Point] = ()
+) -> tuple[Figure, list[tuple[Point, Any]]]:
     """A column of `rows` panels for each point."""
-    points = some([point for point in results.points if point.whole], MOST_POINTS)
+    others = set(without)
+    points = some([p for p in results.points if p.whole and p not in others], MOST_POINTS)
     figure, own = stacks(len(points), rows)
     for point, stack in zip(points, own, strict=True):
         stack[0].set_title(title(results, point))
-    say_if_some(figure, len(points), len(results.points))
+    say_if_some(figure, len(points), len(results.points) - len(others))
     return figure, list(zip(points, own, strict=True))
 
 
