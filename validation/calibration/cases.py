@@ -394,7 +394,7 @@ def _patterns() -> Iterator[Case]:
         ],
     )
     rates = dict.fromkeys(zip("ABCDEF", "BCDEFA", strict=True), 0.3)
-    model = NoisyVoter(tuple("ABCDEF"), rates, copying=2.0, size=48)
+    model = NoisyVoter(tuple("ABCDEF"), rates, copying=2.0, size=72)
     record = {"snapshots": {"from": 18, "every": 6}, "snapshot_replicas": MOST}
     yield Case(
         "fronts",
@@ -453,7 +453,7 @@ def _cycles() -> Iterator[Case]:
     yield Case(
         "aliased",
         "The same, recorded every 18 steps.",
-        RING.experiment(steps=6000, record={"every": 18}),
+        RING.experiment(steps=5400, record={"every": 18}),
         [alarm(verb="oscillation", says="oscillates != 'unclear'")],
     )
     big, transient = NoisyVoter(RING.species, RING.rates, size=64), {"transient": True}

@@ -17,7 +17,8 @@ FEWEST_RECORDS = 24
 LEAST_SWING = 0.1  # how far below 0 the autocorrelation of a cycle goes, for `no` to rule it out
 
 _SAMPLES = 20
-_CLEAR, _HINT = 1e-5, 1e-3  # small, because a peak is looked for at many frequencies
+_CLEAR, _HINT, _LIKELY = 1e-5, 1e-3, 0.02  # chances; a peak is looked for at many frequencies
+_SWINGS = 4  # errors
 _PERIODS_FITTED = 3
 _VAGUEST = 1 / 3  # relative error of a damping time
 
@@ -70,7 +71,7 @@ def centred_series(point: Point, names: tuple[str, ...], window: range) -> Itera
                 yield (series - series[0]) - (series - series[0]).mean(axis=0)
 
 
-def spectral_peak(found: Fluctuations, species: int, chance: float = _CLEAR) -> float | None:
+def spectral_peak(found: Fluctuations, species: int, chance: float) -> float | None:
     """The frequency of the highest peak that stands clear of the power below it, if any does."""
     frequencies, total = found.frequencies, np.append(0, np.cumsum(found.power[:, species]))
 
@@ -90,31 +91,47 @@ def spectral_peak(found: Fluctuations, species: int, chance: float = _CLEAR) -> 
     return float(np.average(frequencies[near], weights=found.power[near, species] ** 2))
 
 
+def cycle_frequency(found: Fluctuations, species: int) -> float | None:
+    """Of a clear peak in the spectrum, or of a likely one if the autocorrelation swings back."""
+    if (frequency := spectral_peak(found, species, _CLEAR)) is not None:
+        return frequency
+    swing = _swing(found, species)
+    return spectral_peak(found, species, _LIKELY) if swing.value < -_SWINGS * swing.stderr else None
+
+
 def rules_out_a_cycle(found: Fluctuations, species: int) -> bool:
-    """Whether the autocorrelation dies away early in the window, and surely never swings back."""
-    power, auto = found.power[:, species], found.auto[:, species]
-    if not power.any():
+    """Whether the autocorrelation surely never swings back by LEAST_SWING."""
+    if not found.power[:, species].any():
         return True
-    if spectral_peak(found, species, _HINT) is not None or power[:2].sum() > power.sum() / 3:
-        return False
+    swing = _swing(found, species)
+    return swing.value - 2.5 * swing.stderr > -LEAST_SWING and not spectral_peak(
+        found, species, _HINT
+    )
+
+
+def _swing(found: Fluctuations, species: int) -> Estimate:
+    """The lowest autocorrelation. It is a gap unless that dies away early in the window."""
+    power, auto = found.power[:, species], found.auto[:, species]
+    if not 3 * power[:2].sum() < power.sum():
+        return Estimate.gap()
     # Taking out a replica's own mean has lowered every lag by the variance of that mean.
     offset = power[:3].mean() / (4 * len(power))
     relative = (auto.mean + offset) / (auto.mean[0] + offset)
     memory = 1 + 2 * np.square(relative[1 : np.append(relative < 0.05, True).argmax()]).sum()
     # Bartlett's error. The first swing comes within a few memories, and only it need be looked at.
     stderr = math.sqrt(memory / (found.replicas * 2 * len(power)))
-    return bool(relative[: round(8 * memory) + 1].min() - 2.5 * stderr > -LEAST_SWING)
+    return Estimate(relative[: round(8 * memory) + 1].min(), stderr, math.inf)
 
 
 def fit_cycle(found: Fluctuations, species: int, frequency: float) -> tuple[Estimate, Estimate]:
     """The period and damping time of a decaying sinusoid through the autocorrelation.
 
-    Faster modes live at short lags, so the fit starts a quarter of a period on, and later if it
-    fails its tests. The change that a later start makes then counts as an error.
+    Faster modes live at short lags, so the fit starts 0.3 periods on, and later if it fails its
+    tests. The change that a later start makes counts as an error, as does a spectrum that disagrees.
     """
     auto, period = found.auto[:, species], 1 / frequency
     mode, fits = Mode(frequency, 2 * math.pi * frequency), []
-    for share in 0.25, 0.5, 0.75, 1:
+    for share in 0.3, 0.55, 0.8, 1.05:
         start = max(1, round(share * period))
         fit = fit_decay(auto[start : start + max(12, round(_PERIODS_FITTED * period))], mode)
         if fit is None or not 0.5 < fit.period.value / period < 2:
@@ -130,7 +147,8 @@ def fit_cycle(found: Fluctuations, species: int, frequency: float) -> tuple[Esti
         ours._replace(stderr=math.hypot(ours.stderr, np.nan_to_num(ours.value - theirs.value)))
         for ours, theirs in ((best.period, other.period), (best.time, other.time))
     )
-    return period_found, damping.only(best.vagueness < _VAGUEST)
+    stderr = math.hypot(period_found.stderr, 0.7 * (period_found.value - period))
+    return period_found._replace(stderr=stderr), damping.only(best.vagueness < _VAGUEST)
 
 
 def lag_behind(found: Fluctuations, species: int, period: float) -> Estimate:
@@ -139,4 +157,5 @@ def lag_behind(found: Fluctuations, species: int, period: float) -> Estimate:
     middle = len(curves.mean) // 2
     half = min(middle - 1, math.ceil(period / 2))
     top = middle - half + int(curves.mean[middle - half : middle + half + 1].argmax())
-    return curves.estimate(lambda curve: peak_position(curve, top) - middle)
+    clear = curves[top].estimate().sign(_CLEAR * 10) > 0
+    return curves.estimate(lambda curve: peak_position(curve, top) - middle).only(clear)

@@ -75,9 +75,11 @@ def fit_decay(curve: Samples, guess: Mode) -> Decay | None:
     holds = noise.could_leave(left_over) and all(
         abs(probe @ left_over) <= noise.margin(probe) for probe in found.probes
     )
-    time = (
-        Estimate(1 / mode.rate, rate / mode.rate**2, rate_dof) if mode.rate > 0 else Estimate.gap()
-    )
+    time = Estimate.gap()
+    if mode.rate > 0:  # the error of 1 / rate is taken on its wider side, toward long times
+        time = Estimate(
+            1 / mode.rate, rate / mode.rate / max(mode.rate - rate, mode.rate / 2), rate_dof
+        )
     cycle = Estimate.gap()
     if mode.frequency:
         period = 2 * math.pi / mode.frequency

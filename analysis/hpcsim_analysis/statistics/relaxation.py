@@ -15,7 +15,7 @@ from hpcsim_analysis.statistics.decay import FEWEST_VALUES, Decay, Mode, fit_dec
 from hpcsim_analysis.statistics.samples import Estimate, Samples
 
 _MOST_STARTS = 30
-_VAGUEST, _VAGUEST_LATE = 0.25, 0.15  # relative errors, if the whole transient fits and if not
+_VAGUEST, _VAGUEST_ALONE = 0.25, 0.18  # relative errors; one replica's tests see less
 _OVER_POWER_LAW = 4  # in χ²
 _SHORTEST = 1.0  # records
 _DECAYS_SEEN = 2  # that must fit between the start of the fit and the curve's end
@@ -35,7 +35,6 @@ class Relaxation(NamedTuple):
     time: Estimate
     period: Estimate  # a gap, unless it rings
     start: int  # of the fit
-    whole: bool  # whether the same mode fits from the first record on
 
 
 def fit_relaxation(curve: Samples) -> Relaxation | Failure:
@@ -55,22 +54,22 @@ def fit_relaxation(curve: Samples) -> Relaxation | Failure:
         tail = curve[start:]
         plain = guess_mode(tail.mean, oscillating=False)
         found = _fit_either(tail, plain, last)
-        if found and last and found.holds and last.holds and _alike(found, last):
+        if found and last and _confirms(found, last):
             whole = len(earlier) == 1
             if found.time.value < _SHORTEST:
                 return Failure.TOO_FAST
             if _DECAYS_SEEN * found.time.value > length - start and not _rings_twice(found, length):
                 return Failure.TOO_SLOW
-            if found.vagueness > (_VAGUEST if whole else _VAGUEST_LATE):
+            if found.vagueness > (_VAGUEST if len(curve.shifts) else _VAGUEST_ALONE):
                 return Failure.NO_FIT
             if last.over_power_law < (-2 if whole else _OVER_POWER_LAW):
                 return Failure.POWER_LAW
             if not _still_growing([*earlier[-2:], found]):
-                time, period = (
-                    ours if whole else _widened(ours, theirs)
-                    for ours, theirs in ((found.time, last.time), (found.period, last.period))
+                if whole and len(curve.shifts):
+                    return Relaxation(found.time, found.period, start)
+                return Relaxation(
+                    _widened(found.time, last.time), _widened(found.period, last.period), start
                 )
-                return Relaxation(time, period, start, whole)
         earlier.append(found)
         rate = found.mode.rate if found and found.mode.rate > 0 else plain.rate
         failure = Failure.TOO_SLOW if _DECAYS_SEEN / rate > length - start else Failure.NO_FIT
@@ -114,8 +113,10 @@ def _fit(tail: Samples, guess: Mode) -> Decay | None:
     return found if turns or not guess.frequency else None
 
 
-def _alike(one: Decay, other: Decay) -> bool:
-    return bool(one.mode.frequency) == bool(other.mode.frequency)
+def _confirms(fit: Decay, earlier: Decay) -> bool:
+    """An earlier fit has more to go by, so if it is the vaguer, it has taken a misfit for noise."""
+    alike = bool(fit.mode.frequency) == bool(earlier.mode.frequency)
+    return fit.holds and earlier.holds and alike and earlier.vagueness < 1.2 * fit.vagueness
 
 
 def _rings_twice(found: Decay, length: int) -> bool:

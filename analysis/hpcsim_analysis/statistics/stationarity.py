@@ -13,7 +13,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy import special
 
-from hpcsim_analysis.reading.point import Point
+from hpcsim_analysis.reading.point import Flags, Point
 from hpcsim_analysis.statistics.averages import grouped, lasting
 from hpcsim_analysis.statistics.memory import longest_memory
 from hpcsim_analysis.statistics.samples import Floats, cosines, ratio
@@ -25,7 +25,9 @@ _TREND, _ANY_SHAPE, _ONE_COSINE, _VARIANCE = 0.45, 0.2, 0.2, 0.15
 
 _BINS = 256
 _FEWEST_RECORDS = 5
-_ENOUGH_REPLICAS = 10  # to tell the noise of the trend by themselves
+_ENOUGH_REPLICAS = 10  # to test the variance
+_MANY_REPLICAS = 20  # to tell the noise of the trend by themselves
+_REMNANT = 0.5  # a density, in errors of the least precise species
 _NOTICEABLE = 0.3  # a drift, in standard deviations of one replica
 
 
@@ -36,85 +38,110 @@ class Stationarity(NamedTuple):
 
 
 class _Evidence(NamedTuple):
-    chance: float  # of so clear a drift in a stationary window, over all tests and columns
-    trend: Floats  # in each column, signed, as the chance of no more than that
+    """By column: each organism's density, then its like pairs, and then its trait if it has one."""
+
+    chance: Floats  # of so clear a drift in any column of a stationary window
+    trend: Floats  # signed, as the chance of no more than that
+    noticeable: Flags
+    remnant: Flags  # the last few of a species, whose going is lost in the others' errors
     mixed: bool
-    noticeable: bool
 
 
-def stationarity(point: Point, window: range) -> Stationarity:
-    """Judged by all densities, like pairs and traits together, in the replicas that last."""
+def stationarity(point: Point, window: range, pattern_counts: bool = True) -> Stationarity:
+    """Judged by all species together, in the replicas that last.
+
+    Unless the `pattern_counts`, a drift of the pairs alone makes it `unclear`, not `no`.
+    """
     if len(window) < 2 or not lasting(point, window).any():
         return Stationarity("unclear", "it has too few records")
     found = _examine(point, window)
-    if found.chance < _FALSE_ALARM:
-        return Stationarity("no", "the replicas are still drifting", found.noticeable)
-    if len(window) < _FEWEST_RECORDS:
-        return Stationarity("unclear", "it has too few records")
-    if not found.mixed:
-        if _continues_a_drift(point, window, found):
-            return Stationarity("no", "the replicas are still drifting", noticeable=True)
-        return Stationarity("unclear", "it is too short for so slow a system")
-    if found.chance < _HINT:
-        return Stationarity("unclear", "there is a hint of a drift")
+    drifting, noticeable = found.chance < _FALSE_ALARM, found.noticeable
+    if not (drifting.any() or found.mixed):
+        drifting = noticeable = _continues_a_drift(point, window, found)
+    drifting = drifting & ~found.remnant
+    if drifting.any():
+        is_pairs = np.arange(len(drifting)) // len(point.organisms) == 1
+        felt = bool((drifting & noticeable).any())
+        if (drifting & ~is_pairs).any():
+            return Stationarity("no", "the replicas are still drifting", felt)
+        return Stationarity(
+            "no" if pattern_counts else "unclear", "the pattern is still changing", felt
+        )
     times = point.fates.times[lasting(point, window)]
-    if ((window[0] < times) & (times <= window[-1])).any():
-        return Stationarity("unclear", "replicas are still losing species")
-    return Stationarity("yes")
+    doubts = {
+        "it has too few records": len(window) < _FEWEST_RECORDS,
+        "replicas are still losing species": ((window[0] < times) & (times <= window[-1])).any(),
+        "it is too short for so slow a system": not found.mixed,
+        "there is a hint of a drift": found.chance.min() < _HINT,
+    }
+    doubt = next((reason for reason in doubts if doubts[reason]), None)
+    return Stationarity("unclear", doubt) if doubt else Stationarity("yes")
 
 
-def _continues_a_drift(point: Point, window: range, found: _Evidence) -> bool:
+def _continues_a_drift(point: Point, window: range, found: _Evidence) -> Flags:
     """With a memory as long as the window, a drift just before it cannot have ended within it."""
     since = max((at + 1 for at in point.perturbation_times if at < window[0]), default=0)
     longer = point.window(max(since, window[0] - (window[-1] - window[0]) // 2), window[-1])
-    if len(longer) == len(window):
-        return False
+    if len(longer) == len(window) or len(window) < _FEWEST_RECORDS:
+        return np.zeros(len(found.trend), bool)
     trend = _examine(point, longer).trend
-    clear = np.abs(trend) > 1 - _FALSE_ALARM / 2 / trend.size
-    return bool((clear & (np.sign(trend) * found.trend > 0.9)).any())
+    clear = np.abs(trend) > 1 - _FALSE_ALARM / 2 / len(trend)
+    return np.asarray(clear & (np.sign(trend) * found.trend > 0.9))
 
 
 def _examine(point: Point, window: range) -> _Evidence:
-    series, densities = _series(point, window)
-    count = len(series)
+    series, species = _series(point, window), len(point.organisms)
+    count, columns = len(series), series.shape[2]
     waves = cosines(series, axis=1)[:, 1:]  # by replica, cosine and column
     mean = waves.mean(axis=0)
     # One replica has only its own cosines to tell the noise by.
     noise = (waves - waves[0]).var(axis=0, ddof=1) if count > 1 else waves[0] ** 2
-    moving = np.asarray(np.abs(waves).any(axis=(0, 1)))
-    if not moving.any():
-        return _Evidence(1.0, np.zeros(len(moving)), mixed=True, noticeable=False)
+    signal, moving = count * mean**2, np.count_nonzero(np.abs(waves).sum(axis=(0, 1)))
 
-    signal = count * mean**2
     trend = _chance(signal[0], *_trend_noise(noise, count))
-    chances = [trend / _TREND]
-    noticeable = True
+    chance, noticeable = trend / _TREND, np.ones(columns, bool)
     if count > 1:
-        # Satterthwaite's number of cosines that matter. Slow ones get more of the false alarms.
-        power = noise + signal / count
-        matter = np.minimum(
-            *(ratio(p.sum(axis=0) ** 2, (p**2).sum(axis=0)) for p in (noise, power))
-        )
-        whole = _chance(
-            signal.sum(axis=0), noise.sum(axis=0), count - 1, np.nan_to_num(matter, nan=1)
-        )
-        shares = 1 / np.arange(1, len(mean) + 1)[:, None]
-        single = _chance(signal, np.maximum(noise, 1e-9 * signal.max(axis=0)), count - 1)
-        chances += [whole / _ANY_SHAPE, (single * shares.sum() / shares).min(axis=0) / _ONE_COSINE]
+        chance = np.minimum(chance, _other_shapes(signal, noise, count))
         scatter = series.var(axis=0, ddof=1).sum(axis=0) * lasting(point, window).sum() / count
-        drift = (signal - noise).sum(axis=0) / count
-        noticeable = bool((drift > _NOTICEABLE**2 * scatter)[moving].any())
-    chance = np.min(chances, axis=0)[moving].min() * moving.sum()
+        noticeable = (signal - noise).sum(axis=0) / count > _NOTICEABLE**2 * scatter
+    chance *= max(1, int(moving))
     if count >= _ENOUGH_REPLICAS:
-        squares = cosines((series - series.mean(axis=0))[:, :, :densities] ** 2, axis=1)[:, 1]
-        widening = _chance(
-            count * squares.mean(axis=0) ** 2, squares.var(axis=0, ddof=1), count - 1
-        )
-        widening = widening.min() * densities / _VARIANCE
-        chance, noticeable = min(chance, widening), noticeable or widening < _FALSE_ALARM
+        widening = _widening(series[:, :, :species]) * species / _VARIANCE
+        chance[:species] = np.minimum(chance[:species], widening)
+        noticeable[:species] |= widening < _FALSE_ALARM
 
+    densities = series[:, :, :species]
+    errors = densities.mean(axis=1).std(axis=0) / count**0.5
+    remnant = (mean[0, :species] > 0) & (densities.mean(axis=(0, 1)) < _REMNANT * errors.max())
     return _Evidence(
-        float(chance), np.sign(mean[0]) * (1 - trend), _mixed(noise, count), noticeable
+        chance=chance,
+        trend=np.sign(mean[0]) * (1 - trend),
+        noticeable=noticeable,
+        remnant=np.tile(remnant, columns // species),
+        mixed=_mixed(noise, count),
+    )
+
+
+def _other_shapes(signal: Floats, noise: Floats, replicas: int) -> Floats:
+    """The chance of the clearer of two things: all cosines together, and any one of them."""
+    # Satterthwaite's number of cosines that matter.
+    powers = noise, noise + signal / replicas
+    matter = np.minimum(*(ratio(p.sum(axis=0) ** 2, (p**2).sum(axis=0)) for p in powers))
+    together = _chance(
+        signal.sum(axis=0), noise.sum(axis=0), replicas - 1, np.nan_to_num(matter, nan=1)
+    )
+    single = _chance(signal, np.maximum(noise, 1e-9 * signal.max(axis=0)), replicas - 1)
+    shares = 1 / np.arange(1, len(signal) + 1)[:, None]  # slow ones get more of the false alarms
+    return np.minimum(
+        together / _ANY_SHAPE, (single * shares.sum() / shares).min(axis=0) / _ONE_COSINE
+    )
+
+
+def _widening(series: Floats) -> Floats:
+    """The chance of such a trend in the variance over the replicas."""
+    trends = cosines((series - series.mean(axis=0)) ** 2, axis=1)[:, 1]
+    return _chance(
+        len(series) * trends.mean(axis=0) ** 2, trends.var(axis=0, ddof=1), len(series) - 1
     )
 
 
@@ -129,8 +156,8 @@ def _mixed(noise: Floats, replicas: int) -> bool:
     return bool((corner > 0.4 + 2 / replicas).all() and (2 * noise[0] < noise.sum(axis=0)).all())
 
 
-def _series(point: Point, window: range) -> tuple[Floats, int]:
-    """By replica (or group of them), bin of time and column, and how many columns are densities."""
+def _series(point: Point, window: range) -> Floats:
+    """By replica (or group of them), bin of time and column."""
     count = len(point.species)
     # Where a site holds one species, the others' densities fix the background's.
     own = [point.species.index(name) for name in point.organisms]
@@ -143,9 +170,9 @@ def _series(point: Point, window: range) -> tuple[Floats, int]:
             columns + [count + len(point.pairs) + k for k in own],
         )
     bins = min(len(window), _BINS)
-    groups = max(_ENOUGH_REPLICAS, min(1000, 2**21 // (bins * len(columns))))
+    groups = max(_MANY_REPLICAS, min(1000, 2**21 // (bins * len(columns))))
     sums, weights = grouped(point, names, window, groups, bins, columns)
-    return sums / weights[:, :, None], len(own)
+    return sums / weights[:, :, None]
 
 
 def _trend_noise(noise: Floats, replicas: int) -> tuple[Floats, int]:
@@ -153,13 +180,13 @@ def _trend_noise(noise: Floats, replicas: int) -> tuple[Floats, int]:
 
     Few replicas borrow from the next cosines, by the steepest exponential memory that fits them.
     """
-    if replicas >= _ENOUGH_REPLICAS or (len(noise) < 4 and replicas > 1):
+    if replicas >= _MANY_REPLICAS or (len(noise) < 4 and replicas > 1):
         return noise[0], replicas - 1
     skip, each = int(replicas == 1), max(1, replicas - 1)
     if len(noise) < 4:
         return np.full(noise.shape[1], np.inf), 1
     shape = longest_memory(noise, each, doubt=1.35, skip=skip).shape  # a one-sided 5%
-    near = slice(skip, min(len(shape), skip - (-16 // each)))
+    near = slice(skip, min(len(shape), skip + max(3, 16 // each)))
     borrowed = (noise[near] / shape[near]).mean(axis=0) * shape[0]
     return (borrowed if skip else np.maximum(borrowed, noise[0])), (near.stop - skip) * each
 

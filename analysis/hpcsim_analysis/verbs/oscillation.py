@@ -104,16 +104,18 @@ def _add_stationary(draft: Draft[Shown], point: Point, window: range, leader: st
     found = cycles.fluctuations(point, window, point.species.index(leader))
     resolution, auto = Resolution(point, window), found.auto.estimate()
     draft.note(f"a positive lag is behind {leader}", point)
-    leads = cycles.spectral_peak(found, point.species.index(leader)) is not None
+    leads = cycles.cycle_frequency(found, point.species.index(leader)) is not None
     for name in point.organisms:
         k = point.species.index(name)
-        frequency = cycles.spectral_peak(found, k)
+        frequency = cycles.cycle_frequency(found, k)
         if not (resolution.shows(k, frequency) if frequency else resolution.hides_nothing(k)):
             _add(draft, point, name, TOO_SPARSE)
         elif frequency:
             (period, damping), lag = cycles.fit_cycle(found, k, frequency), Estimate.gap()
             if leads and name != leader and frequency * _RECORDS_FOR_A_LAG <= 1:
                 lag = cycles.lag_behind(found, k, 1 / frequency)
+                if np.isnan(lag.value):
+                    draft.flag(point, NO_FIT, species=name)
             elif leads and name != leader:
                 draft.flag(
                     point,

@@ -136,8 +136,10 @@ class _Row:
     def __init__(self, draft: Draft[list[Spans]], point: Point, spans: Spans) -> None:
         self._draft, self._point, self.spans = draft, point, spans
         self._gap = Estimate.gap(len(point.species))
-        self._before, self._late = (stationarity(point, w) for w in (spans.before, spans.late))
-        self._drifts = self._before.settled == "no" and self._before.noticeable
+        self._before, self._late = (
+            stationarity(point, w, pattern_counts=False) for w in (spans.before, spans.late)
+        )
+        self._drifts = self._before.noticeable
         unfit = self._drifts or len(spans.before) < _FEWEST_BEFORE
         if unfit and spans.control and changes.same_replicas(point, spans.control, spans.after):
             self.spans = spans._replace(baseline=spans.control)
@@ -233,9 +235,12 @@ class _Row:
     def _drifts_to_the_end(self) -> bool:
         """Many replicas show even the last trace of the start, early in the window before."""
         if self._drifts or self._before.settled != "no":
-            return self._drifts
+            return self._before.settled == "no"
         before = self.spans.before
-        return stationarity(self._point, before[len(before) // 2 :]).settled == "no"
+        return (
+            stationarity(self._point, before[len(before) // 2 :], pattern_counts=False).settled
+            == "no"
+        )
 
     def _lasting_sign(self, long: Estimate) -> Floats:
         """A transient's end can be too faint to unsettle a window, and still shift its mean."""
@@ -254,6 +259,10 @@ class _Row:
             self._flag(SPARSE_FOR_PEAK)
         elif spans.baseline or not (self._drifts or len(spans.before) < 2):
             return variance_peak(point, spans.at, spans.before, spans.after, spans.baseline)
+        elif self._drifts and self._before.settled != "no":
+            self._flag(
+                Caveat("no variance peak", f"before the perturbation, {self._before.reason}")
+            )
         return Peak(self._gap, self._gap)
 
     def _relaxation_time(self) -> Estimate:
