@@ -5,8 +5,9 @@ import math
 import pkgutil
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+from hpcsim_analysis import verbs
 
 if TYPE_CHECKING:
     from hpcsim_analysis.finding import Finding
@@ -48,7 +49,7 @@ class Verb:
 
 
 def verb_names() -> list[str]:
-    return [module.name for module in pkgutil.iter_modules([str(Path(__file__).parent / "verbs")])]
+    return [module.name for module in pkgutil.iter_modules(verbs.__path__)]
 
 
 def find_verb(name: str) -> Verb:

@@ -26,7 +26,8 @@ def noise(random, shape, memory=0.8):
 def assert_honest(table, column, truth, bias=0.0):
     """Within one error in about 68% of the trials, and on average within `bias` errors."""
     z = ((table[column] - truth) / table[f"{column}_stderr"]).to_numpy()
-    assert np.isfinite(z).all()
+    assert np.isfinite(z).mean() >= 0.9  # a test of stationarity or of a fit may fail by chance
+    z = z[np.isfinite(z)]
     assert np.mean(abs(z) < 1) == pytest.approx(0.68, abs=3 * np.sqrt(0.68 * 0.32 / len(z)))
     assert abs(z.mean()) < bias + 3.5 / np.sqrt(len(z))
 
@@ -58,9 +59,9 @@ def test_steady_density_and_clumping(synthetic, random, replicas, records):
     assert_honest(table, "clumping", 1.5)
 
 
-def test_blocking_says_when_a_lone_replica_is_too_short(synthetic, random):
+def test_a_lone_replica_that_is_too_short_is_not_called_settled(synthetic, random):
     finding = analysis.steady(synthetic(0.3 + 0.01 * noise(random, (1, 1, 200, 2), memory=0.99)))
-    assert any("too small" in note for note in finding.notes)
+    assert set(finding.table["settled"]) == {"unclear"}
 
 
 PRESS = {"press": [{"at": 100, "m": 0.1}]}
@@ -179,9 +180,11 @@ def test_plain_noise_does_not_oscillate(synthetic, random, memory, replicas):
     finding = analysis.oscillation(
         synthetic(0.3 + 0.01 * noise(random, (30, replicas, 1000, 2), memory))
     )
-    assert set(finding.table["oscillates"]) == {"no"}
+    verdicts = finding.table["oscillates"]
+    assert "yes" not in set(verdicts)
     assert finding.table["period"].isna().all()
-    assert any("no oscillation of prey" in note for note in finding.notes)
+    if replicas > 1 and memory == 0:  # the others have too little data to rule a weak cycle out
+        assert (verdicts == "no").mean() >= 0.9
 
 
 def test_transient_ringing(synthetic, random):

@@ -89,7 +89,8 @@ def test_csv_has_the_promised_columns_at_full_precision(run, analyze):
 def test_gaps_are_empty_and_never_zero(run, analyze):
     path = run(ODD["all dead"], replicas=1)
     assert analyze("series", path, "--csv").out.splitlines()[-1] == "60,predator,1,0.0,,"
-    assert analyze("steady", path, "--csv").out.splitlines()[-1].endswith(",,")
+    last = list(csv.DictReader(analyze("steady", path, "--csv").out.splitlines()))[-1]
+    assert (last["density"], last["clumping"], last["clumping_stderr"]) == ("0.0", "", "")
 
 
 def test_a_swept_key_never_shadows_a_column(run):

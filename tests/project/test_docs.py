@@ -11,6 +11,7 @@ import hpcsim.cli
 import hpcsim.modelling
 import hpcsim_analysis.cli
 from helpers import ROOT, execute
+from hpcsim_analysis.verb import all_verbs
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"^```(\w+)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
@@ -66,5 +67,7 @@ def test_every_public_name_and_option_is_documented(module, page):
     text = read(f"docs/{page}.md")
     parser = read(module.cli.__file__) if "cli" in vars(module) else ""
     options = re.findall(r'"(--[a-z-]+)"', parser)
+    if module is hpcsim_analysis:
+        options += [option.flag for verb in all_verbs() for option in verb.options]
     wanted = {*module.__all__, *options} - {"--version"}
     assert [name for name in wanted if not re.search(rf"`{name}\b", text)] == []

@@ -62,6 +62,7 @@ def _judge_again(point: Point, stored: Integers, returns: Flags) -> Fates:
     for replicas, records, counts, valid in point.blocks(("counts",), window, per_site=False):
         steps, present = as_array(window[records]), counts > 0
         known_so_far = np.logical_or.accumulate(present, axis=1) | seen[replicas, None]
+        known_so_far |= (stored[replicas, None] > 0) & (stored[replicas, None] <= steps[:, None])
         gone = known_so_far & ~present & valid[:, :, None]
         lifeless = gone & ~present[:, :, organisms].any(axis=2, keepdims=True)
         doomed = gone if is_code else gone & ~_can_be_made(point, steps, counts)
@@ -85,7 +86,10 @@ def _judge_again(point: Point, stored: Integers, returns: Flags) -> Fates:
     last_record = point.last_steps // point.every * point.every
     complete = (last_record == point.last_steps)[:, None]
     never_gone = (stored < 0) & watched
-    known = (stands | complete | never_gone | (times >= 0) | ~organisms | ~seen).all(axis=0)
+    brought = np.isin(point.species, [one.get("leave", "") for one in point.settings["pulse"]])
+    missed = ~seen & brought & (point.every > 1)  # it may have come and gone between two records
+    sure = stands | complete | never_gone | (times >= 0) | ~seen
+    known = (sure & ~missed).all(axis=0) | ~organisms
     timed = known & ((point.every == 1) | (stands | (times < 0)).all(axis=0))
     stopped = point.of_replicas("ending") == STOPPED_EXTINCT
     if (stopped & ~(times == point.last_steps[:, None]).any(axis=1)).any():

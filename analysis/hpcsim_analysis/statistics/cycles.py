@@ -20,7 +20,7 @@ _SAMPLES = 20
 _CLEAR, _HINT, _LIKELY = 1e-5, 1e-3, 0.02  # chances; a peak is looked for at many frequencies
 _SWINGS = 4  # errors
 _PERIODS_FITTED = 3
-_VAGUEST = 1 / 3  # relative error of a damping time
+_VAGUEST_PERIOD, _VAGUEST_DAMPING = 0.15, 1 / 3  # relative errors
 
 
 class Fluctuations(NamedTuple):
@@ -71,7 +71,9 @@ def centred_series(point: Point, names: tuple[str, ...], window: range) -> Itera
                 yield (series - series[0]) - (series - series[0]).mean(axis=0)
 
 
-def spectral_peak(found: Fluctuations, species: int, chance: float) -> float | None:
+def spectral_peak(
+    found: Fluctuations, species: int, chance: float, within: tuple[float, float] = (0, 1)
+) -> float | None:
     """The frequency of the highest peak that stands clear of the power below it, if any does."""
     frequencies, total = found.frequencies, np.append(0, np.cumsum(found.power[:, species]))
 
@@ -84,7 +86,7 @@ def spectral_peak(found: Fluctuations, species: int, chance: float) -> float | N
     # Leakage from the window's ends makes power fall, never rise, so it shows no false peak.
     excess = ratio(peak, below + 1e-12 * total[-1])
     clear = (special.fdtrc(peak_freedom, below_freedom, excess) < chance) & (excess > 1.1)
-    clear &= frequencies >= 4 * frequencies[0]
+    clear &= (frequencies >= max(4 * frequencies[0], within[0])) & (frequencies <= within[1])
     if not clear.any():
         return None
     near = np.abs(np.log(frequencies / frequencies[np.argmax(np.where(clear, peak, 0))])) < 0.14
@@ -92,11 +94,13 @@ def spectral_peak(found: Fluctuations, species: int, chance: float) -> float | N
 
 
 def cycle_frequency(found: Fluctuations, species: int) -> float | None:
-    """Of a clear peak in the spectrum, or of a likely one if the autocorrelation swings back."""
+    """Of a clear peak in the spectrum, or of a likely one where the autocorrelation swings back."""
     if (frequency := spectral_peak(found, species, _CLEAR)) is not None:
         return frequency
     swing = _swing(found, species)
-    return spectral_peak(found, species, _LIKELY) if swing.value < -_SWINGS * swing.stderr else None
+    if not swing.depth > _SWINGS * swing.stderr:
+        return None
+    return spectral_peak(found, species, _LIKELY, (1 / (3 * swing.lag), 1 / (1.7 * swing.lag)))
 
 
 def rules_out_a_cycle(found: Fluctuations, species: int) -> bool:
@@ -104,30 +108,38 @@ def rules_out_a_cycle(found: Fluctuations, species: int) -> bool:
     if not found.power[:, species].any():
         return True
     swing = _swing(found, species)
-    return swing.value - 2.5 * swing.stderr > -LEAST_SWING and not spectral_peak(
-        found, species, _HINT
-    )
+    shallow = swing.depth + 2.5 * swing.stderr < LEAST_SWING
+    return shallow and spectral_peak(found, species, _HINT) is None
 
 
-def _swing(found: Fluctuations, species: int) -> Estimate:
-    """The lowest autocorrelation. It is a gap unless that dies away early in the window."""
+class _Swing(NamedTuple):
+    """The lowest autocorrelation."""
+
+    depth: float  # below 0
+    stderr: float
+    lag: int
+
+
+def _swing(found: Fluctuations, species: int) -> _Swing:
+    """A gap unless the autocorrelation dies away early in the window."""
     power, auto = found.power[:, species], found.auto[:, species]
     if not 3 * power[:2].sum() < power.sum():
-        return Estimate.gap()
+        return _Swing(math.nan, math.nan, 0)
     # Taking out a replica's own mean has lowered every lag by the variance of that mean.
     offset = power[:3].mean() / (4 * len(power))
     relative = (auto.mean + offset) / (auto.mean[0] + offset)
     memory = 1 + 2 * np.square(relative[1 : np.append(relative < 0.05, True).argmax()]).sum()
     # Bartlett's error. The first swing comes within a few memories, and only it need be looked at.
     stderr = math.sqrt(memory / (found.replicas * 2 * len(power)))
-    return Estimate(relative[: round(8 * memory) + 1].min(), stderr, math.inf)
+    lag = int(relative[: round(8 * memory) + 1].argmin())
+    return _Swing(-relative[lag], stderr, lag)
 
 
 def fit_cycle(found: Fluctuations, species: int, frequency: float) -> tuple[Estimate, Estimate]:
     """The period and damping time of a decaying sinusoid through the autocorrelation.
 
-    Faster modes live at short lags, so the fit starts 0.3 periods on, and later if it fails its
-    tests. The change that a later start makes counts as an error, as does a spectrum that disagrees.
+    Faster modes live at short lags, so the fit starts 0.3 periods on, and later if it fails
+    its tests. The change that this makes counts as an error, as does a spectrum that disagrees.
     """
     auto, period = found.auto[:, species], 1 / frequency
     mode, fits = Mode(frequency, 2 * math.pi * frequency), []
@@ -147,8 +159,17 @@ def fit_cycle(found: Fluctuations, species: int, frequency: float) -> tuple[Esti
         ours._replace(stderr=math.hypot(ours.stderr, np.nan_to_num(ours.value - theirs.value)))
         for ours, theirs in ((best.period, other.period), (best.time, other.time))
     )
+    # A short series can look more regular than it is, and then its own scatter is too small. No
+    # estimate beats sqrt(rate / records), and one that leaves out the first lags does worse.
+    rate = np.fmax(best.mode.rate, -2 * math.log(max(_swing(found, species).depth, 0.05)) / period)
+    records = found.replicas * 2 * len(found.power)
+    least = (1.2 + rate * period) * math.sqrt(max(rate, 0) / records)
     stderr = math.hypot(period_found.stderr, 0.7 * (period_found.value - period))
-    return period_found._replace(stderr=stderr), damping.only(best.vagueness < _VAGUEST)
+    stderr = max(stderr, least * period**2 / (2 * math.pi))
+    return (
+        period_found._replace(stderr=stderr).only(stderr < _VAGUEST_PERIOD * period),
+        damping.only(max(best.vagueness, least * damping.value) < _VAGUEST_DAMPING),
+    )
 
 
 def lag_behind(found: Fluctuations, species: int, period: float) -> Estimate:

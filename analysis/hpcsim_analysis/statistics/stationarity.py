@@ -27,6 +27,7 @@ _BINS = 256
 _FEWEST_RECORDS = 5
 _ENOUGH_REPLICAS = 10  # to test the variance
 _MANY_REPLICAS = 20  # to tell the noise of the trend by themselves
+_SLOW = 1.5  # a corner, for a window of under five memories
 _REMNANT = 0.5  # a density, in errors of the least precise species
 _NOTICEABLE = 0.3  # a drift, in standard deviations of one replica
 
@@ -44,7 +45,7 @@ class _Evidence(NamedTuple):
     trend: Floats  # signed, as the chance of no more than that
     noticeable: Flags
     remnant: Flags  # the last few of a species, whose going is lost in the others' errors
-    mixed: bool
+    corner: float  # the window's length over π times the longest memory that fits
 
 
 def stationarity(point: Point, window: range, pattern_counts: bool = True) -> Stationarity:
@@ -56,8 +57,12 @@ def stationarity(point: Point, window: range, pattern_counts: bool = True) -> St
         return Stationarity("unclear", "it has too few records")
     found = _examine(point, window)
     drifting, noticeable = found.chance < _FALSE_ALARM, found.noticeable
-    if not (drifting.any() or found.mixed):
-        drifting = noticeable = _continues_a_drift(point, window, found)
+    # Fewer replicas see less of a drift, so they need a longer window.
+    mixed = found.corner > 0.35 + 3 / lasting(point, window).sum()
+    if not drifting.any() and not (mixed and found.corner > _SLOW):
+        earlier = _earlier_trend(point, window, len(drifting))
+        drifting = noticeable = earlier * found.trend > 0.9  # the same way, at a one-sided 5%
+        mixed &= not earlier[~found.remnant].any()
     drifting = drifting & ~found.remnant
     if drifting.any():
         is_pairs = np.arange(len(drifting)) // len(point.organisms) == 1
@@ -71,22 +76,24 @@ def stationarity(point: Point, window: range, pattern_counts: bool = True) -> St
     doubts = {
         "it has too few records": len(window) < _FEWEST_RECORDS,
         "replicas are still losing species": ((window[0] < times) & (times <= window[-1])).any(),
-        "it is too short for so slow a system": not found.mixed,
+        "it is too short for so slow a system": not mixed,
         "there is a hint of a drift": found.chance.min() < _HINT,
     }
     doubt = next((reason for reason in doubts if doubts[reason]), None)
     return Stationarity("unclear", doubt) if doubt else Stationarity("yes")
 
 
-def _continues_a_drift(point: Point, window: range, found: _Evidence) -> Flags:
-    """With a memory as long as the window, a drift just before it cannot have ended within it."""
+def _earlier_trend(point: Point, window: range, columns: int) -> Floats:
+    """By column, the sign of a clear trend in a window that starts half as early again, or 0.
+
+    With a memory as long as the window, a drift just before it cannot have ended within it.
+    """
     since = max((at + 1 for at in point.perturbation_times if at < window[0]), default=0)
     longer = point.window(max(since, window[0] - (window[-1] - window[0]) // 2), window[-1])
     if len(longer) == len(window) or len(window) < _FEWEST_RECORDS:
-        return np.zeros(len(found.trend), bool)
+        return np.zeros(columns)
     trend = _examine(point, longer).trend
-    clear = np.abs(trend) > 1 - _FALSE_ALARM / 2 / len(trend)
-    return np.asarray(clear & (np.sign(trend) * found.trend > 0.9))
+    return np.asarray(np.sign(trend) * (np.abs(trend) > 1 - _FALSE_ALARM / 2 / columns))
 
 
 def _examine(point: Point, window: range) -> _Evidence:
@@ -118,7 +125,7 @@ def _examine(point: Point, window: range) -> _Evidence:
         trend=np.sign(mean[0]) * (1 - trend),
         noticeable=noticeable,
         remnant=np.tile(remnant, columns // species),
-        mixed=_mixed(noise, count),
+        corner=_corner(noise, count),
     )
 
 
@@ -145,15 +152,11 @@ def _widening(series: Floats) -> Floats:
     )
 
 
-def _mixed(noise: Floats, replicas: int) -> bool:
-    """Whether the window is surely a few times longer than the memory.
-
-    Fewer replicas see less of a drift, so they need a longer window.
-    """
+def _corner(noise: Floats, replicas: int) -> float:
+    """The lowest of any column. A random walk, with half its variance in one cosine, has none."""
     noise = noise[:, noise.any(axis=0)]
-    corner = longest_memory(noise, max(1, replicas - 1), doubt=2).corner  # a one-sided 2%
-    # A random walk has over half of its variance in the first cosine.
-    return bool((corner > 0.4 + 2 / replicas).all() and (2 * noise[0] < noise.sum(axis=0)).all())
+    corners = longest_memory(noise, max(1, replicas - 1), doubt=2).corner  # a one-sided 2%
+    return float((corners * (2 * noise[0] < noise.sum(axis=0))).min(initial=np.inf))
 
 
 def _series(point: Point, window: range) -> Floats:
@@ -172,7 +175,11 @@ def _series(point: Point, window: range) -> Floats:
     bins = min(len(window), _BINS)
     groups = max(_MANY_REPLICAS, min(1000, 2**21 // (bins * len(columns))))
     sums, weights = grouped(point, names, window, groups, bins, columns)
-    return sums / weights[:, :, None]
+    series = sums / weights[:, :, None]
+    # Less what a random scatter's pairs would do, they show the pattern and not the density again.
+    densities, pairs = series[:, :, : len(own)], series[:, :, len(own) : 2 * len(own)]
+    pairs -= point.neighbours * densities.mean(axis=(0, 1)) * densities
+    return series
 
 
 def _trend_noise(noise: Floats, replicas: int) -> tuple[Floats, int]:

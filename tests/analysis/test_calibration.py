@@ -1,0 +1,25 @@
+"""A quick part of `make calibrate`: some of its cases, in fewer runs, by the same criteria."""
+
+import pytest
+
+from calibration.cases import cases
+from calibration.criteria import REPLICAS
+from calibration.running import calibrate
+
+QUICK = ["short", "drift", "peak", "faint", "power law", "pulse", "outlived", "ringing"]
+
+
+@pytest.fixture(scope="module")
+def by_name():
+    return {case.name: case for case in cases()}
+
+
+@pytest.mark.parametrize("name", QUICK)
+def test_case(by_name, name, tmp_path):
+    case = by_name[name]
+    for replicas in REPLICAS:
+        outcomes = calibrate(case, replicas, range(1, 26), tmp_path)
+        failed = [
+            (c.name, o.text) for c, o in zip(case.checks, outcomes, strict=True) if not o.passed
+        ]
+        assert (replicas, failed) == (replicas, [])
