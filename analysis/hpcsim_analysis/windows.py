@@ -23,7 +23,7 @@ NONE_LASTED = Caveat("none lasted", "no replica lasted to the window's end; try 
 SURVIVORS = Caveat("survivors only", "replicas that stopped before the window's end are left out")
 NO_ERROR = Caveat(
     "no error",
-    "one replica has too few records here to give an error. Run longer, or more replicas",
+    "a number rests on one replica, which gives it no error here. Run longer, or more replicas",
 )
 FEW = Caveat(
     "few replicas",

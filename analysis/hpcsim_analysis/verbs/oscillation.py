@@ -122,7 +122,7 @@ def _add_stationary(draft: Draft[Shown], point: Point, window: range, leader: st
                     TOO_SPARSE._replace(explanation="a lag takes 6 records a period"),
                     species=name,
                 )
-            if np.isnan(damping.value):
+            if np.isnan(period.value + damping.value):
                 draft.flag(point, NO_FIT, species=name)
             _add(draft, point, name, "yes", period, damping, lag)
         elif settled != "no" and cycles.rules_out_a_cycle(found, k):
