@@ -30,6 +30,13 @@ ODD = {
         "stop": "any-extinct",
         "record": {"snapshots": [0, 60], "every": 4},
     },
+    "no record between perturbations": PLAIN
+    | {
+        "replicas": 1,
+        "press": [{"at": 40, "m": 0.4}, {"at": 41, "m": 0.5}],
+        "record": {"every": 1000},
+        "control": True,
+    },
     "runaway": {
         "model": "evolving-lv",
         "size": 3,

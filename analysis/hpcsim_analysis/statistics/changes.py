@@ -67,8 +67,8 @@ def with_lone_error(point: Point, jump: Estimate, steps: int, *windows: range) -
     """
     lag, scatters = -(-steps // point.every), []
     for window in windows:
-        history = curve_samples(point, window).mean
-        if len(history) > _FEWEST_JUMPS * lag:
+        if len(window) > _FEWEST_JUMPS * lag and lasting(point, window).all():
+            history = curve_samples(point, window).mean
             scatters.append(
                 (np.var(history[lag:] - history[:-lag], axis=0), len(history) // lag - 1)
             )

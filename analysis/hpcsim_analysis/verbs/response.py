@@ -112,7 +112,7 @@ def _spans(point: Point, at: int, short: int, start: float | None, end: float | 
     times = point.perturbation_times
     place = bisect.bisect_left(times, at)
     previous, following = [0, *times][place], [*times, point.steps][place + 1]
-    before = second_half(point, previous, at) or point.window(previous + bool(place), at)
+    before = second_half(point, previous, at) if at else point.window(0, 0)
     after = point.window(at + 1, following if end is None or end <= at else min(end, following))
     late = second_half(point, at, after[-1]) if after else after
     if after and start is not None and at < start <= after[-1]:
