@@ -39,6 +39,8 @@ _ONLY_OF = {
     "too rare": ("clumping",),
     "giant cluster": ("cluster_size",),
     "replicas stopped": ("density", "clumping"),
+    "lower bound": ("mean_time",),
+    "no fit": ("damping_time",),
     "few replicas": (),  # the degrees of freedom say it
 }
 

@@ -83,3 +83,9 @@ def test_theory_over_many_points_is_drawn_against_the_swept_key(run):
     (axes,) = analysis.theory(path).figure().axes
     prey = next(line for line in axes.lines if line.get_linestyle() == "--")
     np.testing.assert_allclose(prey.get_ydata(), np.divide(ms, 2), atol=0.002)
+
+
+def test_a_log_axis_fits_a_species_that_dies_out(run):
+    figure = analysis.series(run(SMALL, parameters={"m": 3}), log="y").figure()
+    assert figure.axes[0].get_yscale() == "log"
+    assert figure.axes[0].get_ylim()[0] > 0.1 / (3 * 24**2)

@@ -13,7 +13,7 @@ MODEL = "prey-predator"
 SOURCE = """\
 Y. Itoh, S. Gotoh, N. Nakagiri, T. Sakata and K. Tainaka, *Perturbation experiment and extinction
 process in a prey-predator lattice system*. The presses have the paper's 1,000 replicas of 100². The
-paper gives no size for its clumping ratios; ours are from 8 replicas of 400². A *peak* is the
+paper gives no size for its clumping ratios; the preset has 8 replicas of 400². A *peak* is the
 height of the variance V(t) after the press, over its level before.
 """
 
@@ -129,7 +129,8 @@ def _clumping() -> Iterator[Claim]:
         "Their density is clearly above 0 at m = 0.88, and no different from 0 at 0.92.",
         Chosen.EARLY,
         f"{listed(densities)} at m = 0.88, 0.9, 0.92; "
-        f"they are lost in {last[0.88]:.0f}, {last[0.9]:.0f} and {last[0.92]:.0f} of 8 replicas",
+        f"they are lost in {last[0.88]:.0f}, {last[0.9]:.0f} and {last[0.92]:.0f} of "
+        f"{lost.rows['replicas'].max()} replicas",
         positive(densities[0]) & nil(densities[2]),
         [table, lost],
     )

@@ -140,7 +140,8 @@ def _starts() -> str:
     effect = sum(effects) / sum(level.all("density", "predator", control="yes")).n
     return (
         "The paper runs 25 starts, with 0.1 to 0.3 of each animal, and does not say which its "
-        "figure 5 has. With 16 replicas of each at H = 0.8 and M = 0.2, the final populations show "
+        f"figure 5 has. With {level.rows['replicas'].max()} replicas of each at H = 0.8 and "
+        "M = 0.2, the final populations show "
         f"{'no' if nil(*gaps).holds else 'some'} difference from their mean over the starts "
         f"({clearest(gaps, percent)}). Over all starts, the pulse's effect on the predators is "
         f"{percent(effect)} (`{table.command}`)."

@@ -10,7 +10,7 @@ import pandas as pd
 from measuring import ROOT
 
 OPTIONS = "ranked=1 grass_neighbours=4"
-REPLICAS = 64
+REPLICAS = 32
 _SITES = 100 * 100
 
 

@@ -99,9 +99,10 @@ def _press() -> Iterator[Claim]:
         "For even n, X2 dies out (figure 4).",
         "For the figure's n = 4 and 6, it is gone at the end in more than half of the replicas.",
         Chosen.AFTER,
-        f"in {losses('X2', 4, 6)}",
+        f"in {losses('X2', 4, 6)}; for n = 6 its late density is "
+        f"{shown(end.one('density', 'X2', n=6))}",
         fact(all(share.n > 0.5 for share in shares), *shares),
-        [lost],
+        [lost, end],
     )
     odd = [_steady(end, "X2", n=n) - 1 / n for n in (3, 5)]
     yield Claim(

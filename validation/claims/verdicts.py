@@ -26,6 +26,8 @@ RULES = f"""\
   effect that it dismisses (Dobramysl and Täuber). It is used where a paper says that a change is
   minute or that a level stays about the same. Where a paper sets such levels against ones that rise
   or fall, those must be clearly beyond {SMALL:.0%}, so no change can pass for both.
+- **Not reproduced** means that the test is not passed. That can be for want of precision, as the
+  errors beside it will show.
 - The verdict is **cannot tell** if the analysis leaves a gap where the test needs a number, and
   the other numbers do not fail it. The analysis's caveats stand with the measurement.
 """

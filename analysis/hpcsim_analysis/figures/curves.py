@@ -49,6 +49,7 @@ def over_sweep(
     colours = style.colours(results) | {"any": "black"}
     frames = {point: draft.frame(table, point) for point in draft.rows[table]}
     frames = {point: keep(frame) if keep else frame for point, frame in frames.items()}
+    frames = {point: frame for point, frame in frames.items() if len(frame)} or frames
     remnants = {point: _remnants(point, frame) for point, frame in frames.items()}
     for point, rare in remnants.items():
         if rare.any():

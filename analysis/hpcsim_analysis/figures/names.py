@@ -33,6 +33,7 @@ _MEANINGS = {
         "mu": "predators' chance of death",
     },
 }
+_NEIGHBOURHOODS = {"von-neumann": "4 neighbours", "moore": "8 neighbours"}
 _GREEK = {
     "alpha": "α",
     "beta": "β",
@@ -45,18 +46,22 @@ _GREEK = {
 
 
 def axis_name(results: Results, key: str) -> str:
-    """The key's name, after what it means if that is known."""
-    name, path = key_name(results, key), results.swept[key]
-    meanings = _MEANINGS.get(results.points[0].settings["model"], {})
-    known = " = " not in name and path.startswith(("parameters.", "press."))
-    return f"{meanings.get(path.rpartition('.')[2], '') if known else ''} {name}".strip()
+    """The key's name, after what it means. Of keys that are equal, what their meanings share."""
+    known = _MEANINGS.get(results.points[0].settings["model"], {})
+    paths = (results.swept[one] for one in _equal_keys(results, key))
+    first, *others = (known.get(path.rpartition(".")[2], "").split() for path in paths)
+    shared = [word for word in first if all(word in other for other in others)]
+    return " ".join([*shared, key_name(results, key)])
 
 
 def key_name(results: Results, key: str) -> str:
     """With the keys that move with it and have the same values, as in "w_P = w_S"."""
+    return " = ".join(_name(results, one) for one in _equal_keys(results, key))
+
+
+def _equal_keys(results: Results, key: str) -> list[str]:
     tied = next((keys for keys in results.tied if key in keys), [key])
-    equal = [k for k in tied if all(p.swept[k] == p.swept[key] for p in results.points)]
-    return " = ".join(_name(results, one) for one in equal)
+    return [k for k in tied if all(p.swept[k] == p.swept[key] for p in results.points)]
 
 
 def value_name(results: Results, key: str, value: object) -> str:
@@ -67,12 +72,23 @@ def value_name(results: Results, key: str, value: object) -> str:
 def point_name(results: Results, point: Point, keys: list[str] | None = None) -> str:
     """By these keys, or by all that are swept."""
     parts = {
-        f"{key_name(results, key)} = {value_name(results, key, point.swept[key])}": None
+        _setting(results, key, point.swept[key]): None
         for key in (point.swept if keys is None else keys)
-        if not (key == CONTROL and results.has_controls)
+        if not (key == CONTROL and results.has_controls) and not _only_follows(results, key)
     }
     twin = point.is_control and (keys is None or CONTROL in keys)
     return ", ".join([*parts, *["control"] * twin])
+
+
+def _only_follows(results: Results, key: str) -> bool:
+    """A run's length that is swept together with something else names nothing."""
+    return key == "steps" and any(key in keys[1:] for keys in results.tied)
+
+
+def _setting(results: Results, key: str, value: object) -> str:
+    if results.swept[key] == "neighbourhood":
+        return _NEIGHBOURHOODS.get(str(value), str(value))
+    return f"{key_name(results, key)} = {value_name(results, key, value)}"
 
 
 def _name(results: Results, key: str) -> str:

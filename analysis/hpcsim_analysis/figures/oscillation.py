@@ -19,7 +19,7 @@ def draw(draft: Draft[Shown]) -> Figure:
     results, transient = draft.results, draft.details[draft.results.points[0]].transient
     if len(results.points) > _MOST_PANELS:
         return over_sweep(
-            draft, "oscillation", {"period": "period", "damping_time": "damping time"}
+            draft, "oscillation", {"period": "period (steps)", "damping_time": "damping time (steps)"}
         )
     figure, stacks = style.point_panels(results, 2 if transient else 3)
     colours = style.colours(results)

@@ -37,19 +37,20 @@ def draw(draft: Draft[list[Spans]]) -> Figure:
     if len(points) > (style.MOST_POINTS if by_point else _MOST_CURVES):
         return _summary(draft, bool(controlled))
     colours = style.colours(results)
-    peaks = draft.frame("response")["variance_peak"].notna().any()
-    with_variance = bool(peaks and (len(points) == 1 or not by_point))
+    tables = {point: draft.frame("response", point) for point in points}
+    with_variance = (len(points) == 1 or not by_point) and all(
+        rows["variance_peak"].notna().any() for rows in tables.values()
+    )
     titles = (
         [style.title(results, p) for p in points] if by_point else list(map(style.text, colours))
     )
     figure, stacks = style.stacks(len(titles), 1 + with_variance)
     shades = dict(zip(points, style.shades(len(points)), strict=True))
-    for number, point in enumerate(points):
-        rows = draft.frame("response", point)
+    for number, (point, rows) in enumerate(tables.items()):
         course = _course(point, draft.details[point])
         for k, name in enumerate(point.organisms):
             colour = colours[name] if by_point else shades[point]
-            own = rows[rows["species"] == name].iloc[0]
+            own = rows[rows["species"] == name]
             _add(stacks[number if by_point else k], course, point.species.index(name), own, colour)
     for stack, title in zip(stacks, titles, strict=True):
         stack[0].set_title(title)
@@ -57,7 +58,8 @@ def draw(draft: Draft[list[Spans]]) -> Figure:
     keys = style.species_keys(results)
     if not by_point:
         keys = {point_name(results, point): style.line_key(shades[point]) for point in points}
-    peak_key = {"peak estimate": style.line_key(marker="o", linestyle="")} if with_variance else {}
+    peaks = with_variance and any(stack[1].containers for stack in stacks)
+    peak_key = {"peak estimate": style.line_key(marker="o", linestyle="")} if peaks else {}
     style.legend(figure, keys | style.perturbation_key(points) | peak_key)
     return figure
 
@@ -67,7 +69,7 @@ def _summary(draft: Draft[list[Spans]], controlled: bool) -> Figure:
         labels = {"short_term": "short-term change", "long_term": "long-term change"}
         return over_sweep(draft, "response", labels)
     labels = {"short_vs_control": "short term − control", "long_vs_control": "long term − control"}
-    return over_sweep(draft, "response", labels)
+    return over_sweep(draft, "response", labels, lambda t: t.dropna(subset=list(labels), how="all"))
 
 
 def _course(point: Point, every: list[Spans]) -> _Course:
@@ -93,20 +95,21 @@ def _course(point: Point, every: list[Spans]) -> _Course:
     return _Course(steps - first.at, change, ratio(found.variance, level))
 
 
-def _add(stack: Any, course: _Course, species: int, row: Any, colour: Any) -> None:
+def _add(stack: Any, course: _Course, species: int, rows: Any, colour: Any) -> None:
     change = course.change.at(np.s_[:, species])
     style.band(stack[0], course.since, change.value, change.stderr, colour)
-    if len(stack) > 1 and np.isfinite(row["variance_peak"]):
+    if len(stack) > 1 and rows["variance_peak"].notna().any():
         stack[1].plot(course.since, course.variance[:, species], color=colour)
-        peak = row["peak_time"] - row["at"], row["variance_peak"], row["variance_peak_stderr"]
-        stack[1].errorbar(*peak, marker="o", capsize=2, color=colour)
+        for one in rows[rows["peak_time"].notna()].itertuples():
+            peak = one.peak_time - rows["at"].min(), one.variance_peak, one.variance_peak_stderr
+            stack[1].errorbar(*peak, marker="o", capsize=2, color=colour)
 
 
 def _label(stack: Any, every: list[list[Spans]], controlled: bool) -> None:
     """The time since a lone perturbation is on a log scale, to show both terms."""
     of_control = any(spans[0].baseline for spans in every)
     labels = (
-        "density − control's" if controlled else "density − its mean before",
+        "density − control's" if controlled else "change of density",
         "V(t) / control's V(t)" if of_control else "V(t) / V before",
     )
     later = sorted({one.at - spans[0].at for spans in every for one in spans})

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from hpcsim_analysis.controls import Controls
@@ -23,11 +25,13 @@ def draw(draft: Draft[str | None]) -> Figure:
         for axes, label in zip(stack, ("mean density A(t)", "variance V(t)"), strict=False):
             log = draft.details[point] or ""
             if "y" in log and axes.dataLim.y1 > 0:
-                axes.set_yscale("log", nonpositive="mask")
+                _log_y(axes)
             else:
                 axes.set_ylim(0, None)
             if "x" in log and axes.dataLim.x1 > 0:
                 axes.set_xscale("log", nonpositive="mask")
+            else:
+                axes.locator_params(axis="x", nbins=6)
             axes.set_ylabel(label)
             axes.margins(x=0)
             style.mark_perturbations(axes, point)
@@ -35,6 +39,13 @@ def draw(draft: Draft[str | None]) -> Figure:
     keys = style.species_keys(results) | ({"control": style.line_key(**_CONTROL)} if twins else {})
     style.legend(figure, keys | style.perturbation_key(results.points))
     return figure
+
+
+def _log_y(axes: Axes) -> None:
+    """Fitted to the lines, since a band may reach 0. An extinct species leaves by the bottom."""
+    values = np.concatenate([np.asarray(line.get_ydata(), float) for line in axes.lines])
+    axes.set_yscale("log")
+    axes.set_ylim(values[values > 0].min() / 1.5, np.nanmax(values) * 1.5)
 
 
 def _twins(draft: Draft[str | None]) -> dict[Point, Point]:

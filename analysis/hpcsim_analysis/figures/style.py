@@ -66,7 +66,7 @@ def colours(results: Results) -> dict[str, Any]:
 
 def shades(count: int) -> Any:
     """For curves that differ in a swept value."""
-    return matplotlib.colormaps["viridis"](np.linspace(0, 0.88, count))
+    return matplotlib.colormaps["viridis"](np.linspace(0, 0.88 if count > 3 else 0.68, count))
 
 
 def some(items: Sequence[T], most: int) -> list[T]:
@@ -84,6 +84,7 @@ def panels(
 def stacks(count: int, rows: int, **shared: Any) -> tuple[Figure, list[Any]]:
     """So many columns of `rows` panels, wrapped if there are many."""
     columns = count if count <= 4 else 3 if count in (5, 6, 9) else 4
+    columns = 2 if count == 4 and rows <= 2 else columns
     bands = math.ceil(count / columns)
     figure, grid = panels(rows * bands, columns, (5.6, 2.3) if count == 1 else (3.2, 2.1), **shared)
     found = [grid[k // columns * rows :][:rows, k % columns] for k in range(bands * columns)]

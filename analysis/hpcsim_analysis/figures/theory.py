@@ -53,7 +53,9 @@ def _in_time(draft: Draft[range], axes: Axes, point: Point) -> None:
         style.band(axes, window, found.mean[:, k], found.stderr[:, k], colours[name], **_SIMULATED)
         for column in _columns(table):
             axes.plot(own["time"], own[column], _LINES[column][1], color=colours[name], lw=1.1)
-    axes.set(xlabel="time (Monte Carlo steps)", ylabel="density", ylim=(0, None))
+    axes.set(xlabel="time (Monte Carlo steps)", ylabel="density")
+    if axes.dataLim.y0 < axes.dataLim.y1 / 2:  # from 0, close curves would be one line at the top
+        axes.set_ylim(0, None)
     axes.margins(x=0)
 
 
