@@ -86,17 +86,18 @@ def _uniform_inheritance() -> Iterator[Claim]:
     )
     prey = shape.all("share", "prey", w_P=math.inf, neighbourhood=MIXED)
     gaps = [share / exact - 1 for share, exact in zip(prey, prey_shares(50), strict=True)]
+    table = ask("traits dobramysl-traits.h5 --from 200")
+    mixed, lattice = (
+        table.one("mean", "prey", w_P=math.inf, neighbourhood=one) for one in (MIXED, LATTICE)
+    )
     yield Claim(
         "Well-mixed, the prey's is exactly in proportion to 1/(1 + 2η).",
         "No difference from the formula's share in any of 50 bins.",
         Chosen.AFTER,
-        clearest(gaps, percent),
+        f"{clearest(gaps, percent)}. The mean is {shown(mixed)}, and the formula's "
+        f"{1 / math.log(3) - 1 / 2:.5f}",
         nil(*gaps),
-        [shape],
-    )
-    table = ask("traits dobramysl-traits.h5 --from 200")
-    mixed, lattice = (
-        table.one("mean", "prey", w_P=math.inf, neighbourhood=one) for one in (MIXED, LATTICE)
+        [shape, table],
     )
     yield Claim(
         "On the lattice the prey's is less steep (figure 1b).",

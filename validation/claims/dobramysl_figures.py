@@ -37,7 +37,7 @@ def _shape() -> Figure:
     figure, grid = style.panels(1, 3, (3.1, 2.4))
     (whole, *apart), keys = grid[0], {}
     names = {"von-neumann": "lattice", "well-mixed": "well-mixed"}
-    for (key, name), panel, colour in zip(names.items(), apart, style.shades(3), strict=False):
+    for (key, name), panel, colour in zip(names.items(), apart, style.shades(2), strict=True):
         rows = table.where(species="prey", w_P=math.inf, neighbourhood=key).rows
         bins = len(rows)
         exact = prey_shares(bins)
@@ -61,9 +61,7 @@ def _spread() -> Figure:
     for width, colour in zip(widths, style.shades(len(widths) + 1)[1:], strict=True):
         spreads = [spread_of_rate(table, zeta, width) for zeta in zetas]
         (keys[f"w = {width:g}"],) = grid[0, 0].plot(zetas, spreads, "o-", color=colour)
-    grid[0, 0].set(
-        xlabel="weight of the sites ζ", ylabel="standard deviation of the predation rate"
-    )
+    grid[0, 0].set(xlabel="weight of the sites ζ", ylabel="predation rate's standard deviation")
     grid[0, 0].set_ylim(0, None)
     style.legend(figure, keys)
     return figure

@@ -117,6 +117,7 @@ def with_errors(
         ["settled" in rows[p] and rows[p]["settled"].iloc[0] != "yes" for p in points], bool
     )
     panel.errorbar(x, y, error, marker="o", linestyle="", capsize=2, color=colour)
+    panel.update_datalim(np.c_[x, x], updatey=False)  # the whole sweep, whatever is a gap
     joined = np.array([scale.joined(point) for point in points], bool)
     panel.plot(x[joined], y[joined], color=colour)
     panel.plot(x[hollow], y[hollow], "o", color=colour, mfc="white", zorder=3)

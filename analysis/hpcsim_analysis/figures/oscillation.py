@@ -19,7 +19,9 @@ def draw(draft: Draft[Shown]) -> Figure:
     results, transient = draft.results, draft.details[draft.results.points[0]].transient
     if len(results.points) > _MOST_PANELS:
         return over_sweep(
-            draft, "oscillation", {"period": "period (steps)", "damping_time": "damping time (steps)"}
+            draft,
+            "oscillation",
+            {"period": "period (steps)", "damping_time": "damping time (steps)"},
         )
     figure, stacks = style.point_panels(results, 2 if transient else 3)
     colours = style.colours(results)
@@ -54,6 +56,7 @@ def _portrait(axes: style.Axes, point: Point, curves: Floats, leader: str) -> No
         return
     x, y = (curves[:, point.species.index(name)] for name in (leader, others[0]))
     axes.plot(x, y, color="#303030", linewidth=0.6)
+    axes.locator_params(axis="x", nbins=5)
     axes.set(xlabel=style.text(f"{leader} density"), ylabel=style.text(f"{others[0]} density"))
 
 

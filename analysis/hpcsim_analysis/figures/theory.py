@@ -94,7 +94,9 @@ def _over_sweep(draft: Draft[range]) -> Figure:
         axes.set(title=style.text(label), ylabel="density")
         scale.mark(axes.xaxis)
     stacks[0][0].set_ylim(0, None)
-    style.footnote(figure, "Means over the second half of the time after the last perturbation.")
+    perturbed = any(point.perturbation_times for point in results.points)
+    since = " after the last perturbation" if perturbed else ""
+    style.footnote(figure, f"Means over the second half of the time{since}.")
     style.say_if_some(figure, sum(len(groups[label]) for label in labels), len(results.points))
     keys = {"simulation": style.line_key(marker="o", linestyle="")} | _theory_keys(draft)
     style.legend(figure, style.species_keys(results) | keys)
