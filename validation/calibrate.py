@@ -13,6 +13,7 @@ from measuring import ROOT, markdown
 
 PAGE = ROOT / "docs" / "validation.md"
 FOLDER = ROOT / "results" / "calibration"
+FIRST_SEED = 1001
 CASES = {case.name: case for case in cases()}
 
 
@@ -25,7 +26,7 @@ def main() -> int:
     parser.add_argument("--ranks", type=int, default=os.cpu_count())
     parser.add_argument("--only", nargs="+", choices=CASES, help="print these, and leave the page")
     parser.add_argument("--runs", type=int, default=RUNS)
-    parser.add_argument("--first-seed", type=int, default=1)
+    parser.add_argument("--first-seed", type=int, default=FIRST_SEED)
     options = parser.parse_args()
     seeds = range(options.first_seed, options.first_seed + options.runs)
     FOLDER.mkdir(parents=True, exist_ok=True)
@@ -47,7 +48,7 @@ def main() -> int:
     cells = (len(rows) - len(jobs)) * len(REPLICAS)
     summary = f"Of {cells} cells, {failed or 'none'} fail{'s' * (failed < 2)}."
     print(summary)
-    if not options.only and seeds == range(1, RUNS + 1):
+    if not options.only and seeds == range(FIRST_SEED, FIRST_SEED + RUNS):
         table = markdown(["", "1 replica", *(f"{n} replicas" for n in REPLICAS[1:])], rows)
         text = f"<!-- calibration -->\n{RULES}\n{summary}\n\n{table}<!-- end -->"
         old = PAGE.read_text("utf-8")

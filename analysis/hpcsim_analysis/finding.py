@@ -136,16 +136,18 @@ class Draft(Generic[Detail]):
 
     def caveats_in_brief(self) -> list[str]:
         """Each caveat's label, and whom it concerns if not all."""
+        shown = {point for rows in self.rows.values() for point in rows}
         where: dict[str, list[tuple[Point, Any]]] = defaultdict(list)
         for point, flags in self._flags.items():
             for label, rows in flags:
-                where[label].append((point, rows.get("species")))
+                if point in shown and rows.get("species", "") != point.background:
+                    where[label].append((point, rows.get("species")))
         brief = []
         for label, found in where.items():
             points, species = (list(dict.fromkeys(part)) for part in zip(*found, strict=True))
             limits = species if None not in species and len(species) <= 3 else []
-            if len(points) < len(self.results.points):
-                limits.append(f"{len(points)} of {len(self.results.points)} points")
+            if len(points) < len(shown):
+                limits.append(f"{len(points)} of {len(shown)} points")
             brief.append(label + (f" ({', '.join(limits)})" if limits else ""))
         return brief
 

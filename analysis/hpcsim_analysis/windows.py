@@ -21,6 +21,11 @@ ONE_RECORD = Caveat(
 )
 NONE_LASTED = Caveat("none lasted", "no replica lasted to the window's end; try an earlier --to")
 SURVIVORS = Caveat("survivors only", "replicas that stopped before the window's end are left out")
+LONE = Caveat(
+    "one replica",
+    "errors come from its fluctuations in time. They leave out whatever stays fixed in a replica, "
+    "such as its landscape, a conserved number or a frozen pattern",
+)
 NO_ERROR = Caveat(
     "no error",
     "a number rests on one replica, which gives it no error here. Run longer, or more replicas",
@@ -114,7 +119,7 @@ def flag_lasting(draft: Draft[Any], point: Point, window: range, **rows: Any) ->
     if count < point.whole:
         draft.flag(point, SURVIVORS if count else NONE_LASTED, **rows)
     if count == 1:
-        draft.note("with one replica, errors come from its fluctuations in time", point)
+        draft.flag(point, LONE, **rows)
     return count
 
 

@@ -25,6 +25,7 @@ def synthetic(tmp_path):
         create_results(path, Schema(load_experiment(read_source(experiment))))
         with h5py.File(path, "r+") as file:
             file["done"][...], file["last_step"][...] = 1, experiment["steps"]
+            file["seen"][...] = 1
             if densities is not None:
                 file["counts"][..., 1:] = np.round(densities * SIDE**2)
             for name, values in (datasets or {}).items():

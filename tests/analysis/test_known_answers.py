@@ -232,3 +232,48 @@ def test_noise_has_no_peak_and_no_length(run):
     keys = {"neighbourhood": "well-mixed", "size": 64, "sweep": {"seed": list(range(12))}}
     table = analysis.spatial(run(case("small") | keys, record=record)).table
     assert table[["length", "peak_distance"]].isna().all(axis=None)
+
+
+def test_correlations_do_not_depend_on_the_lattices_size(run):
+    keys = {"steps": 160, "replicas": 30, "parameters": {"birth": 1.9}, "sweep": {"size": [16, 48]}}
+    record = {"snapshots": {"from": 80, "every": 8}, "snapshot_replicas": 30}
+    curves = analysis.spatial(run(case("dying-host") | keys, record=record)).tables["correlation"]
+    small, large = (own.iloc[0] for _, own in curves.query("distance == 6").groupby("size"))
+    assert_near(small, "correlation", large["correlation"], large["correlation_stderr"])
+
+
+def test_a_controls_own_transient_is_not_the_relaxation_after_a_press(run):
+    flips = network("empty -> A @ k", "A -> empty @ k", species="empty A", initial={}, size=32)
+    keys = {"parameters": {"k": 0.005}, "press": [{"at": 20, "k": 0.05}], "control": True}
+    found = row(analysis.response(run(flips | keys, steps=400, replicas=30)), "A")
+    assert_near(found, "relaxation_time", 10)
+
+
+def test_one_frozen_replica_has_no_error(run):
+    sir = network("I + S -> I + I @ 2", "I -> R @ 0.4", species="S I R", background=False)
+    table = analysis.steady(run(sir, size=16, steps=200, initial={"I": 0.05})).table
+    assert table["density_stderr"].isna().all()
+    assert table["caveats"].str.contains("no error").all()
+
+
+def test_a_species_that_never_appears_has_not_outlived_the_run(run):
+    reactions = "adult + empty -> adult + egg @ 0.7", "egg -> empty @ 1", "adult -> empty @ 1"
+    keys = {"size": 4, "steps": 500, "replicas": 40, "initial": {"adult": {"count": 1}}}
+    egg = row(
+        analysis.extinction(run(network(*reactions, species="empty adult egg"), **keys)), "egg"
+    )
+    assert (0 < egg["probability"] < 1, np.isnan(egg["mean_time"])) == (True, True)
+    assert egg["caveats"] == "never there"
+
+
+def test_a_plateau_of_the_variance_has_no_peak_time(run):
+    flips = network("empty -> A @ k", "A -> empty @ 0.1", species="empty A", initial={"A": 0.02})
+    keys = {"parameters": {"k": 0.002}, "press": [{"at": 50, "k": 0.1}], "replicas": 40}
+    found = row(analysis.response(run(flips | keys, size=24, steps=250)), "A")
+    assert (found["variance_peak"] > 5, np.isnan(found["peak_time"])) == (True, True)
+
+
+def test_a_control_says_when_it_includes_earlier_perturbations(run):
+    keys = {"press": [{"at": 30, "m": 0.7}], "pulse": [{"at": 70, "remove": 0}], "control": True}
+    caveats = analysis.response(run(case("small") | keys)).table.groupby("at")["caveats"].first()
+    assert caveats.str.contains("includes earlier perturbations").tolist() == [False, True]

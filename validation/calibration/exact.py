@@ -90,8 +90,8 @@ class NoisyVoter:
         return 1 + self.covariance[a, b, 0, 1] / (self.stationary[a] * self.stationary[b])
 
     def correlation(self, a: int, b: int) -> np.ndarray:
-        """Along an axis, about each snapshot's own densities."""
-        return self.covariance[a, b, 0] - self.covariance[a, b].mean()
+        """Along an axis."""
+        return self.covariance[a, b, 0]
 
     def covariance_in_time(self, steps: int) -> np.ndarray:
         """Of the densities: by lag, the earlier species and the later."""

@@ -52,8 +52,9 @@ class Block(NamedTuple):
 
 class Picture(NamedTuple):
     source: Source
-    replica: int
+    replica: int  # in its file
     time: int
+    number: int  # among the point's whole replicas
 
 
 @dataclass(eq=False)
@@ -85,7 +86,7 @@ class Point:
 
     @property
     def label(self) -> str:
-        return ", ".join(f"{key} = {shown(value)}" for key, value in self.swept.items())
+        return ", ".join(f"{key} = {shown(value, 12)}" for key, value in self.swept.items())
 
     @cached_property
     def perturbation_times(self) -> list[int]:
@@ -120,6 +121,9 @@ class Point:
             steps = file["extra_steps"][source.position] if "extra_steps" in file else []
         steps = np.union1d(steps, [self.steps]).astype(np.int64)
         return steps[(steps > 0) & (steps % self.every > 0)]
+
+    def parameters_after(self, step: int) -> dict[str, Any]:
+        return dict([one for one in self.stored["stages"] if one["at"] <= step][-1]["parameters"])
 
     def has_counts_at(self, step: int) -> bool:
         return 0 <= step <= self.steps and (step % self.every == 0 or step in self.extra_steps)
@@ -207,8 +211,9 @@ class Point:
         record, found, numbered = self.settings["record"], [], 0
         for source in self.sources:
             replicas = np.flatnonzero(source.done[: record["snapshot_replicas"]]).tolist()
-            for replica, last in zip(replicas, self.last_steps[numbered:], strict=False):
-                found += [Picture(source, replica, t) for t in record["snapshots"] if t <= last]
+            for number, replica in enumerate(replicas, numbered):
+                taken = (time for time in record["snapshots"] if time <= self.last_steps[number])
+                found += [Picture(source, replica, time, number) for time in taken]
             numbered += int(source.done.sum())
         return found
 

@@ -26,13 +26,15 @@ _MOST_TURNOVER = 4
 class Resolution:
     def __init__(self, point: Point, window: range) -> None:
         turnover, count = _turnover(point, window), len(point.species)
+        self._moves = turnover > 0
         self._sure = turnover * point.every < _MOST_TURNOVER
         self._possible = (turnover < _MOST_TURNOVER) & point.keeps_between & (point.every > 1)
         window = window[window[0] == 0 :]  # no steps lie before the first record
         self._frequencies = fft.rfftfreq(len(window))
         self._own, self._summed = np.zeros((2, len(self._frequencies), count))
         self._shared = np.zeros(self._own.shape, complex)
-        if (self._possible & ~self._sure).any():
+        self._every_step = point.every == 1
+        if self._possible.any():
             for series in centred_series(point, ("counts", "count_sums"), window):
                 own, summed = np.split(fft.rfft(series, axis=0), 2, axis=1)
                 self._own += np.abs(own) ** 2
@@ -49,7 +51,9 @@ class Resolution:
 
     def hides_nothing(self, species: int) -> bool:
         kept = ratio(self._summed[:, species].sum(), self._own[:, species].sum())
-        return bool(self._sure[species] or (self._possible[species] and kept > _KEPT_OF_ALL))
+        if self._every_step or not self._moves[species]:
+            return bool(self._sure[species])
+        return bool(self._possible[species] and kept > _KEPT_OF_ALL)
 
 
 def _turnover(point: Point, window: range) -> Floats:

@@ -76,7 +76,7 @@ def with_lone_error(point: Point, jump: Estimate, steps: int, *windows: range) -
         return jump
     variances, dofs = zip(*scatters, strict=True)
     variance = np.max(variances, axis=0) + np.abs(jump.value) / point.sites
-    return Estimate(jump.value, np.sqrt(variance), min(dofs))
+    return Estimate(jump.value, np.sqrt(np.where(variance > 0, variance, np.nan)), min(dofs))
 
 
 def twins(point: Point, control: Point) -> tuple[Integers, Integers]:

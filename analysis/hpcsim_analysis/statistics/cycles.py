@@ -108,7 +108,7 @@ def rules_out_a_cycle(found: Fluctuations, species: int) -> bool:
     if not found.power[:, species].any():
         return True
     swing = _swing(found, species)
-    shallow = swing.depth + 2.5 * swing.stderr < LEAST_SWING
+    shallow = swing.depth + 2.5 * swing.stderr < LEAST_SWING and swing.depth < 3 * swing.stderr
     return shallow and spectral_peak(found, species, _HINT) is None
 
 

@@ -53,7 +53,7 @@ def chance_correlations(correlations: Floats, sites: int) -> Floats:
 
     The sum over the plane is taken in rings, as far as each species' own C stays positive.
     """
-    own = np.einsum("aar->ar", correlations)
+    own = np.nan_to_num(np.einsum("aar->ar", correlations))
     own = own * np.logical_and.accumulate(own > 0, axis=1)
     rings = np.append(1, 2 * math.pi * np.arange(1, own.shape[1]))
     return np.sqrt(own * rings @ own.T / (2 * sites))

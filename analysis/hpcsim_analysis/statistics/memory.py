@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-_CORNERS = np.append(np.geomspace(0.3, 300, 31), 1e6)
+_CORNERS = np.append(np.geomspace(0.24, 300, 32), 1e6)
 _MOST_COSINES = 32  # faster ones may belong to other things than the slowest memory
 
 
@@ -18,8 +18,10 @@ class Memory(NamedTuple):
     shape: NDArray[np.float64]  # by cosine and column: its power, over that at k = 0
 
 
-def longest_memory(power: NDArray[Any], dof: float, doubt: float, skip: int = 0) -> Memory:
-    """The longest that fits the power by cosine, from the first on, and by any further axes.
+def fitting_memory(
+    power: NDArray[Any], dof: float, doubt: float, skip: int = 0, longest: bool = True
+) -> Memory:
+    """The longest or shortest that fits the power by cosine, from the first on, and further axes.
 
     Each power has `dof` degrees of freedom. The memory's log-likelihood (Whittle's) is at most
     `doubt` below the best. The first `skip` cosines are left out of the fit.
@@ -31,5 +33,6 @@ def longest_memory(power: NDArray[Any], dof: float, doubt: float, skip: int = 0)
     fitted, count = shapes[:, skip:], len(k) - skip
     levels = np.tensordot(power[skip : len(k)], 1 / fitted, (0, 1)) / count
     fits = -dof / 2 * (count * np.log(levels + 1e-300) + np.log(fitted).sum(axis=1))
-    chosen = (fits >= fits.max(axis=-1, keepdims=True) - doubt).argmax(axis=-1)
+    good = fits >= fits.max(axis=-1, keepdims=True) - doubt
+    chosen = good.argmax(axis=-1) if longest else -1 - good[..., ::-1].argmax(axis=-1)
     return Memory(_CORNERS[chosen], np.moveaxis(shapes[chosen], -1, 0))

@@ -19,17 +19,18 @@ _GIANT = 0.1  # of the lattice
 
 
 class Correlations:
+    """About the mean of all snapshots: each one's own mean would lower C on a small lattice."""
+
     def __init__(self, point: Point, pictures: list[Picture], reach: int) -> None:
-        self._samples = _samples(
-            pictures, lambda one: lattice.axis_correlations(_planes(point, one), reach)
-        )
-        self.curves = self._samples.estimate()  # by the two species and the distance
+        self._samples = _samples(pictures, partial(_correlation_terms, point, reach))
+        self.curves = self._samples.estimate(_correlation)  # by the two species and the distance
         # Snapshots of one replica may be alike, so the formula is only a lower bound for them.
         # It is safe with one snapshot a replica, which few samples must make do with.
         sampled = np.min(self.curves.dof) >= _ENOUGH_DOF
         count = len(pictures) if sampled else len(_by_replica(pictures))
         chance = lattice.chance_correlations(self.curves.value, point.sites) / math.sqrt(count)
-        self._noise = np.zeros_like(self.curves.value) + chance[:, :, None] + 1e-12
+        chance = chance / np.sqrt(self._samples.mean[..., -1].clip(1e-9))  # of those that count
+        self._noise = np.zeros(self.curves.value.shape) + chance[:, :, None] + 1e-12
         if sampled:
             self._noise = np.maximum(self._noise, self.curves.stderr)
         elif len(self._samples.shifts) > 1 and not isinstance(self._samples, SeriesSamples):
@@ -38,29 +39,29 @@ class Correlations:
             self._noise = np.minimum(self._noise, np.maximum(lowest, 1.5 * pooled))
 
     def length(self, species: int, fit: tuple[int, int]) -> Estimate:
-        curve = self._samples[species, species]
-        distances = range(fit[0], min(fit[1] + 1, len(curve.mean)))
-        values, noise = curve.mean[distances], self._noise[species, species, distances]
+        curve = self.curves.value[species, species]
+        distances = range(fit[0], min(fit[1] + 1, len(curve)))
+        values, noise = curve[distances], self._noise[species, species, distances]
         if len(values) < 2 or values[1] < lattice.FAINT * values[0]:
             return Estimate.gap()
         clear = (np.maximum(values, lattice.FAINT * values[0]) > _STANDS_OUT * noise).all()
         falls = values[0] - values[-1] > _STANDS_OUT * noise[0]
-        return curve.estimate(partial(lattice.decay_length, distances=distances)).only(
-            clear and falls
-        )
+        own = self._samples[species, species]
+        found = own.estimate(lambda terms: lattice.decay_length(_correlation(terms), distances))
+        return found.only(clear and falls)
 
     def peak_distance(self, a: int, b: int) -> Estimate:
         """The peak must rise above 0, fall again, and be sharp enough to have one place."""
-        curve, noise = self._samples[a, b], self._noise[a, b]
-        top = int(curve.mean.argmax())
-        if not 0 < top < len(curve.mean) - 1:
+        own, curve, noise = self._samples[a, b], self.curves.value[a, b], self._noise[a, b]
+        top = int(curve.argmax())
+        if not 0 < top < len(curve) - 1:
             return Estimate.gap()
-        height = curve.mean[top] - max(0, curve.mean[top:].min())
-        drops = curve.estimate(lambda c: c[..., top, None] - c)
+        height = curve[top] - max(0, curve[top:].min())
+        drops = own.estimate(lambda terms: _correlation(terms)[..., [top]] - _correlation(terms))
         margin = np.where(drops.dof >= _ENOUGH_DOF, 2 * drops.stderr, noise)
         rivals = np.flatnonzero(drops.value < margin)
         clear = height > _PEAK_STANDS_OUT * noise[top] and np.abs(rivals - top).max(initial=0) <= 1
-        return curve.estimate(partial(lattice.peak_position, near=top)).only(clear)
+        return own.estimate(lambda x: lattice.peak_position(_correlation(x), top)).only(clear)
 
 
 class Clusters:
@@ -79,6 +80,28 @@ class Clusters:
         number = self._samples[species, 2:].estimate()
         octaves = np.arange(len(np.trim_zeros(number.value, "b")))
         return 2**octaves, number.at(octaves)
+
+
+def _correlation_terms(point: Point, reach: int, picture: Picture) -> Floats:
+    """For each two species: the mean product at each distance, their densities, and 1.
+
+    All are 0 if the replica has lost one of the two, as for the clumping ratio.
+    """
+    planes = _planes(point, picture)
+    densities = np.array([plane.mean() for plane in planes])
+    own = [point.species.index(name) for name in point.organisms]
+    present = np.zeros((1, 1, len(point.species)), bool)
+    present[..., own] = densities > 0
+    has = point.fates.has(np.array([picture.number]), np.array([picture.time]), present)[0, 0, own]
+    first, second = np.broadcast_arrays(densities[:, None, None], densities[None, :, None])
+    products = lattice.axis_correlations(planes, reach) + first * second
+    terms = np.concatenate([products, first, second, np.ones_like(first)], axis=-1)
+    return np.asarray(terms * np.outer(has, has)[:, :, None])
+
+
+def _correlation(terms: Floats) -> Floats:
+    share = np.where(terms[..., -1:] > 1e-9, terms[..., -1:], np.nan)
+    return (terms[..., :-3] - terms[..., -3:-2] * terms[..., -2:-1] / share) / share
 
 
 def _planes(point: Point, picture: Picture) -> list[np.ndarray]:

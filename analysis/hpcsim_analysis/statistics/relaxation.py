@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcsim_analysis.statistics.decay import FEWEST_VALUES, Decay, Mode, fit_decay, guess_mode
-from hpcsim_analysis.statistics.samples import Estimate, Samples
+from hpcsim_analysis.statistics.memory import fitting_memory
+from hpcsim_analysis.statistics.samples import Estimate, Samples, cosines
 
 _MOST_STARTS = 30
 _VAGUEST, _VAGUEST_ALONE = 0.25, 0.18  # relative errors; one replica's tests see less
@@ -34,7 +35,6 @@ class Relaxation(NamedTuple):
 
     time: Estimate
     period: Estimate  # a gap, unless it rings
-    start: int  # of the fit
 
 
 def fit_relaxation(curve: Samples) -> Relaxation | Failure:
@@ -44,37 +44,50 @@ def fit_relaxation(curve: Samples) -> Relaxation | Failure:
         return Failure.TOO_SLOW if extent else Failure.NO_TRANSIENT
     if extent < 3:
         return Failure.TOO_FAST if extent else Failure.NO_TRANSIENT
-    curve = curve[: max(5 * extent, 40)]
+    memory = _shortest_memory(curve[extent:]) if 2 * extent <= length else 0.0
+    curve, lone = curve[: max(5 * extent, 40)], not len(curve.shifts)
     start, failure = 0, Failure.NO_FIT
-    earlier: list[Decay | None] = []
-    for _ in range(_MOST_STARTS):
-        if start > extent or len(curve.mean) - start < FEWEST_VALUES + 2:
-            break
-        last = earlier[-1] if earlier else None
-        tail = curve[start:]
+    fits: list[Decay | None] = []
+    while len(fits) < _MOST_STARTS and start <= min(extent, len(curve.mean) - FEWEST_VALUES - 2):
+        last, tail = fits[-1] if fits else None, curve[start:]
         plain = guess_mode(tail.mean, oscillating=False)
-        found = _fit_either(tail, plain, last)
+        fits.append(found := _fit_either(tail, plain, last))
         if found and last and _confirms(found, last):
-            whole = len(earlier) == 1
-            if found.time.value < _SHORTEST:
-                return Failure.TOO_FAST
-            if _DECAYS_SEEN * found.time.value > length - start and not _rings_twice(found, length):
-                return Failure.TOO_SLOW
-            if found.vagueness > (_VAGUEST if len(curve.shifts) else _VAGUEST_ALONE):
-                return Failure.NO_FIT
-            if last.over_power_law < (-2 if whole else _OVER_POWER_LAW):
-                return Failure.POWER_LAW
-            if not _still_growing([*earlier[-2:], found]):
-                if whole and len(curve.shifts):
-                    return Relaxation(found.time, found.period, start)
-                return Relaxation(
-                    _widened(found.time, last.time), _widened(found.period, last.period), start
-                )
-        earlier.append(found)
-        rate = found.mode.rate if found and found.mode.rate > 0 else plain.rate
+            outcome = _conclude(found, last, fits[:-2], length - start, lone)
+            longest = found.time.value * (1 + found.vagueness)
+            too_fast = not found.mode.frequency and memory > longest
+            if isinstance(outcome, Failure) or not (too_fast or _still_growing(fits[-3:])):
+                return outcome
+        rate = found.mode.rate if found else plain.rate
         failure = Failure.TOO_SLOW if _DECAYS_SEEN / rate > length - start else Failure.NO_FIT
         start += max(1, round(min(0.7 / rate, len(curve.mean) / 12)))
     return failure
+
+
+def _conclude(
+    fit: Decay, last: Decay, earlier: list[Decay | None], records: int, lone: bool
+) -> Relaxation | Failure:
+    """From two fits in a row that hold, the later of which has so many records."""
+    if fit.time.value < _SHORTEST:
+        return Failure.TOO_FAST
+    # A sinusoid shows its own level, so it need not be followed until it has died away.
+    if _DECAYS_SEEN * fit.time.value > records and not 2 * fit.period.value < records:
+        return Failure.TOO_SLOW
+    vaguest = _VAGUEST_ALONE if lone else _VAGUEST
+    if fit.vagueness > vaguest:
+        # A sinusoid has too much shape to fit by accident, so its first fit will do.
+        if lone or not fit.mode.frequency or last.vagueness > vaguest:
+            return Failure.NO_FIT
+        return Relaxation(_widened(last.time, fit.time), _widened(last.period, fit.period))
+    if last.over_power_law < (_OVER_POWER_LAW if earlier else -2):
+        return Failure.POWER_LAW
+    if not (earlier or lone):
+        return Relaxation(fit.time, fit.period)
+    time = _widened(fit.time, last.time)
+    # A precise fit that agrees with the one before shows that the changes have ended.
+    to_come = min(_change_to_come([*earlier[-2:], last]), 3 * time.stderr)
+    time = time._replace(stderr=math.hypot(time.stderr, to_come))
+    return Relaxation(time, _widened(fit.period, last.period))
 
 
 def _extent(curve: Samples) -> int:
@@ -91,6 +104,21 @@ def _extent(curve: Samples) -> int:
         noise = 1.5 * float(np.std(late - smooth))
     bound = (2 + math.sqrt(2 * math.log(length))) * noise + 1e-12 * abs(late.mean())
     return int(np.flatnonzero(np.abs(curve.mean - late.mean()) > bound).max(initial=-1)) + 1
+
+
+def _shortest_memory(late: Samples) -> float:
+    """How long the late fluctuations surely last. The last mode cannot be faster than they are."""
+    draws = late.shifts if len(late.shifts) else late.mean[None]
+    power = np.square(cosines(draws, axis=1)[:, 1:]).sum(axis=0)
+    skip = int(not len(late.shifts))  # a lone curve's slowest cosine may be the transient's
+    if len(power) < FEWEST_VALUES:
+        return 0.0
+    first, second = (half.var(axis=1).sum() for half in np.array_split(draws, 2, axis=1))
+    if not 5 * second > first:  # they die out with the species, and so show no steady memory
+        return 0.0
+    doubt = 1.35 if len(draws) >= 10 else 0.3  # few replicas need this check more
+    corner = fitting_memory(power, max(1, len(draws) - 1), doubt, skip, longest=False).corner
+    return float(len(late.mean) / (math.pi * corner))
 
 
 def _fit_either(tail: Samples, plain: Mode, last: Decay | None) -> Decay | None:
@@ -119,18 +147,25 @@ def _confirms(fit: Decay, earlier: Decay) -> bool:
     return fit.holds and earlier.holds and alike and earlier.vagueness < 1.2 * fit.vagueness
 
 
-def _rings_twice(found: Decay, length: int) -> bool:
-    """A sinusoid shows its own level, so it need not be followed until it has died away."""
-    return bool(2 * found.period.value < length)
-
-
 def _still_growing(fits: list[Decay | None]) -> bool:
     """As it does while a faster mode is dying away."""
     times = [fit.time.value for fit in fits if fit and not fit.mode.frequency]
     return len(times) == 3 and times[0] < times[1] and 1.1 * times[1] < times[2]
 
 
-def _widened(estimate: Estimate, earlier: Estimate) -> Estimate:
+def _widened(estimate: Estimate, other: Estimate) -> Estimate:
     """With a systematic error, from how much the start of the fit still matters."""
-    change = 0.7 * (estimate.value - earlier.value)
+    change = 0.7 * (estimate.value - other.value)
     return estimate._replace(stderr=math.hypot(estimate.stderr, change))
+
+
+def _change_to_come(fits: list[Decay | None]) -> float:
+    """What later starts would still do to the time, if its changes go on shrinking as they have.
+
+    That matters where it converges slowly, as with two modes of nearly the same rate.
+    """
+    times = [fit.time.value for fit in fits if fit and not fit.mode.frequency]
+    if len(times) < 2 or abs(change := times[-1] - times[-2]) > times[-1] / 2:
+        return 0.0
+    shrinking = change / (times[1] - times[0]) if len(times) == 3 else 0.5
+    return float(min(abs(change), times[-1] / 5) * np.clip(shrinking, 0, 0.6) / 0.6)

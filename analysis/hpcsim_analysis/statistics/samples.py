@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, special
 
-from hpcsim_analysis.statistics.memory import longest_memory
+from hpcsim_analysis.statistics.memory import fitting_memory
 
 Floats = NDArray[np.floating[Any]]
 
@@ -16,7 +16,7 @@ Floats = NDArray[np.floating[Any]]
 BY_CHANCE = 0.005
 
 _FEWEST_COSINES, _COSINES = 7, 12  # for the error of one series
-_DOUBT = 0.6  # the memory is taken about one error longer than it seems
+_DOUBT = 0.8  # the memory is taken about one error longer than it seems
 
 
 class Estimate(NamedTuple):
@@ -115,8 +115,10 @@ class SeriesSamples(Samples):
         if len(moves) < _FEWEST_COSINES:
             return np.full(moves.shape[1:], np.nan), np.nan
         power, count = np.square(moves), min(len(moves), _COSINES)
-        shape = longest_memory(power, 1, _DOUBT).shape
-        return np.sqrt((power[:count] / shape[:count]).mean(axis=0)), count
+        shape = fitting_memory(power, 1, _DOUBT).shape
+        variance = (power[:count] / shape[:count]).mean(axis=0)
+        # What never moves says nothing of where another replica would have come to rest.
+        return np.sqrt(np.where(variance > 0, variance, np.nan)), count
 
 
 def cosines(series: Floats, axis: int = 0) -> Floats:

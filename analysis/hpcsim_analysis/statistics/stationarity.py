@@ -15,7 +15,7 @@ from scipy import special
 
 from hpcsim_analysis.reading.point import Flags, Point
 from hpcsim_analysis.statistics.averages import grouped, lasting
-from hpcsim_analysis.statistics.memory import longest_memory
+from hpcsim_analysis.statistics.memory import fitting_memory
 from hpcsim_analysis.statistics.samples import Floats, cosines, ratio
 
 _FALSE_ALARM = 0.008  # the chance of `no` in a stationary window is at most this
@@ -155,7 +155,7 @@ def _widening(series: Floats) -> Floats:
 def _corner(noise: Floats, replicas: int) -> float:
     """The lowest of any column. A random walk, with half its variance in one cosine, has none."""
     noise = noise[:, noise.any(axis=0)]
-    corners = longest_memory(noise, max(1, replicas - 1), doubt=2).corner  # a one-sided 2%
+    corners = fitting_memory(noise, max(1, replicas - 1), doubt=2).corner  # a one-sided 2%
     return float((corners * (2 * noise[0] < noise.sum(axis=0))).min(initial=np.inf))
 
 
@@ -192,7 +192,7 @@ def _trend_noise(noise: Floats, replicas: int) -> tuple[Floats, int]:
     skip, each = int(replicas == 1), max(1, replicas - 1)
     if len(noise) < 4:
         return np.full(noise.shape[1], np.inf), 1
-    shape = longest_memory(noise, each, doubt=1.35, skip=skip).shape  # a one-sided 5%
+    shape = fitting_memory(noise, each, doubt=2 + 1.5 * skip, skip=skip).shape
     near = slice(skip, min(len(shape), skip + max(3, 16 // each)))
     borrowed = (noise[near] / shape[near]).mean(axis=0) * shape[0]
     return (borrowed if skip else np.maximum(borrowed, noise[0])), (near.stop - skip) * each

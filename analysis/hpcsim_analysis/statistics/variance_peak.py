@@ -77,10 +77,10 @@ def variance_peak(
     if control is not None:  # what a replica shares with its control is no noise
         stderr = np.where(sampled == 0, 0, stderr)
     stderr = np.hypot(stderr, (clear + 0.5).clip(0, 1) * (highest - height) / 2)
-    estimate = Estimate(height, stderr, count - 1)
-    return Peak(
-        estimate, _time_of_peak(steps, curves[2], smooth[2], noise, count).only(clear > 2.5)
-    )
+    late = np.nan_to_num(curves[2][steps >= steps[-1] - (steps[-1] - at) / 4]).mean(axis=0)
+    falls = crossed > late * (1 + 3 * noise)  # a plateau has no one time
+    time = _time_of_peak(steps, curves[2], smooth[2], noise, count)
+    return Peak(Estimate(height, stderr, count - 1), time.only((clear > 2.5) & falls))
 
 
 def _candidates(point: Point, at: int, after: range) -> Integers:

@@ -6,7 +6,7 @@ import numpy as np
 
 from hpcsim_analysis.caveats import Caveat
 from hpcsim_analysis.finding import Draft, Finding
-from hpcsim_analysis.reading.point import Integers, Point
+from hpcsim_analysis.reading.point import Flags, Integers, Point
 from hpcsim_analysis.reading.results import Files, Selection, load
 from hpcsim_analysis.statistics.samples import Estimate, share_of
 from hpcsim_analysis.statistics.survival import mean_time, median_time, survival_curve
@@ -30,7 +30,11 @@ COMPETING = Caveat(
     "some replicas hit the population limit while the species was there. They count as not having "
     "lost it, and leave no mean_time; time_if_extinct is for the others",
 )
-NEVER_THERE = Caveat("never there", "the species never appeared, so it could not die out")
+NEVER_THERE = Caveat(
+    "never there",
+    "the species never appeared in some or all replicas, so it could not die out there. They count "
+    "as not having lost it, and leave no mean_time",
+)
 COMES_BACK = Caveat(
     "can come back",
     "the species was absent at the end of some replicas, but could still come back there, so it is "
@@ -53,26 +57,41 @@ def extinction(files: Files, *, where: Selection = None) -> Finding:
     for point in draft.results.points:
         fates, own = point.fates, [point.species.index(name) for name in point.organisms]
         for name, k in zip(point.organisms, own, strict=True):
-            _add(draft, point, name, fates.times[:, k], fates.known[k], fates.timed[k])
-            if point.whole and not fates.seen[:, k].any():
+            _add(
+                draft,
+                point,
+                name,
+                fates.times[:, k],
+                fates.seen[:, k],
+                fates.known[k],
+                fates.timed[k],
+            )
+            if not fates.seen[:, k].all():
                 draft.flag(point, NEVER_THERE, species=name)
             if (fates.seen[:, k] & ~fates.at_end[:, k] & (fates.times[:, k] < 0)).any():
                 draft.flag(point, COMES_BACK, species=name)
         first = np.where(fates.times < 0, point.steps + 1, fates.times)[:, own].min(axis=1)
         first[first > point.steps] = -1
-        _add(draft, point, "any", first, all(fates.known[own]), all(fates.timed[own]))
+        seen = np.asarray(fates.seen[:, own].any(axis=1))
+        _add(draft, point, "any", first, seen, all(fates.known[own]), all(fates.timed[own]))
         if 1 < point.whole < 10:
             draft.flag(point, FEW)
     return draft.finish()
 
 
 def _add(
-    draft: Draft[None], point: Point, name: str, times: Integers, known: bool, timed: bool
+    draft: Draft[None],
+    point: Point,
+    name: str,
+    times: Integers,
+    seen: Flags,
+    known: bool,
+    timed: bool,
 ) -> None:
     died = times >= 0
     extinct, lifetimes = int(died.sum()), np.where(died, times, point.last_steps)
     cut_short = ~died & (point.last_steps < point.steps)
-    mean = mean_time(lifetimes, extinct).only(timed and extinct and not cut_short.any())
+    mean = mean_time(lifetimes, extinct).only(timed and extinct and not (cut_short | ~seen).any())
     draft.add(
         "extinction",
         point,
@@ -90,7 +109,7 @@ def _add(
     if cut_short.any():
         stops = point.settings["stop"] != "never" and (point.fates.times[cut_short] >= 0).any()
         draft.flag(point, FIRST_TO_GO if stops else COMPETING, species=name)
-    elif 0 < extinct < len(times):
+    elif 0 < extinct < len(times) and seen.all():
         draft.flag(point, LOWER_BOUND, species=name)
 
     curve = survival_curve(lifetimes, died)

@@ -12,9 +12,9 @@ from hpcsim_analysis.finding import Draft, Finding
 from hpcsim_analysis.reading.point import Point
 from hpcsim_analysis.reading.results import Files, Selection, load
 from hpcsim_analysis.statistics import changes
-from hpcsim_analysis.statistics.averages import curve_samples, lasting, replica_means
+from hpcsim_analysis.statistics.averages import curve_samples, lasting, window_samples
 from hpcsim_analysis.statistics.relaxation import Failure, fit_relaxation
-from hpcsim_analysis.statistics.samples import Estimate, Floats, Samples
+from hpcsim_analysis.statistics.samples import Estimate, Floats
 from hpcsim_analysis.statistics.stationarity import stationarity
 from hpcsim_analysis.statistics.variance_peak import FEWEST_REPLICAS, Peak, variance_peak
 from hpcsim_analysis.verb import WINDOW, Option, Section, Verb
@@ -46,6 +46,14 @@ NO_LEVEL = Caveat(
 IS_CONTROL = Caveat("the control", "it does nothing here, and others are taken against this")
 NO_CONTROL = Caveat(
     "no control", "set control = true, or sweep the perturbation to nothing too, such as remove = 0"
+)
+CONTROL_UNFINISHED = Caveat(
+    "no control yet", "none of these replicas has a whole twin in the control; resume the run"
+)
+EARLIER = Caveat(
+    "includes earlier perturbations",
+    "the control has none of the perturbations, so the differences from it and their verdicts are "
+    "those of all so far. For this one alone, use paired = true and sweep it to nothing",
 )
 NO_SHORT_TERM = Caveat(
     "short term not recorded",
@@ -98,12 +106,16 @@ def response(
                 draft.note(_description(spans), point)
             if controls.stands_in(point, at):
                 draft.flag(point, IS_CONTROL, at=at)
-            elif control := controls.of(point, at):
+            elif (control := controls.of(point, at)) and len(changes.twins(point, control)[0]):
                 spans = spans._replace(control=control)
+                if number and control.is_control:
+                    draft.flag(point, EARLIER, at=at)
+            elif control:
+                draft.flag(point, CONTROL_UNFINISHED, at=at)
             elif point.settings["paired"]:
                 draft.flag(point, NO_CONTROL, at=at)
             row = _Row(draft, point, spans)
-            row.add(judged=not controls.stands_in(point, at))
+            row.add(perturbs=not controls.stands_in(point, at))
             draft.details.setdefault(point, []).append(row.spans)
     return draft.finish()
 
@@ -144,7 +156,7 @@ class _Row:
         if unfit and spans.control and changes.same_replicas(point, spans.control, spans.after):
             self.spans = spans._replace(baseline=spans.control)
 
-    def add(self, judged: bool) -> None:
+    def add(self, perturbs: bool) -> None:
         draft, point, spans = self._draft, self._point, self.spans
         replicas = flag_lasting(draft, point, spans.late, at=spans.at) if spans.late else 0
         settled = self._settled()
@@ -158,16 +170,15 @@ class _Row:
             columns = {"short_vs_control": short_vs_control, "long_vs_control": long_vs_control}
             first, lasting_sign = short_vs_control.sign(), long_vs_control.sign()
         else:
-            if point.settings["paired"]:
+            if point.settings["paired"] or draft.results.has_controls:
                 columns = {"short_vs_control": self._gap, "long_vs_control": self._gap}
-            judged &= len(spans.before) >= _FEWEST_BEFORE
+            judged = perturbs and len(spans.before) >= _FEWEST_BEFORE
             first, lasting_sign = short.sign(), self._lasting_sign(long) * judged
         flag_errors(draft, point, replicas, short, long, *columns.values(), at=spans.at)
         peak = self._variance_peak()
         kinds = (
             k for k in ("press", "pulse") if any(p["at"] == spans.at for p in point.settings[k])
         )
-        level = replica_means(point, spans.before)
         draft.add(
             "response",
             point,
@@ -175,13 +186,13 @@ class _Row:
             at=spans.at,
             species=point.species,
             replicas=replicas,
-            before=Samples.of(level[np.isfinite(level[:, 0])]).mean,
+            before=window_samples(point, ("counts",), spans.before).estimate(),
             short_term=short,
             long_term=long,
             opposite=np.array(["yes", "unclear", "no"])[(first * lasting_sign + 1).astype(int)],
             variance_peak=peak.height,
             peak_time=peak.time,
-            relaxation_time=self._relaxation_time(),
+            relaxation_time=self._relaxation_time() if perturbs else self._gap,
             **columns,
             settled=settled,
             long_effect=np.array(["fall", "unclear", "rise"])[(lasting_sign + 1).astype(int)],
@@ -269,7 +280,10 @@ class _Row:
         point, after = self._point, self.spans.after
         if not lasting(point, after).any():
             return self._gap
-        curves = curve_samples(point, after, self.spans.baseline)
+        # Under other rules the control has a transient of its own, which would join the difference.
+        control, at = self.spans.baseline, self.spans.at
+        same_rules = control and control.parameters_after(at) == point.parameters_after(at)
+        curves = curve_samples(point, after, control if same_rules else None)
         times = []
         for k, name in enumerate(point.species):
             fit = fit_relaxation(curves[:, k])
@@ -297,7 +311,7 @@ VERB = Verb(
     tables={
         "response": "perturbation at species replicas before short_term± long_term± opposite "
         "variance_peak± peak_time relaxation_time± short_vs_control± long_vs_control± "
-        "peak_time_stderr settled long_effect caveats"
+        "before_stderr peak_time_stderr settled long_effect caveats"
     },
     figure="hpcsim_analysis.figures.response:draw",
     section=Section("Response to the perturbations", "response"),
