@@ -48,11 +48,18 @@ def fit_relaxation(curve: Samples) -> Relaxation | Failure:
     curve, lone = curve[: max(5 * extent, 40)], not len(curve.shifts)
     start, failure = 0, Failure.NO_FIT
     fits: list[Decay | None] = []
+    starts: list[int] = []
     while len(fits) < _MOST_STARTS and start <= min(extent, len(curve.mean) - FEWEST_VALUES - 2):
         last, tail = fits[-1] if fits else None, curve[start:]
         plain = guess_mode(tail.mean, oscillating=False)
         fits.append(found := _fit_either(tail, plain, last))
+        starts.append(start)
         if found and last and _confirms(found, last):
+            if len(starts) > 2 and 0 < last.over_power_law < _OVER_POWER_LAW:
+                # The earliest fit that holds has the most to tell the two shapes by.
+                earliest = _fit(curve[(starts[-3] + starts[-2] + 1) // 2 :], last.mode)
+                if earliest and earliest.holds:
+                    last = last._replace(over_power_law=earliest.over_power_law)
             outcome = _conclude(found, last, fits[:-2], length - start, lone)
             longest = found.time.value * (1 + found.vagueness)
             too_fast = not found.mode.frequency and memory > longest
@@ -79,7 +86,10 @@ def _conclude(
         if lone or not fit.mode.frequency or last.vagueness > vaguest:
             return Failure.NO_FIT
         return Relaxation(_widened(last.time, fit.time), _widened(last.period, fit.period))
-    if last.over_power_law < (_OVER_POWER_LAW if earlier else -2):
+    # A curve that began like a power law must show more clearly that it does not end as one.
+    faster = [one for one in earlier if one and one.mode.rate > last.mode.rate]
+    began_so = any(one.over_power_law < -2 * _OVER_POWER_LAW for one in faster)
+    if last.over_power_law < (_OVER_POWER_LAW * (1 + began_so) if earlier else -2):
         return Failure.POWER_LAW
     if not (earlier or lone):
         return Relaxation(fit.time, fit.period)
