@@ -1,7 +1,7 @@
 """Perturbation experiments on lattice ecosystems. Models are written with `hpcsim.modelling`."""
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from hpcsim.errors import InputError, RunError
 from hpcsim.experiment.source import list_presets, show_preset
@@ -38,7 +38,7 @@ _MODULES = {
 }
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     """numba and h5py take a second to import, and are loaded only when they are needed."""
     if name not in __all__:
         raise AttributeError(f"module 'hpcsim' has no attribute '{name}'")

@@ -7,7 +7,7 @@ import re
 import signal
 import sys
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import TYPE_CHECKING, NoReturn
 
 import hpcsim
 from hpcsim.errors import InputError, RunError, shown
@@ -21,11 +21,29 @@ DONE, FAILED, BAD_INPUT, STOPPED = 0, 1, 2, 75
 
 
 class _Parser(argparse.ArgumentParser):
-    def __init__(self, **options: Any) -> None:
-        super().__init__(allow_abbrev=False, **options)
-
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}. See `{self.prog} --help`.")
+
+
+class _Arguments:
+    """What the parser fills in. Each command has some of them."""
+
+    command: str
+    experiment: str
+    output: str | None
+    set: list[tuple[str, object]]
+    part: tuple[int, int] | None
+    ranks_per_replica: int | None
+    overwrite: bool
+    resume: bool
+    checkpoint_every: str | None
+    max_time: str | None
+    writer: str
+    quiet: bool
+    ranks: int
+    memory: str | None
+    file: str
+    name: str
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -44,7 +62,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 re.fullmatch("(--writer=)?mpi(o|[-_]io)", word.lower()) for word in arguments
             )
             world = join_world(need_mpi=named)
-        code = _dispatch(_parser().parse_args(arguments), world, stop)
+        code = _dispatch(_parser().parse_args(arguments, _Arguments()), world, stop)
         sys.stdout.flush()
     except InputError as error:
         code = BAD_INPUT
@@ -65,26 +83,24 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return code
 
 
-def _dispatch(options: argparse.Namespace, world: "Group | None", stop: StopRequest) -> int:
-    match options.command:
+def _dispatch(given: _Arguments, world: "Group | None", stop: StopRequest) -> int:
+    match given.command:
         case "run":
             from hpcsim.running.preparation import Request
-            from hpcsim.running.run import Manner, run_on
+            from hpcsim.running.run import RunOptions, run_on
 
             assert world is not None
             request = Request(
-                options.experiment,
-                options.output,
-                dict(options.set),
-                options.overwrite,
-                options.resume,
-                options.part,
-                options.ranks_per_replica,
+                given.experiment,
+                given.output,
+                dict(given.set),
+                given.overwrite,
+                given.resume,
+                given.part,
+                given.ranks_per_replica,
             )
-            manner = Manner(
-                options.checkpoint_every, options.max_time, options.writer, options.quiet
-            )
-            return DONE if run_on(world, stop, request, manner).state == "finished" else STOPPED
+            options = RunOptions(given.checkpoint_every, given.max_time, given.writer, given.quiet)
+            return DONE if run_on(world, stop, request, options).state == "finished" else STOPPED
         case "doctor":
             from hpcsim.running.doctor import diagnose
 
@@ -94,15 +110,20 @@ def _dispatch(options: argparse.Namespace, world: "Group | None", stop: StopRequ
                 print(diagnosis)
             return FAILED if diagnosis.problems else DONE
         case "plan":
-            shared = ("part", "ranks_per_replica", "memory", "output")
-            more = {name: getattr(options, name) for name in shared}
-            print(
-                hpcsim.plan(options.experiment, options.ranks, overrides=dict(options.set), **more)
+            found = hpcsim.plan(
+                given.experiment,
+                given.ranks,
+                overrides=dict(given.set),
+                part=given.part,
+                ranks_per_replica=given.ranks_per_replica,
+                memory=given.memory,
+                output=given.output,
             )
+            print(found)
         case "status":
-            print(hpcsim.status(options.file))
+            print(hpcsim.status(given.file))
         case "show":
-            print(hpcsim.show_preset(options.name), end="")
+            print(hpcsim.show_preset(given.name), end="")
         case "list":
             presets = hpcsim.list_presets()
             for name, summary in presets.items():
@@ -113,19 +134,20 @@ def _dispatch(options: argparse.Namespace, world: "Group | None", stop: StopRequ
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="hpcsim",
+        allow_abbrev=False,
         description="Perturbation experiments on lattice ecosystems.",
         epilog="Exit codes: 0 done, 1 failed, 2 bad input, 75 stopped and resumable.",
     )
     parser.add_argument("--version", action="version", version=f"hpcsim {hpcsim.__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(name: str, summary: str) -> Any:
-        return commands.add_parser(name, help=summary, description=summary).add_argument
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
 
-    run = command("run", "run an experiment, alone or under mpiexec or srun")
+    run = command("run", "run an experiment, alone or under mpiexec or srun").add_argument
     plan = command(
         "plan", "check an experiment, and estimate its layout, memory, file size and time"
-    )
+    ).add_argument
     for add in run, plan:
         add("experiment", help="a TOML file, or the name of a preset")
         add("-o", "--output", metavar="FILE", help="the results file (default: EXPERIMENT.h5)")
@@ -160,14 +182,14 @@ def _parser() -> argparse.ArgumentParser:
     run("--quiet", action="store_true", help="print only notes and errors")
     plan("--ranks", metavar="N", type=int, default=1, help="ranks of the run (default: 1)")
     plan("--memory", metavar="SIZE", help="memory of a rank, such as 2G (default: this machine's)")
-    command("status", "report on a running, stopped, killed or finished run")("file")
+    command("status", "report on a running, stopped, killed or finished run").add_argument("file")
     command("list", "list the presets")
-    command("show", "print a preset's TOML")("name")
+    command("show", "print a preset's TOML").add_argument("name")
     command("doctor", "check the MPI library, the launcher and parallel writing, with a small run")
     return parser
 
 
-def _setting(text: str) -> tuple[str, Any]:
+def _setting(text: str) -> tuple[str, object]:
     key, equals, value = text.partition("=")
     if not equals:
         raise argparse.ArgumentTypeError(f"{shown(text)} is not KEY=VALUE")

@@ -2,6 +2,9 @@
 
 import difflib
 from collections.abc import Iterable
+from typing import TypeVar
+
+Name = TypeVar("Name", bound=str)
 
 
 class InputError(ValueError):
@@ -12,16 +15,15 @@ class RunError(RuntimeError):
     """The run failed on the way. What was marked done is whole. The command exits with 1."""
 
 
-def match_name(word: str, names: Iterable[str]) -> str | None:
+def match_name(word: str, names: Iterable[Name]) -> Name | None:
     """The name that `word` spells, allowing another letter case, and `-` for `_`."""
     names = list(names)
-    if word in names:
-        return word
-    alike = [name for name in names if _plain(name) == _plain(word)]
+    alike = [name for name in names if name == word][:1]
+    alike = alike or [name for name in names if _plain(name) == _plain(word)]
     return alike[0] if len(alike) == 1 else None
 
 
-def choose_name(word: object, names: Iterable[str], what: str) -> str:
+def choose_name(word: object, names: Iterable[Name], what: str) -> Name:
     """The name that `word` spells, or an error such as "unknown species 'x'" with the nearest."""
     names = list(names)
     found = match_name(word, names) if isinstance(word, str) else None

@@ -16,6 +16,7 @@ from hpcsim.engines.crowds.crowd import (
 from hpcsim.engines.crowds.model import CrowdModel
 from hpcsim.engines.herds.cover import spread, strip
 from hpcsim.engines.herds.land import (
+    Animal,
     Land,
     breed,
     count_at,
@@ -44,6 +45,7 @@ from hpcsim.engines.sites.ways import (
     seen_at,
     towards,
 )
+from hpcsim.kernels.aliases import Rules
 from hpcsim.kernels.jit import kernel
 from hpcsim.kernels.random import Stream, below, chance, gaussian, uniform
 
@@ -54,6 +56,7 @@ __all__ = [
     "NOBODY",
     "RIGHT",
     "UP",
+    "Animal",
     "Crowd",
     "CrowdModel",
     "Grid",
@@ -62,6 +65,7 @@ __all__ = [
     "Land",
     "Parameter",
     "ReactionModel",
+    "Rules",
     "SiteModel",
     "Stream",
     "Values",

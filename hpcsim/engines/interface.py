@@ -1,20 +1,23 @@
 """All that the runner knows of a model: a `Model` describes it, and a `Region` holds its state."""
 
 import functools
+import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from pathlib import Path
+from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
-from hpcsim.kernels.jit import Kernel
+from hpcsim.kernels.aliases import Array, Kernel, Number, Rules, State
+from hpcsim.lattice.domain import Shape
 from hpcsim.lattice.patch import Patch, Rect
-from hpcsim.lattice.tiling import Shape
 
-Values = Mapping[str, Any]
+Values = Mapping[str, Number]
+Counts = NDArray[np.int64]
 Bytes = NDArray[np.uint8]
 
 # Traits are summed as whole multiples of 1 / TRAIT_SCALE, so that the order cannot matter.
@@ -33,16 +36,27 @@ class Parameter:
     choices: tuple[float, ...] = ()
 
 
+class GivenLattice(Protocol):
+    """A start that is read from a file, a part at a time."""
+
+    path: Path
+    largest: NDArray[np.float64]  # value in each of its planes
+
+    def read(self, rect: Rect) -> Array: ...
+
+
 class Start(NamedTuple):
     """A density or an exact count for each species, or else a whole lattice."""
 
     densities: NDArray[np.float64]
     counts: NDArray[np.int64]  # -1 where the density applies
-    lattice: Any = None  # sliced like an array
+    lattice: GivenLattice | None = None
 
 
-class Pulse(NamedTuple):
-    probabilities: NDArray[np.float64]  # of removal, for each species
+class Removal(NamedTuple):
+    """What a pulse does."""
+
+    probabilities: NDArray[np.float64]  # for each species
     leave: int  # the state of a cleared site, where sites have one
 
 
@@ -53,7 +67,7 @@ class Ground(NamedTuple):
     shape: Shape  # of the whole lattice
     rows: NDArray[np.int64]
     columns: NDArray[np.int64]
-    extremes: Callable[[NDArray[Any]], tuple[float, float]]  # of an array over the whole lattice
+    extremes: Callable[[Array], tuple[float, float]]  # of an array over the whole lattice
 
 
 class Model(ABC):
@@ -70,17 +84,22 @@ class Model(ABC):
 
     # Set by the engines.
     one_a_site: ClassVar[bool]
-    synchronous: ClassVar[bool] = False
+    synchronous: ClassVar[bool] = False  # whether all sites step at once
     largest_tile: ClassVar[int] = 128
     empty: str | None = None  # the background: no organism, and never extinct
     background_guessed: bool = False
     fillers: Sequence[str] = ()  # species that share the sites which a start leaves
     unbounded: ClassVar[bool] = False  # whether the population needs a limit
 
+    @property
+    def cover(self) -> str | None:
+        """A species of which a site has at most one, beneath any number of the others."""
+        return None
+
     def __init__(self, values: Values, neighbourhood: str) -> None:
         self.neighbourhood = neighbourhood
 
-    def rules(self, values: Values) -> Any:
+    def rules(self, values: Values) -> Rules:
         """What kernels get as `rules`: by default, each parameter as an attribute."""
         numbers = tuple(math.nan if value is None else value for value in values.values())
         return np.array(numbers or (0,), _record_type(tuple(values) or ("none",)))[()]
@@ -89,9 +108,7 @@ class Model(ABC):
         """Turns that a site or an individual takes in a step."""
         return 1.0
 
-    def settled(
-        self, values: Values, counts: NDArray[Any], pairs: NDArray[Any], sites: int
-    ) -> bool:
+    def settled(self, values: Values, counts: Counts, pairs: Counts, sites: int) -> bool:
         """Whether a lattice with these counts and neighbour pairs can no longer change."""
         return False
 
@@ -103,11 +120,11 @@ class Model(ABC):
         """The species before and after each reaction with a rate. None if the rules are code."""
         return None
 
-    def landscape(self, ground: Ground, values: Values) -> NDArray[Any]:
+    def landscape(self, ground: Ground, values: Values) -> Array:
         """A fixed value for each site of `ground`, new for each replica, if `has_landscape`."""
         return np.ones((len(ground.rows), len(ground.columns)))
 
-    def description(self) -> dict[str, Any]:
+    def description(self) -> Mapping[str, object]:
         """What the results file should hold for the analysis, beyond the experiment."""
         return {}
 
@@ -126,18 +143,18 @@ class Model(ABC):
 class Region(ABC):
     """A patch of one replica. Rectangles are in the patch's coordinates.
 
-    `advance(state, rules, tile, upcoming, duration, key)` runs one tile, and may prefetch the
-    upcoming one. If it returns False it has changed nothing, and is called again after `grow`.
+    `advance(state, rules, context)` runs the tile that its `Context` names. If it returns False it
+    has changed nothing, and is called again after `grow`.
     `measure(state, complete, record)` writes the owned sites' counts into `record`, and if
     `complete`, their pairs and traits after them.
     """
 
-    state: Any
+    state: State
     advance: Kernel
     measure: Kernel
     landscape: NDArray[np.float32]
 
-    def lay_ground(self, landscape: NDArray[Any]) -> None:
+    def set_landscape(self, landscape: Array) -> None:
         """Take this replica's landscape."""
         raise NotImplementedError("this region has no landscape")
 
@@ -150,7 +167,7 @@ class Region(ABC):
         """Fill the owned sites."""
 
     @abstractmethod
-    def pulse(self, pulse: Pulse, key: np.uint64) -> None:
+    def pulse(self, removal: Removal, key: np.uint64) -> None:
         """Remove individuals from the owned sites."""
 
     @abstractmethod
@@ -162,27 +179,38 @@ class Region(ABC):
         """Replace a rectangle's contents. What lies outside the patch is dropped."""
 
     @abstractmethod
-    def snapshot(self) -> NDArray[Any]:
+    def snapshot(self) -> Array:
         """The patch: a species for each site, or a plane of counts for each species."""
 
     def grow(self) -> None:
         raise NotImplementedError("this region never runs out of room")
 
 
-def pair_index(a: Any, b: Any) -> Any:
+def pair_index(a: int, b: int) -> int:
     """Where the pair of species a ≤ b stands among the pairs: 00, 01, 11, 02, 12, 22, ..."""
     return b * (b + 1) // 2 + a
 
 
-def record_fields(species: int, bins: int) -> dict[str, slice]:
-    """The parts of a record. A model without a trait has no bins."""
-    lengths = {"counts": species, "pairs": pair_index(0, species)}
-    if bins:
-        lengths |= {"trait_sums": species, "trait_histograms": species * bins}
-    ends = np.cumsum(list(lengths.values())).tolist()
-    return {name: slice(end - lengths[name], end) for name, end in zip(lengths, ends, strict=True)}
+class RecordLayout(NamedTuple):
+    """Where each part of a record lies. Without bins, those of the trait are empty."""
+
+    counts: slice
+    pairs: slice
+    trait_sums: slice
+    trait_histograms: slice
+
+    @property
+    def width(self) -> int:
+        return int(self.trait_histograms.stop)
 
 
 @functools.cache
-def _record_type(names: tuple[str, ...]) -> np.dtype[Any]:
+def record_layout(species: int, bins: int) -> RecordLayout:
+    lengths = species, pair_index(0, species), species if bins else 0, species * bins
+    edges = itertools.accumulate(lengths, initial=0)
+    return RecordLayout(*itertools.starmap(slice, itertools.pairwise(edges)))
+
+
+@functools.cache
+def _record_type(names: tuple[str, ...]) -> np.dtype[np.void]:
     return np.dtype([(name, np.float64) for name in names], align=True)

@@ -1,14 +1,14 @@
 """The background: the state of a site that holds no organism."""
 
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Literal
 
 from hpcsim.engines.interface import Model
 from hpcsim.engines.reactions.model import ReactionModel
 from hpcsim.errors import InputError, choose_name, match_name, shown
 
 
-def read_background(given: Any, species: Sequence[str]) -> str | Literal[False]:
+def read_background(given: object, species: Sequence[str]) -> str | Literal[False]:
     """The value of the key `background`."""
     if not match_name(str(given), species) and str(given).lower() == "false":
         return False
@@ -17,7 +17,7 @@ def read_background(given: Any, species: Sequence[str]) -> str | Literal[False]:
     return choose_name(given, species, "background: unknown species")
 
 
-def impose_background(model: Model, given: Any, model_name: str) -> None:
+def impose_background(model: Model, given: object, model_name: str) -> None:
     """Apply the key `background` to a model that has made its own choice."""
     name = read_background(given, model.species) or None
     if isinstance(model, ReactionModel):

@@ -3,14 +3,14 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
-from hpcsim.engines.interface import Model, Parameter
+from hpcsim.engines.interface import Model, Parameter, Values
 from hpcsim.engines.reactions.model import ReactionModel
 from hpcsim.engines.reactions.network import ARROW
 from hpcsim.errors import InputError, match_name, shown
 from hpcsim.experiment import fields, limits
 from hpcsim.experiment.background import impose_background, read_background
+from hpcsim.experiment.fields import Document, Key, TopKey
 from hpcsim.models.own_reactions import OwnReactions
 from hpcsim.models.registry import find_model
 from hpcsim.storage.format import VERSION
@@ -27,7 +27,7 @@ class Definition:
     version: int = VERSION  # of the results format, whose meaning of the keys applies
 
     @classmethod
-    def read(cls, document: Mapping[str, Any]) -> "Definition":
+    def read(cls, document: Mapping[str, object]) -> "Definition":
         """`document` need not have been checked yet."""
         top = {match_name(str(word), fields.TOP_LEVEL): item for word, item in document.items()}
         if "model" not in top:
@@ -47,14 +47,14 @@ class Definition:
                 )
         return cls(name, kind, dict.fromkeys(sorted(given), _ANY_NUMBER))
 
-    def values(self, given: Any) -> dict[str, Any]:
-        given = fields.table(given, "[parameters]", self.parameters, "parameter")
+    def values(self, table: object) -> Values:
+        given = fields.table(table, "[parameters]", self.parameters, "parameter")
         return {
             name: fields.parameter(given.get(name, kind.default), name, kind)
             for name, kind in self.parameters.items()
         }
 
-    def build(self, document: Mapping[str, Any], values: Mapping[str, Any]) -> Model:
+    def build(self, document: Document, values: Values) -> Model:
         model = self._construct(document, values)
         if "background" in document:
             impose_background(model, document["background"], self.name)
@@ -62,7 +62,7 @@ class Definition:
             model.empty = model.guess_background(model.network)  # `empty` counted only if first
         return model
 
-    def _construct(self, document: Mapping[str, Any], values: Mapping[str, Any]) -> Model:
+    def _construct(self, document: Document, values: Values) -> Model:
         allowed = self.kind.neighbourhoods
         wanted = document.get("neighbourhood", allowed[0])
         neighbourhood = fields.choice(wanted, f"for {self.name}, neighbourhood", allowed)
@@ -78,7 +78,7 @@ class Definition:
         return self.kind(values, neighbourhood)
 
 
-def missing(key: str, document: Mapping[str, Any]) -> InputError:
+def missing(key: TopKey, document: Mapping[Key, object]) -> InputError:
     """The error for a required key, which has often just slipped under a table."""
     for header, tables in document.items():
         for table in fields.listed(tables):
@@ -89,21 +89,22 @@ def missing(key: str, document: Mapping[str, Any]) -> InputError:
     return InputError(f"{key} is missing; an experiment needs model, size and steps")
 
 
-def _texts(document: Mapping[str, Any], key: str, least: int, most: int) -> list[str]:
+def _texts(document: Document, key: TopKey, least: int, most: int) -> list[str]:
     if key not in document:
-        for table in (document.get(name) for name in ("initial", "record", "update")):
+        for table in (document.get("initial"), document.get("record"), document.get("update")):
             if isinstance(table, Mapping) and key in table:
                 fields.refuse_slipped(key, table[key], "a table")
         raise InputError(f'model = "reactions" needs a list of {key}')
-    texts = fields.listed(document[key])
-    if not all(isinstance(text, str) for text in texts):
+    given = fields.listed(document[key])
+    texts = [text for text in given if isinstance(text, str)]
+    if len(texts) < len(given):
         raise InputError(f"{key} = {shown(document[key])} must be a list of texts in quotes")
     if not least <= len(texts) <= most:
         raise InputError(f"there are {len(texts)} {key}; the limits are {least} and {most}")
     return [text.strip() for text in texts]
 
 
-def _species(document: Mapping[str, Any]) -> list[str]:
+def _species(document: Document) -> list[str]:
     names = _texts(document, "species", 2, limits.MOST_SPECIES)
     for i, name in enumerate(names):
         writable = name.isprintable() and "@" not in name and not ARROW.search(name)
@@ -117,5 +118,5 @@ def _species(document: Mapping[str, Any]) -> list[str]:
     return names
 
 
-def _reactions(document: Mapping[str, Any]) -> list[str]:
+def _reactions(document: Document) -> list[str]:
     return _texts(document, "reactions", 0, limits.MOST_REACTIONS)

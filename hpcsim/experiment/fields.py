@@ -3,26 +3,35 @@
 import math
 import re
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Literal, TypeVar, get_args
 
 from hpcsim.engines.interface import Parameter
 from hpcsim.errors import InputError, choose_name, match_name, shown, suggestion
 
-TOP_LEVEL = (
-    *("model", "size", "steps", "replicas", "seed", "neighbourhood", "stop", "limit", "paired"),
-    *("species", "reactions", "parameters", "initial", "press", "pulse", "sweep", "record"),
-    *("update", "control", "background"),
-)
+# What a user wrote is an `object` until it has been checked. Its keys are spelt out as types, so
+# that mypy finds a misspelt one.
+TopKey = Literal[
+    "model", "size", "steps", "replicas", "seed", "neighbourhood", "stop", "limit", "paired",
+    "species", "reactions", "parameters", "initial", "press", "pulse", "sweep", "record",
+    "update", "control", "background",
+]  # fmt: skip
+RecordKey = Literal["every", "snapshots", "snapshot_replicas", "bins"]
+UpdateKey = Literal["scheme", "tile", "window", "method"]
+PulseKey = Literal["at", "remove", "species", "leave"]
+
+Document = dict[TopKey, object]  # an experiment file, with its top-level keys spelt properly
+Key = TypeVar("Key", bound=str)
+
+TOP_LEVEL: tuple[TopKey, ...] = get_args(TopKey)
+RECORD_KEYS: tuple[RecordKey, ...] = get_args(RecordKey)
+UPDATE_KEYS: tuple[UpdateKey, ...] = get_args(UpdateKey)
+PULSE_KEYS: tuple[PulseKey, ...] = get_args(PulseKey)
+SUBKEYS = {"record": RECORD_KEYS, "update": UPDATE_KEYS, "pulse": PULSE_KEYS}
 # A parameter may have one of these names too, and then a bare word means the parameter.
-SHADOWED = ("control", "background")
-SUBKEYS = {
-    "record": ("every", "snapshots", "snapshot_replicas", "bins"),
-    "update": ("scheme", "tile", "window", "method"),
-    "pulse": ("at", "remove", "species", "leave"),
-}
+SHADOWED: tuple[TopKey, ...] = ("control", "background")
 
 
-def number(value: Any, key: str, low: float = 0, high: float = math.inf) -> float:
+def number(value: object, key: str, low: float = 0, high: float = math.inf) -> float:
     if isinstance(value, str):
         if re.fullmatch(r"\s*-?\d+,\d+\s*", value):
             raise InputError(f"{key} = {shown(value)} has a decimal comma: write a point")
@@ -40,7 +49,7 @@ def number(value: Any, key: str, low: float = 0, high: float = math.inf) -> floa
     return float(value) + 0.0
 
 
-def whole(value: Any, key: str, low: float = 0, high: float = math.inf) -> int:
+def whole(value: object, key: str, low: float = 0, high: float = math.inf) -> int:
     """`1e4` and `100.0` are whole numbers too."""
     if isinstance(value, str) and re.fullmatch(r"[0-9]{1,30}", value):
         value = int(value)
@@ -50,7 +59,7 @@ def whole(value: Any, key: str, low: float = 0, high: float = math.inf) -> int:
     return value if isinstance(value, int) else int(checked)
 
 
-def parameter(value: Any, key: str, kind: Parameter) -> float | None:
+def parameter(value: object, key: str, kind: Parameter) -> float | None:
     if kind.default is None and (value is None or str(value).lower() == "none"):
         return None
     checked = (whole if kind.whole else number)(value, key, kind.low, kind.high)
@@ -61,26 +70,26 @@ def parameter(value: Any, key: str, kind: Parameter) -> float | None:
     return checked
 
 
-def flag(value: Any, key: str) -> bool:
+def flag(value: object, key: str) -> bool:
     if str(value).lower() not in ("true", "false"):
         raise InputError(f"{key} = {shown(value)} must be true or false")
     return str(value).lower() == "true"
 
 
-def choice(value: Any, key: str, choices: Iterable[str]) -> str:
+def choice(value: object, key: str, choices: Iterable[Key]) -> Key:
     return choose_name(value, choices, f"{key} cannot be")
 
 
-def listed(value: Any) -> list[Any]:
+def listed(value: object) -> list[object]:
     """A list, or a single value as a list of one."""
     return list(value) if isinstance(value, list) else [value]
 
 
-def table(value: Any, where: str, keys: Iterable[str], noun: str = "key") -> dict[str, Any]:
+def table(value: object, where: str, keys: Iterable[Key], noun: str = "key") -> dict[Key, object]:
     """A table with its keys spelt properly. `where` is its header, or "" for the top level."""
     if not isinstance(value, Mapping):
         raise InputError(f"{where} must be a table, not {shown(value)}")
-    keys, spelt = list(keys), {}
+    keys, spelt = list(keys), dict[Key, object]()
     for word, item in value.items():
         key = match_name(str(word), keys)
         if key is None:
@@ -96,7 +105,7 @@ def table(value: Any, where: str, keys: Iterable[str], noun: str = "key") -> dic
     return spelt
 
 
-def refuse_slipped(word: str, value: Any, where: str) -> None:
+def refuse_slipped(word: str, value: object, where: str) -> None:
     """In TOML, a key after a header belongs to that table, which is easily overlooked."""
     if where and (key := match_name(word, TOP_LEVEL)):
         raise InputError(

@@ -1,10 +1,11 @@
 """The dotted keys that `--set` and `[sweep]` take."""
 
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import cast
 
 from hpcsim.errors import InputError, choose_name, match_name, shown
 from hpcsim.experiment import fields
+from hpcsim.experiment.fields import Key
 
 KeyPath = tuple[str, ...]
 
@@ -31,16 +32,30 @@ def resolve(key: str, parameters: Iterable[str]) -> KeyPath:
         if len(rest) > 1 and match_name(rest[-1], ["count"]):
             return head, species.rpartition(".")[0].strip(), "count"
         return head, species.strip()
-    names = {"parameters": parameters, "press": ["at", *parameters], **fields.SUBKEYS}.get(head)
-    if rest and names is not None:
-        path.append(choose_name(rest.pop(0), names, f"{head} has no key"))
+    inner = {"parameters": parameters, "press": ["at", *parameters], **fields.SUBKEYS}
+    if rest and head in inner:
+        path.append(choose_name(rest.pop(0), inner[head], f"{head} has no key"))
     if rest:
         raise InputError(f"unknown key {shown(key)}: {'.'.join(path)} has no parts")
     return tuple(path)
 
 
-def assign(node: Any, path: KeyPath, value: Any, above: KeyPath = ()) -> Any:
+def look_up(node: object, path: KeyPath) -> object:
+    """The value at a path that is known to exist."""
+    for key in path:
+        if isinstance(node, dict):
+            node = node[match_name(key, node)]
+        else:
+            node = fields.listed(node)[int(key) - 1]
+    return node
+
+
+def assign(document: Mapping[Key, object], path: KeyPath, value: object) -> dict[Key, object]:
     """A copy of the document with the value at that path. Untouched parts are shared."""
+    return cast(dict[Key, object], _assign(document, path, value, ()))
+
+
+def _assign(node: object, path: KeyPath, value: object, above: KeyPath) -> object:
     if not path:
         return value
     key, here = path[0], (*above, path[0])
@@ -48,10 +63,10 @@ def assign(node: Any, path: KeyPath, value: Any, above: KeyPath = ()) -> Any:
         items, index = [] if node is None else fields.listed(node), int(key) - 1
         if index > len(items):
             raise InputError(f"there is no {'.'.join(here)}: the experiment has {len(items)}")
-        items[index : index + 1] = [assign([*items, None][index], path[1:], value, here)]
+        items[index : index + 1] = [_assign([*items, None][index], path[1:], value, here)]
         return items
     table = dict(node) if isinstance(node, dict) else {}
     if above[:1] != ("press",):  # a press's keys are spelt already, and may differ in case alone
         key = match_name(key, map(str, table)) or key
-    table[key] = assign(table.get(key), path[1:], value, here)
+    table[key] = _assign(table.get(key), path[1:], value, here)
     return table

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
-from typing import Any
+from typing import Literal, NamedTuple, get_args
 
 from hpcsim.errors import InputError, shown
 from hpcsim.experiment import fields, limits
@@ -10,9 +10,19 @@ from hpcsim.experiment import fields, limits
 # After a perturbation, extra counts lie this many times closer than the time that has passed.
 _CLOSENESS = 8
 
+_SpanKey = Literal["from", "to", "every"]
+_SPAN: tuple[_SpanKey, ...] = get_args(_SpanKey)
 
-def read_record(table: Any, steps: int) -> dict[str, Any]:
-    given = fields.table(table, "[record]", fields.SUBKEYS["record"])
+
+class Recording(NamedTuple):
+    every: int
+    snapshots: list[int]
+    snapshot_replicas: int
+    bins: int
+
+
+def read_record(table: object, steps: int) -> Recording:
+    given = fields.table(table, "[record]", fields.RECORD_KEYS)
     every = fields.whole(given.get("every", 1), "record.every", 1, limits.MOST_STEPS)
     if steps // every > limits.MOST_RECORDS:
         raise InputError(
@@ -20,24 +30,24 @@ def read_record(table: Any, steps: int) -> dict[str, Any]:
             f"{limits.MOST_RECORDS:,} records a replica: raise record.every"
         )
     replicas = given.get("snapshot_replicas", 1)
-    return {
-        "every": every,
-        "snapshots": _snapshot_times(given.get("snapshots", []), steps),
-        "snapshot_replicas": fields.whole(replicas, "record.snapshot_replicas", 1, 1e18),
-        "bins": fields.whole(given.get("bins", 20), "record.bins", 1, limits.MOST_BINS),
-    }
+    return Recording(
+        every=every,
+        snapshots=_snapshot_times(given.get("snapshots", []), steps),
+        snapshot_replicas=fields.whole(replicas, "record.snapshot_replicas", 1, 1e18),
+        bins=fields.whole(given.get("bins", 20), "record.bins", 1, limits.MOST_BINS),
+    )
 
 
-def _snapshot_times(given: Any, steps: int) -> list[int]:
-    def time(value: Any) -> int:
+def _snapshot_times(given: object, steps: int) -> list[int]:
+    def time(value: object) -> int:
         step = fields.whole(value, "record.snapshots")
         if step > steps:
             raise InputError(f"record.snapshots has {step}, after the last step (steps = {steps})")
         return step
 
-    times: Any
+    times: Sequence[int]
     if isinstance(given, Mapping):
-        span = fields.table(given, "record.snapshots", ["from", "to", "every"])
+        span = fields.table(given, "record.snapshots", _SPAN)
         every = fields.whole(span.get("every", 1), "record.snapshots: every", 1, limits.MOST_STEPS)
         times = range(time(span.get("from", 0)), time(span.get("to", steps)) + 1, every)
         if not times:

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from hpcsim.errors import InputError, match_name, shown, suggestion
 from hpcsim.experiment import limits
@@ -11,12 +11,12 @@ from hpcsim.experiment.text import decode, parse_toml
 
 _PRESETS = Path(__file__).parents[1] / "presets"
 
-ExperimentSource = str | os.PathLike[str] | Mapping[str, Any]
+ExperimentSource = str | os.PathLike[str] | Mapping[str, object]
 
 
 class Source(NamedTuple):
     name: str
-    document: dict[str, Any]
+    document: dict[str, object]
     text: str = ""
     path: Path | None = None
 
@@ -38,7 +38,7 @@ def show_preset(name: str) -> str:
 
 def read_source(source: ExperimentSource) -> Source:
     if isinstance(source, Mapping):
-        return Source("experiment", plain(source))
+        return Source("experiment", plain_table(source))
     name = os.fspath(source)
     if not os.path.exists(name) or os.path.isdir(name):
         presets = list_presets()
@@ -63,10 +63,14 @@ def read_source(source: ExperimentSource) -> Source:
         raise InputError(f"{name}: {error}") from None
 
 
-def plain(value: Any) -> Any:
+def plain_table(table: Mapping[str, object]) -> dict[str, object]:
+    return {str(key): plain(item) for key, item in table.items()}
+
+
+def plain(value: object) -> object:
     """Python's tuples, paths and numpy values as what TOML would give."""
     if isinstance(value, Mapping):
-        return {str(key): plain(item) for key, item in value.items()}
+        return plain_table(value)
     if isinstance(value, list | tuple | range):
         return [plain(item) for item in value]
     if isinstance(value, os.PathLike):

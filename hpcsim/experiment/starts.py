@@ -5,19 +5,23 @@ import hashlib
 import math
 import os
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from hpcsim.engines.interface import Model, Start
+from hpcsim.engines.interface import Counts, Model, Start
 from hpcsim.errors import InputError, shown
 from hpcsim.experiment import fields, limits
-from hpcsim.lattice.tiling import Shape
+from hpcsim.kernels.aliases import Array
+from hpcsim.lattice.domain import Domain
+from hpcsim.lattice.patch import Rect
 
 # Densities such as 0.33, 0.33, 0.33 are taken to mean a full lattice.
 _ROUNDING = 0.015
 _BAND = 2**22
+
+# A start as the results file states it: by species a density or a count, or a file's digest.
+Stated = dict[str, float | dict[str, int] | str]
 
 
 class LatticeFile:
@@ -39,14 +43,14 @@ class LatticeFile:
         self.largest, self.totals = np.zeros((2, math.prod(self.shape[:-2])))
         self.digest = self._scan()
 
-    def __getitem__(self, index: Any) -> NDArray[Any]:
-        return np.array(np.load(self.path, mmap_mode="r")[index])
+    def read(self, rect: Rect) -> Array:
+        return np.array(np.load(self.path, mmap_mode="r")[(..., *rect.slices)])
 
     def _scan(self) -> str:
         digest = hashlib.sha256()
         rows = max(1, _BAND // (self.shape[-1] * len(self.totals)))
         for top in range(0, self.shape[-2], rows):
-            band = self[..., top : top + rows, :].reshape(len(self.totals), -1)
+            band = self.read(Rect(top, top + rows, 0, self.shape[-1])).reshape(len(self.totals), -1)
             wrong = (band < 0) | ~(band < 2**24)
             if band.dtype.kind == "f":
                 wrong |= band != np.floor(band)
@@ -58,34 +62,34 @@ class LatticeFile:
         return digest.hexdigest()
 
 
-def read_start(initial: Any, model: Model, shape: Shape, folder: Path) -> tuple[Start, Any]:
+def read_start(initial: object, model: Model, domain: Domain, folder: Path) -> tuple[Start, Stated]:
     """The start, and how the results file states it."""
     count = len(model.species)
     densities, counts = np.zeros(count), np.full(count, -1)
     if isinstance(initial, str):
-        lattice = _lattice(initial, model, shape, folder)
+        lattice = _lattice(initial, model, domain, folder)
         if not model.one_a_site:
-            densities = lattice.totals / math.prod(shape)
+            densities = lattice.totals / domain.sites
         return Start(densities, counts, lattice), {"sha256": lattice.digest}
 
     given = fields.table(initial, "[initial]", model.species, "species")
-    stated: dict[str, Any] = {}
+    stated: Stated = {}
     most = limits.HIGHEST_DENSITY if model.unbounded else 1
     for i, name in enumerate(model.species):
         if isinstance(given.get(name), dict):
             exact = fields.table(given[name], f"initial.{name}", ["count"]).get(
                 "count", given[name]
             )
-            counts[i] = fields.whole(exact, f"initial.{name}.count", 0, most * math.prod(shape))
+            counts[i] = fields.whole(exact, f"initial.{name}.count", 0, most * domain.sites)
             stated[name] = {"count": int(counts[i])}
         elif name in given:
             stated[name] = densities[i] = _density(given[name], name, most)
     if model.one_a_site:
-        _fill(densities, counts, stated, model, math.prod(shape))
+        _fill(densities, counts, stated, model, domain.sites)
     return Start(densities, counts), stated
 
 
-def _density(value: Any, name: str, most: float) -> float:
+def _density(value: object, name: str, most: float) -> float:
     density = fields.number(value, f"initial.{name}")
     if density > most:
         raise InputError(
@@ -95,7 +99,9 @@ def _density(value: Any, name: str, most: float) -> float:
     return density
 
 
-def _fill(densities: Any, counts: Any, stated: dict[str, Any], model: Model, sites: int) -> None:
+def _fill(
+    densities: NDArray[np.float64], counts: Counts, stated: Stated, model: Model, sites: int
+) -> None:
     counted = int(counts[counts > 0].sum())
     left = 1 - math.fsum(densities) - counted / sites
     parts = ", ".join(f"{name} = {value}" for name, value in stated.items())
@@ -118,7 +124,7 @@ def _fill(densities: Any, counts: Any, stated: dict[str, Any], model: Model, sit
         densities[model.species.index(name)] += max(0, left) / len(fillers)
 
 
-def _lattice(name: str, model: Model, shape: Shape, folder: Path) -> LatticeFile:
+def _lattice(name: str, model: Model, domain: Domain, folder: Path) -> LatticeFile:
     if "\0" in name:
         raise InputError(f"initial = {shown(name)} is not a file name")
     path = (folder / os.path.expanduser(name)).absolute()
@@ -127,7 +133,7 @@ def _lattice(name: str, model: Model, shape: Shape, folder: Path) -> LatticeFile
     except OSError as error:
         raise InputError(f"cannot read the start lattice {path}: {error.strerror}") from None
     lattice = _scanned(path, stamp.st_mtime_ns, stamp.st_size)
-    wanted = shape if model.one_a_site else (len(model.species), *shape)
+    wanted = domain.shape if model.one_a_site else (len(model.species), *domain.shape)
     if lattice.shape != wanted:
         what = "a species index" if model.one_a_site else "a plane of counts for each species"
         raise InputError(
@@ -136,8 +142,8 @@ def _lattice(name: str, model: Model, shape: Shape, folder: Path) -> LatticeFile
     if model.one_a_site and lattice.largest[0] >= len(model.species):
         key = ", ".join(f"{i} = {species}" for i, species in enumerate(model.species))
         raise InputError(f"initial = {shown(name)} holds {lattice.largest[0]:g}; species are {key}")
-    if model.synchronous and lattice.largest[-1] > 1:
-        raise InputError(f"initial = {shown(name)} has more than one {model.species[-1]} on a site")
+    if model.cover and lattice.largest[-1] > 1:
+        raise InputError(f"initial = {shown(name)} has more than one {model.cover} on a site")
     return lattice
 
 

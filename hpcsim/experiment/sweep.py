@@ -2,8 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 
@@ -11,21 +11,22 @@ from hpcsim.errors import InputError, match_name, shown
 from hpcsim.experiment import fields, limits
 from hpcsim.experiment.paths import KeyPath, resolve
 
-_RANGE = ("from", "to", "count", "log")
+_RangeKey = Literal["from", "to", "count", "log"]
+_RANGE: tuple[_RangeKey, ...] = get_args(_RangeKey)
 _NOT_SWEPT = ("model", "species", "paired", "sweep", "control", "background")
 
 
 class Swept(NamedTuple):
     label: str  # the key as the user named it, which heads its column in the analysis
     path: KeyPath
-    values: list[Any]
+    values: Sequence[object]
 
 
 # The keys of one axis move in step.
 Axis = list[Swept]
 
 
-def read_axes(sweep: Any, parameters: list[str]) -> list[Axis]:
+def read_axes(sweep: object, parameters: list[str]) -> list[Axis]:
     if not isinstance(sweep, Mapping):
         raise InputError(f"[sweep] must be a table, not {shown(sweep)}")
     axes: list[Axis] = []
@@ -41,7 +42,7 @@ def read_axes(sweep: Any, parameters: list[str]) -> list[Axis]:
     return axes
 
 
-def read_key(key: str, value: Any, parameters: list[str]) -> Swept:
+def read_key(key: str, value: object, parameters: list[str]) -> Swept:
     try:
         path = resolve(key, parameters)
     except InputError as error:
@@ -66,9 +67,7 @@ def override(axes: list[Axis], new: Swept) -> list[Axis]:
         return [*axes, [new]]
     changed = []
     for axis in axes:
-        values = (
-            new.values * len(axis[0].values) if len(axis) > 1 == len(new.values) else new.values
-        )
+        values = [*new.values] * (len(axis[0].values) if len(axis) > 1 == len(new.values) else 1)
         changed.append(
             [old._replace(values=values) if old.path == new.path else old for old in axis]
         )
@@ -76,7 +75,7 @@ def override(axes: list[Axis], new: Swept) -> list[Axis]:
     return changed
 
 
-def combinations(axes: list[Axis]) -> Iterator[list[tuple[Swept, Any]]]:
+def combinations(axes: list[Axis]) -> Iterator[list[tuple[Swept, object]]]:
     """Each point's values. The last axis changes fastest."""
     count = math.prod(len(axis[0].values) for axis in axes)
     if count > limits.MOST_POINTS:
@@ -89,7 +88,7 @@ def combinations(axes: list[Axis]) -> Iterator[list[tuple[Swept, Any]]]:
         ]
 
 
-def _tied(table: Any, parameters: list[str]) -> Axis:
+def _tied(table: object, parameters: list[str]) -> Axis:
     if not isinstance(table, Mapping) or not table:
         raise InputError("[sweep.together] must be a table of keys with equally many values")
     axis = [read_key(key, value, parameters) for key, value in _flatten(table)]
@@ -103,30 +102,30 @@ def _check_lengths(axis: Axis) -> None:
         raise InputError(f"keys in [sweep.together] need equally many values, but {lengths}")
 
 
-def _flatten(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+def _flatten(table: Mapping[str, object], prefix: str = "") -> Iterator[tuple[str, object]]:
     """TOML reads an unquoted `press.1.m` as nested tables."""
     for word, value in table.items():
-        nested = isinstance(value, Mapping) and value and prefix.count(".") < 4
-        if nested and not any(match_name(str(key), ("from", "to")) for key in value):
-            yield from _flatten(value, f"{prefix}{word}.")
+        inner = value if isinstance(value, Mapping) and prefix.count(".") < 4 else {}
+        if inner and not any(match_name(str(key), ("from", "to")) for key in inner):
+            yield from _flatten(inner, f"{prefix}{word}.")
         else:
             yield f"{prefix}{word}", value
 
 
-def _range(table: Mapping[str, Any], label: str) -> list[float]:
+def _range(table: Mapping[str, object], label: str) -> list[float]:
     given = fields.table(table, f"the range of {label}", _RANGE)
     if not {"from", "to", "count"} <= given.keys():
         raise InputError(f"the range of {label} needs from, to and count")
     log = fields.flag(given.get("log", False), f"{label}: log")
     low = 1e-30 if log else -1e30
-    first, last = (
-        fields.number(given[key], f"{label}: {key}", low, 1e30) for key in ("from", "to")
-    )
+    start, end = given["from"], given["to"]
+    first = fields.number(start, f"{label}: from", low, 1e30)
+    last = fields.number(end, f"{label}: to", low, 1e30)
     count = fields.whole(given["count"], f"{label}: count", 1, limits.MOST_POINTS)
-    if not log and all(type(given[key]) is int for key in ("from", "to")):
-        stride, rest = divmod(given["to"] - given["from"], max(1, count - 1))
+    if not log and type(start) is int and type(end) is int:
+        stride, rest = divmod(end - start, max(1, count - 1))
         if not rest:  # whole numbers stay exact, however large
-            return [given["from"] + k * stride for k in range(count)]
+            return [start + k * stride for k in range(count)]
     values = (np.geomspace if log else np.linspace)(first, last, count)
     # Rounded, so that 0.06 in a range is the very point that 0.06 in a list is.
     noise = 0 if log else 1e-14 * max(abs(first), abs(last))

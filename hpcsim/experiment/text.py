@@ -4,7 +4,6 @@ import codecs
 import re
 import tomllib
 import unicodedata
-from typing import Any
 
 from hpcsim.errors import InputError, shown
 
@@ -56,7 +55,7 @@ def _mostly_utf8(data: bytes) -> str:
     return data.decode("utf-8-sig", "surrogateescape").translate(strays)
 
 
-def parse_toml(text: str) -> dict[str, Any]:
+def parse_toml(text: str) -> dict[str, object]:
     if found := _COMMAS_IN_LIST.search(text):
         line = text.count("\n", 0, found.end()) + 1
         raise InputError(
@@ -73,7 +72,7 @@ def parse_toml(text: str) -> dict[str, Any]:
         raise InputError(_explain(error, tidied)) from None
 
 
-def parse_value(text: str) -> Any:
+def parse_value(text: str) -> object:
     """The value of a `--set`: as in TOML, but text needs no quotes."""
     try:
         document = _loads(f"value = {text}")
@@ -82,7 +81,7 @@ def parse_value(text: str) -> Any:
     return document["value"] if len(document) == 1 else text
 
 
-def _loads(text: str) -> dict[str, Any]:
+def _loads(text: str) -> dict[str, object]:
     try:
         return tomllib.loads(text)
     except RecursionError:

@@ -14,7 +14,8 @@ import numba
 import numpy as np
 from numba.extending import register_jitable
 
-Kernel = Callable[..., Any]
+from hpcsim.kernels.aliases import Kernel
+
 _Function = TypeVar("_Function", bound=Kernel)
 
 # In a kernel, `int` keeps a type unsigned, and unsigned with signed makes a float.
@@ -33,13 +34,13 @@ def kernel(function: _Function) -> _Function:
     return function
 
 
-def routine(function: _Function) -> _Function:
+def subroutine(function: _Function) -> _Function:
     """A kernel that is large or seldom called, and so is not copied into its callers."""
     register_jitable(**_OPTIONS)(function)
     return function
 
 
-def slicer(function: _Function) -> _Function:
+def inlined(function: _Function) -> _Function:
     """A kernel that returns part of an array. Without the runtime, numba must paste it in."""
     return cast(_Function, numba.njit(inline="always", **_OPTIONS)(function))
 
@@ -64,7 +65,7 @@ def unbound(*arguments: Any) -> Any:
 
 
 def bind(template: Kernel, **callees: Kernel) -> Kernel:
-    """A routine like `template`, in which the named globals stand for the given kernels.
+    """A subroutine like `template`, in which the named globals stand for the given kernels.
 
     Passing kernels as arguments, or closing over them, would defeat numba's disk cache.
     """
@@ -77,7 +78,7 @@ def _bind(template: Kernel, callees: tuple[tuple[str, Kernel], ...]) -> Kernel:
     copy = types.FunctionType(template.__code__, template.__globals__ | dict(callees))
     # Machine code is cached and linked by name, so each copy needs a name of its own.
     copy.__qualname__ = f"{template.__qualname__}_{_digest(name.encode() for name in names)}"
-    return routine(copy)
+    return subroutine(copy)
 
 
 @functools.cache

@@ -12,7 +12,7 @@ import numpy as np
 from numpy import uint64
 from numpy.typing import NDArray
 
-from hpcsim.kernels.jit import kernel, routine, signed
+from hpcsim.kernels.jit import kernel, signed, subroutine
 from hpcsim.kernels.lanes import full_product
 
 Stream = NDArray[np.uint64]
@@ -129,7 +129,7 @@ def _gaussian_tail(stream: Stream, edge: float) -> float:
             return edge + x
 
 
-@routine
+@subroutine
 def poisson(stream: Stream, mean: float) -> int:
     """A Poisson number; from a mean of 10 by transformed rejection (Hörmann, 1993)."""
     if mean < 10:
@@ -154,14 +154,14 @@ def poisson(stream: Stream, mean: float) -> int:
                 return count
 
 
-@routine
+@subroutine
 def time_left(stream: Stream, made: int, attempts: int) -> float:
     """The share of an interval that is left after so many of its uniformly timed attempts."""
     later = _gamma(stream, attempts - made + 1.0)
     return later / (later + _gamma(stream, 1.0 * made))
 
 
-@routine
+@subroutine
 def _gamma(stream: Stream, shape: float) -> float:
     """By the method of Marsaglia and Tsang (2000)."""
     d = shape - 1 / 3

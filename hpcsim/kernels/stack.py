@@ -15,7 +15,7 @@ from numba.np.arrayobj import populate_array
 
 @intrinsic
 def register(_: Any, value: Any) -> Any:
-    """An array of one number. It must not be passed to a `routine`, or outlive the function."""
+    """An array of one number. It must not be passed to a `subroutine`, or outlive the function."""
     kind = types.Array(types.unliteral(value), 1, "C")
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:

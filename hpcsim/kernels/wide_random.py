@@ -4,20 +4,21 @@ SFC64 is Doty-Humphrey's generator, as in `numpy.random.SFC64`. It needs no 64-b
 which most vector units lack.
 """
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
 
+from hpcsim.kernels.aliases import Lanes
 from hpcsim.kernels.jit import kernel
 from hpcsim.kernels.lanes import load, repeat, view
 from hpcsim.kernels.random import Stream, next_word
 
 SEED_WORDS = 12
 
+Generators = tuple[Lanes, Lanes, Lanes, Lanes]
+
 
 @kernel
-def seed_wide(stream: Stream, seeds: NDArray[np.uint64]) -> Any:
+def seed_wide(stream: Stream, seeds: NDArray[np.uint64]) -> Generators:
     """The generators' state. Every word of it is a hash, so no warm-up is needed."""
     for i in range(SEED_WORDS):
         seeds[i] = next_word(stream)
@@ -25,7 +26,7 @@ def seed_wide(stream: Stream, seeds: NDArray[np.uint64]) -> Any:
 
 
 @kernel
-def draw_wide(state: Any) -> Any:
+def draw_wide(state: Generators) -> tuple[Lanes, Generators]:
     """Sixteen uint16 lanes, and the next state."""
     a, b, c, counter = state
     words = a + b + counter

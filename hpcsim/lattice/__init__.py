@@ -1,1 +1,1 @@
-"""Geometry and time: tiles, the patch that a rank holds, and the loop over windows."""
+"""Space and time: the domain, its tiles, the patch that a rank holds, and the loop over steps."""

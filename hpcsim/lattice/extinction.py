@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from hpcsim.kernels.jit import kernel, routine
+from hpcsim.kernels.jit import kernel, subroutine
 
 # What is noted of a species is the step of its extinction, or one of these.
 PRESENT = -1
@@ -46,7 +46,7 @@ def note_extinctions(
     return missing and _note_missing(recovery, counts, noted, step)
 
 
-@routine
+@subroutine
 def _note_missing(
     recovery: Recovery, counts: NDArray[np.int64], noted: NDArray[np.int64], step: int
 ) -> bool:

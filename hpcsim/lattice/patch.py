@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from hpcsim.lattice.tiling import Shape, Tiling
+from hpcsim.lattice.domain import Domain, Shape
+from hpcsim.lattice.tiling import Tiling
 
 
 class Rect(NamedTuple):
@@ -36,6 +37,18 @@ class Rect(NamedTuple):
         return Rect(top, bottom, left, right) if top < bottom and left < right else None
 
 
+class Placement(NamedTuple):
+    """Where a rectangle's first site lies on a lattice of so many rows and columns.
+
+    Random numbers are keyed by a site's place there, so that they are the same on any rank.
+    """
+
+    top: int
+    left: int
+    rows: int
+    columns: int
+
+
 def share_tiles(count: int, ranks: int) -> list[int]:
     """Where each rank's tiles start along an axis; in pairs if possible, to balance the colours."""
     unit = 2 if count >= 2 * ranks else 1
@@ -54,6 +67,10 @@ class Patch:
     reach: int
     grid: Shape = (1, 1)
     place: Shape = (0, 0)
+
+    @property
+    def domain(self) -> Domain:
+        return self.tiling.domain
 
     def halo(self, axis: int) -> int:
         return self.reach if self.grid[axis] > 1 else 0
@@ -84,12 +101,12 @@ class Patch:
         return Rect(rows[0], rows[-1], columns[0], columns[-1])
 
     @cached_property
-    def whole(self) -> Rect:
+    def with_halo(self) -> Rect:
         return Rect(0, self.owned.bottom + self.halo(0), 0, self.owned.right + self.halo(1))
 
     @property
     def shape(self) -> Shape:
-        return self.whole.shape
+        return self.with_halo.shape
 
     @cached_property
     def footprint(self) -> Shape:
@@ -99,7 +116,10 @@ class Patch:
 
     def coordinates(self, axis: int) -> NDArray[np.int64]:
         """The lattice's row (or column) for each of the patch's."""
-        return (np.arange(self.shape[axis]) + self.origin[axis]) % self.tiling.shape[axis]
+        return self.domain.wrap(axis, np.arange(self.shape[axis]) + self.origin[axis])
+
+    def placement(self, rect: Rect) -> Placement:
+        return Placement(rect.top + self.origin[0], rect.left + self.origin[1], *self.domain.shape)
 
     def bands(self, sites: int = 2**22) -> list[Rect]:
         """The owned block in whole rows of tiles, each band about `sites` large."""

@@ -1,40 +1,87 @@
-"""The compiled loop over steps, windows, colours and tiles, for every model.
+"""The compiled loop over steps, substeps, colours and tiles, for every model.
 
-The loop keeps its position in a clock, and returns whenever it needs something that only Python
-can do. Called again, it carries on. One rank alone thus runs many steps in one call, and a group
-of ranks runs the very same loop with exchanges in between.
+Written plainly, it would be:
+
+    for each step:
+        for each substep:
+            for each of the four colours, in a random order:
+                for each tile of that colour:
+                    advance the tile
+                exchange halos with other ranks
+        measure, and sum over the ranks
+        record, and note extinctions
+
+But compiled code can neither send a message nor allocate memory. So the loop keeps its counters in
+a clock, and returns whenever it needs something that only Python can do. Called again, it carries
+on from the clock. One rank alone thus runs many steps in one call, and a group of ranks runs the
+very same loop with exchanges in between.
 """
 
+import ctypes
 import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
-from hpcsim.kernels.jit import Kernel, bind, compiled, kernel, unbound
+from hpcsim.kernels.aliases import Array, Kernel, Record, Rules, State
+from hpcsim.kernels.jit import bind, compiled, kernel, unbound
 from hpcsim.kernels.random import fold, scale
 from hpcsim.lattice.extinction import Recovery, note_extinctions
 from hpcsim.lattice.patch import Patch
+from hpcsim.lattice.tiling import Scheme
 
 # Why the loop returned.
-PAUSED = 0  # it reached `until`, or its budget of windows is spent
+PAUSED = 0  # it reached `until`, or its budget of substeps is spent
 NEEDS_ROOM = 1  # the region must grow before this tile can run
 NEEDS_EXCHANGE = 2  # the tiles of `clock.colour` have run
-NEEDS_SUM = 3  # `tally.now` must be summed over the ranks
-QUIET = 4  # no count has changed for `patience` steps, and `tally.now` is complete
+NEEDS_SUM = 3  # `measured.now` must be summed over the ranks
+QUIET = 4  # no count has changed for `patience` steps, and `measured.now` is complete
 EXTINCT = 5
 OVER_LIMIT = 6
 
-CLOCK = np.dtype(
-    [
-        (name, np.int64)
-        for name in (
-            *("step", "window", "turn", "tile", "colour", "measured"),
-            *("until", "budget", "rows", "extras", "quiet", "patience"),
-        )
-    ]
-)
 
+class Clock:
+    """The loop's counters."""
+
+    # Where the loop is. Each counts what is finished, and goes back to 0 when the one above moves.
+    step: int
+    substep: int
+    colours_done: int
+    tiles_done: int
+    colour: int  # the one that is running, or has just run
+    is_measured: int  # 1 while the step's census waits for its sum over the ranks
+
+    # When to pause. The caller sets these.
+    until: int  # a step
+    budget: int  # of substeps
+
+    # How much of the buffers is filled.
+    records: int
+    extra_records: int
+
+    # For noticing a lattice that can no longer change.
+    quiet: int  # steps in a row that changed no count
+    patience: int  # how many of those it takes to ask
+
+
+class _ClockMemory(ctypes.Structure):
+    _fields_ = [(name, ctypes.c_int64) for name in Clock.__annotations__]
+
+
+def new_clock() -> tuple[Clock, Record]:
+    """Two views of one clock: for Python, to which numpy's records are slow, and for the loop."""
+    memory = _ClockMemory()
+    return cast(Clock, memory), np.asarray(memory)[()]
+
+
+def reset(clock: Clock) -> None:
+    for name in Clock.__annotations__:
+        setattr(clock, name, 0)
+    clock.patience = 1
+
+
+# Its place among the rank's tiles, its edges in the patch, and its number on the whole lattice.
 TILE = np.dtype(
     [(name, np.int64) for name in ("row", "column", "top", "bottom", "left", "right", "number")]
 )
@@ -42,19 +89,28 @@ TILE = np.dtype(
 _ORDERS = np.array(list(itertools.permutations(range(4))), np.int64)
 
 
-class Course(NamedTuple):
+class Context(NamedTuple):
+    """All that a kernel knows of the step: which tile to advance, for how long, and how."""
+
+    tile: Record
+    upcoming: Record  # the tile that runs next, which may be prefetched
+    duration: float  # in steps
+    key: np.uint64  # of this tile's random numbers in this substep
+
+
+class LoopConstants(NamedTuple):
     """What stays the same throughout a point."""
 
-    tiles: NDArray[Any]  # this rank's, sorted by colour
+    tiles: Array  # this rank's, sorted by colour
     first_tile: NDArray[np.int64]  # of each colour, and one past the last
-    shared: bool
+    shared: bool  # whether other ranks hold parts of the lattice
     every: int
     extra_steps: NDArray[np.int64]  # at which the counts are kept too; the last is never reached
     stops: bool  # whether an extinction ends a replica
     limit: int  # of the total count
 
 
-class Tally(NamedTuple):
+class Measurements(NamedTuple):
     """What has been measured. `now` starts with the count of each species.
 
     A record is `now`, and then `count_sums`, which start again from 0 after it.
@@ -68,9 +124,9 @@ class Tally(NamedTuple):
     extra_counts: NDArray[np.int64]
 
 
-def colour_tiles(patch: Patch, synchronous: bool) -> tuple[NDArray[Any], NDArray[np.int64]]:
+def colour_tiles(patch: Patch, scheme: Scheme) -> tuple[Array, NDArray[np.int64]]:
     """The patch's tiles sorted by colour, and where each colour starts."""
-    if synchronous or patch.tiling.whole:
+    if scheme is not Scheme.TILED:
         return np.array([(0, 0, *patch.owned, 0)], TILE), np.array([0, 1])
     row, column = np.indices((len(patch.tiles(0)), len(patch.tiles(1)))).reshape(2, -1)
     rows, columns = np.array(patch.edges(0)), np.array(patch.edges(1))
@@ -94,83 +150,92 @@ measure: Kernel = unbound
 
 
 def _run(
-    state: Any,
-    rules: Any,
-    windows: int,
+    state: State,
+    rules: Rules,
+    substeps: int,
     recovery: Recovery,
     key: np.uint64,
-    course: Course,
-    tally: Tally,
-    clocks: Any,
+    constants: LoopConstants,
+    measured: Measurements,
+    clock: Clock,
 ) -> int:
-    clock, colours = clocks[0], len(course.first_tile) - 1
+    """Before each `return`, the clock says what comes next, so nothing is done twice or skipped."""
+    tiles, first_tile, colours = (
+        constants.tiles,
+        constants.first_tile,
+        len(constants.first_tile) - 1,
+    )
     while True:
-        while clock.window < windows:
+        while clock.substep < substeps:
+            # Both change only between substeps, so a pause never falls within one.
             if clock.budget == 0 or clock.step >= clock.until:
                 return PAUSED
-            window_key = fold(fold(key, clock.step), clock.window)
-            while clock.turn < colours:
-                clock.colour = _ORDERS[scale(window_key, 24), clock.turn] % colours
-                first, end = course.first_tile[clock.colour], course.first_tile[clock.colour + 1]
-                while first + clock.tile < end:
-                    tile = course.tiles[first + clock.tile]
-                    upcoming = course.tiles[min(first + clock.tile + 1, end - 1)]
-                    tile_key = fold(window_key, tile.number)
-                    if not advance(state, rules, tile, upcoming, 1 / windows, tile_key):
-                        return NEEDS_ROOM
-                    clock.tile += 1
-                clock.tile = 0
-                clock.turn += 1
-                if course.shared:
+            substep_key = fold(fold(key, clock.step), clock.substep)
+            while clock.colours_done < colours:
+                # Every rank draws the same order of colours from the key.
+                clock.colour = _ORDERS[scale(substep_key, 24), clock.colours_done] % colours
+                first, end = first_tile[clock.colour], first_tile[clock.colour + 1]
+                while first + clock.tiles_done < end:
+                    tile = tiles[first + clock.tiles_done]
+                    upcoming = tiles[min(first + clock.tiles_done + 1, end - 1)]
+                    context = Context(tile, upcoming, 1 / substeps, fold(substep_key, tile.number))
+                    if not advance(state, rules, context):
+                        return NEEDS_ROOM  # the tile is as it was, and will run again
+                    clock.tiles_done += 1
+                clock.tiles_done = 0
+                clock.colours_done += 1
+                if constants.shared:
                     return NEEDS_EXCHANGE
-            clock.turn = 0
+            clock.colours_done = 0
             clock.budget -= 1
-            clock.window += 1
+            clock.substep += 1
 
-        recorded = (clock.step + 1) % course.every == 0
-        suspect = clock.quiet >= clock.patience
-        if not clock.measured:
-            measure(state, recorded or suspect, tally.now)
-            clock.measured = 1
-            if course.shared:
+        # Counts are taken at every step. Pairs and traits cost more, and are taken when needed.
+        recorded = (clock.step + 1) % constants.every == 0
+        maybe_frozen = clock.quiet >= clock.patience
+        if not clock.is_measured:
+            measure(state, recorded or maybe_frozen, measured.now)
+            clock.is_measured = 1
+            if constants.shared:
                 return NEEDS_SUM
         clock.step += 1
-        clock.window = clock.measured = 0
-        total = _note_counts(course, tally, clock)
+        clock.substep = clock.is_measured = 0
+        total = _note_counts(constants, measured, clock)
         if recorded:
-            _record(tally, clock)
-        if note_extinctions(recovery, tally.now, tally.extinction, clock.step) and course.stops:
+            _record(measured, clock)
+        lost = note_extinctions(recovery, measured.now, measured.extinction, clock.step)
+        if lost and constants.stops:
             return EXTINCT
-        if total > course.limit:
+        if total > constants.limit:
             return OVER_LIMIT
-        if suspect and clock.quiet:
+        if maybe_frozen and clock.quiet:
             return QUIET
 
 
 @kernel
-def _note_counts(course: Course, tally: Tally, clock: Any) -> int:
+def _note_counts(constants: LoopConstants, measured: Measurements, clock: Clock) -> int:
     """Returns the total count."""
     total, changed = 0, False
-    extra = course.extra_steps[clock.extras] == clock.step
-    for species in range(len(tally.extinction)):
-        count = tally.now[species]
+    extra = constants.extra_steps[clock.extra_records] == clock.step
+    for species in range(len(measured.extinction)):
+        count = measured.now[species]
         total += count
-        changed |= count != tally.counts_before[species]
-        tally.counts_before[species] = count
-        tally.count_sums[species] += count
+        changed |= count != measured.counts_before[species]
+        measured.counts_before[species] = count
+        measured.count_sums[species] += count
         if extra:
-            tally.extra_counts[clock.extras, species] = count
-    clock.extras += extra
+            measured.extra_counts[clock.extra_records, species] = count
+    clock.extra_records += extra
     clock.quiet = 0 if changed else clock.quiet + 1
     return total
 
 
 @kernel
-def _record(tally: Tally, clock: Any) -> None:
-    width = len(tally.now)
+def _record(measured: Measurements, clock: Clock) -> None:
+    width = len(measured.now)
     for i in range(width):
-        tally.records[clock.rows, i] = tally.now[i]
-    for species in range(len(tally.count_sums)):
-        tally.records[clock.rows, width + species] = tally.count_sums[species]
-        tally.count_sums[species] = 0
-    clock.rows += 1
+        measured.records[clock.records, i] = measured.now[i]
+    for species in range(len(measured.count_sums)):
+        measured.records[clock.records, width + species] = measured.count_sums[species]
+        measured.count_sums[species] = 0
+    clock.records += 1

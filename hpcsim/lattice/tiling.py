@@ -1,9 +1,10 @@
-"""How a lattice is cut into tiles, and a step into windows. Neither depends on the ranks."""
+"""How a lattice is cut into tiles, and a step into substeps. Neither depends on the ranks."""
 
 import math
 from dataclasses import dataclass
+from enum import StrEnum
 
-Shape = tuple[int, int]
+from hpcsim.lattice.domain import Domain, Shape
 
 # Positions in a tile are drawn from 16 random bits.
 LARGEST_TILE = 32_768
@@ -12,18 +13,26 @@ LARGEST_TILE = 32_768
 LARGEST_SEQUENTIAL = 512 * 512
 
 # The most attempts between two chances to pause a sequential run.
-_ATTEMPTS_A_WINDOW = 2**24
+_ATTEMPTS_A_SUBSTEP = 2**24
+
+
+class Scheme(StrEnum):
+    """The order in which sites are updated."""
+
+    SEQUENTIAL = "sequential"  # one event after another, anywhere: the exact chain
+    TILED = "tiled"  # the same within each tile, for a substep at a time
+    SYNCHRONOUS = "synchronous"  # all sites at once, so tiles only say what ranks can share
 
 
 @dataclass(frozen=True)
 class Tiling:
-    """A periodic lattice in `counts` tiles down and across. One tile is the sequential scheme."""
+    """A lattice in `counts` tiles down and across."""
 
-    shape: Shape
+    domain: Domain
     counts: Shape = (1, 1)
 
     @classmethod
-    def cut(cls, shape: Shape, tile: int, reach: int) -> "Tiling":
+    def cut(cls, domain: Domain, tile: int, reach: int) -> "Tiling":
         """Tiles of about `tile` sites a side.
 
         Colours alternate round a torus only if the count is even. Tiles are at least twice the
@@ -31,35 +40,32 @@ class Tiling:
         stays whole.
         """
         rows, columns = (
-            max(1, 2 * min(max(1, round(side / (2 * tile))), side // (4 * reach))) for side in shape
+            max(1, 2 * min(max(1, round(side / (2 * tile))), side // (4 * reach)))
+            for side in domain.shape
         )
-        return cls(shape, (rows, columns))
+        return cls(domain, (rows, columns))
 
     def edges(self, axis: int) -> list[int]:
-        side, count = self.shape[axis], self.counts[axis]
+        side, count = self.domain.shape[axis], self.counts[axis]
         return [i * side // count for i in range(count + 1)]
 
     @property
-    def whole(self) -> bool:
+    def one_tile(self) -> bool:
         return self.counts == (1, 1)
 
-    @property
-    def sites(self) -> int:
-        return self.shape[0] * self.shape[1]
+    def substeps(self, rate: float, length: float | None) -> int:
+        """How many a step has, for a model that makes `rate` attempts per site and step.
 
-    def windows(self, rate: float, window: float | None) -> int:
-        """Windows in a step, for a model that makes `rate` attempts per site and step.
-
-        The tiling error grows as (rate · window)² / side, so the default holds that constant.
-        A whole lattice has no such error: its windows are only places to pause.
+        The tiling error grows as (rate · length)² / side, so the default length holds that
+        constant. A single tile has no such error: its substeps are only places to pause.
         """
-        if self.whole:
-            return max(1, math.ceil(rate * self.sites / _ATTEMPTS_A_WINDOW))
-        if window is None:
-            cut = zip(self.shape, self.counts, strict=True)
-            side = min(length // count for length, count in cut if count > 1)
+        if self.one_tile:
+            return max(1, math.ceil(rate * self.domain.sites / _ATTEMPTS_A_SUBSTEP))
+        if length is None:
+            cut = zip(self.domain.shape, self.counts, strict=True)
+            side = min(whole // count for whole, count in cut if count > 1)
             return max(1, math.ceil(rate / min(1, math.sqrt(side) / 16)))
-        return math.ceil(1 / window - 1e-9)
+        return math.ceil(1 / length - 1e-9)
 
 
 def default_tile(shape: Shape, largest: int) -> int:

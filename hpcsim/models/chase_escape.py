@@ -1,7 +1,5 @@
 """Group chase and escape with births and deaths (Šćepanović et al., Physica A, 2021)."""
 
-from typing import Any
-
 from hpcsim.modelling import (
     DOWN,
     HERE,
@@ -10,6 +8,7 @@ from hpcsim.modelling import (
     UP,
     Grid,
     Parameter,
+    Rules,
     SiteModel,
     Stream,
     best_way,
@@ -27,7 +26,7 @@ EMPTY, PREDATOR, PREY = range(3)
 
 
 @kernel
-def turn(grid: Grid, site: int, rules: Any, stream: Stream) -> None:
+def turn(grid: Grid, site: int, rules: Rules, stream: Stream) -> None:
     if state_at(grid, site) == PREDATOR:
         predator_turn(grid, site, rules, stream)
     else:
@@ -35,7 +34,7 @@ def turn(grid: Grid, site: int, rules: Any, stream: Stream) -> None:
 
 
 @kernel
-def predator_turn(grid: Grid, site: int, rules: Any, stream: Stream) -> None:
+def predator_turn(grid: Grid, site: int, rules: Rules, stream: Stream) -> None:
     prey, empty = look(grid, site, PREY), look(grid, site, EMPTY)
     if chance(stream, rules.predator_death):
         put(grid, site, EMPTY)
@@ -59,7 +58,7 @@ def predator_turn(grid: Grid, site: int, rules: Any, stream: Stream) -> None:
 
 
 @kernel
-def prey_turn(grid: Grid, site: int, rules: Any, stream: Stream) -> None:
+def prey_turn(grid: Grid, site: int, rules: Rules, stream: Stream) -> None:
     predators, empty = look(grid, site, PREDATOR), look(grid, site, EMPTY)
     if chance(stream, rules.prey_death):
         put(grid, site, EMPTY)

@@ -1,8 +1,8 @@
 """Lotka-Volterra with inherited and site efficiencies (Dobramysl and Täuber, PRL, 2013)."""
 
 import math
-from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from hpcsim.modelling import (
@@ -11,6 +11,7 @@ from hpcsim.modelling import (
     CrowdModel,
     Ground,
     Parameter,
+    Rules,
     Stream,
     Values,
     become,
@@ -33,7 +34,7 @@ PREDATOR, PREY = range(2)
 
 
 @kernel
-def turn(crowd: Crowd, me: int, rules: Any, stream: Stream) -> None:
+def turn(crowd: Crowd, me: int, rules: Rules, stream: Stream) -> None:
     mine = trait_of(crowd, me)
     if species_of(crowd, me) == PREY:
         hop(crowd, me, stream)
@@ -86,8 +87,8 @@ class EvolvingLV(CrowdModel):
     findable = ("prey",)
     turn = turn
 
-    def landscape(self, ground: Ground, values: Values) -> NDArray[Any]:
+    def landscape(self, ground: Ground, values: Values) -> NDArray[np.float64]:
         return site_values(ground, efficiency, 0.5, values["w_S"])
 
-    def description(self) -> dict[str, Any]:
+    def description(self) -> dict[str, str]:
         return {"theory": "inherited-efficiency"}

@@ -1,11 +1,12 @@
 """Predators, prey and grass on a heterogeneous landscape (Lee and Chon)."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hpcsim.modelling import (
+    Animal,
     Ground,
     HerdModel,
     Land,
@@ -60,7 +61,7 @@ def step(land: Land, rules: Rules, key: np.uint64) -> None:
 
 
 @kernel
-def feed(land: Land, species: int, animal: Any, birth: float, health: int) -> None:
+def feed(land: Land, species: int, animal: Animal, birth: float, health: int) -> None:
     animal.health = health
     breed(land, species, animal, birth, health)
 
@@ -86,11 +87,11 @@ class Grassland(HerdModel):
         greening = 1 - (1 - values["growth"]) ** np.arange(9)
         return Rules(values["predator_birth"], values["prey_birth"], values["health"], greening)
 
-    def landscape(self, ground: Ground, values: Values) -> NDArray[Any]:
+    def landscape(self, ground: Ground, values: Values) -> NDArray[np.float32]:
         return fractal(ground, values["H"])
 
     def settled(
-        self, values: Values, counts: NDArray[Any], pairs: NDArray[Any], sites: int
+        self, values: Values, counts: NDArray[np.int64], pairs: NDArray[np.int64], sites: int
     ) -> bool:
         growing = values["growth"] > 0 and 0 < counts[GRASS] < sites
         return not (counts[PREDATOR] or counts[PREY] or growing)

@@ -4,31 +4,44 @@ import os
 import sys
 import time
 from collections.abc import Callable
-from typing import Any, NoReturn, TypeVar
+from typing import TYPE_CHECKING, NoReturn, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hpcsim.errors import InputError
+from hpcsim.kernels.aliases import Array
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
 
 T = TypeVar("T")
 
 
 class Group:
-    def __init__(self, comm: Any = None) -> None:
-        self.comm = comm
+    def __init__(self, comm: "MPI.Intracomm | None" = None) -> None:
+        self._comm, self.uses_mpi = comm, comm is not None
         self.rank: int = comm.Get_rank() if comm else 0
         self.size: int = comm.Get_size() if comm else 1
+
+    @property
+    def comm(self) -> "MPI.Intracomm":
+        assert self._comm is not None
+        return self._comm
 
     @property
     def leads(self) -> bool:
         return self.rank == 0
 
     def split(self, colour: int) -> "Group":
-        return Group(self.comm.Split(colour, self.rank)) if self.size > 1 else Group()
+        return (
+            Group(cast("MPI.Intracomm", self.comm.Split(colour, self.rank)))
+            if self.size > 1
+            else Group()
+        )
 
     def free(self) -> None:
-        if self.comm:
+        if self.uses_mpi:
             self.comm.Free()
 
     def barrier(self) -> None:
@@ -72,7 +85,7 @@ class Group:
         self.add_up(votes)
         return [bool(vote) for vote in votes]
 
-    def extremes(self, array: NDArray[Any]) -> tuple[float, float]:
+    def extremes(self, array: Array) -> tuple[float, float]:
         lows, highs = zip(*self.gather_all((float(array.min()), float(array.max()))), strict=True)
         return min(lows), max(highs)
 
@@ -84,14 +97,14 @@ class Group:
         raise SystemExit(1)
 
 
-def wait_until(ready: Callable[[], Any]) -> None:
+def wait_until(ready: Callable[[], object]) -> None:
     """Spin, but give way: MPI's own waiting starves ranks that share a core."""
     while not ready():
         os.sched_yield()
 
 
-def _attempt(task: Callable[[], Any]) -> tuple[Any, str | None]:
+def _attempt(task: Callable[[], T]) -> tuple[T, str | None]:
     try:
         return task(), None
     except InputError as error:
-        return None, str(error)
+        return cast(T, None), str(error)

@@ -28,7 +28,7 @@ class _Swap(NamedTuple):
 
 class Halo:
     def __init__(self, group: Group, patch: Patch, region: Region) -> None:
-        self._comm, self._patch, self._region = group.comm, patch, region
+        self._group, self._patch, self._region = group, patch, region
         self._status = load_mpi().Status() if group.size > 1 else None
         axes = [axis for axis in (0, 1) if patch.halo(axis)]
         self._renewal = [self._plan_renewal(axis) for axis in axes]
@@ -65,14 +65,14 @@ class Halo:
     def _strip(self, axis: int, side: int, near: int, far: int) -> _Strip:
         """The lines from `near` to `far`, counted inward from one side of the patch."""
         patch, length = self._patch, self._patch.shape[axis]
-        bounds = list(patch.whole)
+        bounds = list(patch.with_halo)
         bounds[2 * axis : 2 * axis + 2] = (length - far, length - near) if side else (near, far)
         place = list(patch.place)
         place[axis] = (place[axis] + 2 * side - 1) % patch.grid[axis]
         return _Strip(Rect(*bounds), place[0] * patch.grid[1] + place[1], side)
 
     def _exchange(self, swap: _Swap) -> None:
-        comm, status = self._comm, self._status
+        comm, status = self._group.comm, self._status
         assert status is not None
         parcels = [(self._region.pack(strip.rect), strip) for strip in swap.outgoing]
         requests = [comm.Isend(data, strip.neighbour, strip.side) for data, strip in parcels]

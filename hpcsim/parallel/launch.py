@@ -2,10 +2,14 @@
 
 import os
 import sys
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 from hpcsim.errors import InputError
 from hpcsim.parallel.group import Group
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
 
 # The innermost launcher comes first. SLURM_NTASKS is no sign: batch scripts set it too.
 _LAUNCHERS = {
@@ -30,7 +34,7 @@ def launched() -> tuple[str, int] | None:
     return None
 
 
-def load_mpi() -> Any:
+def load_mpi() -> ModuleType:
     """mpi4py's MPI module, which is not initialised by this."""
     try:
         import mpi4py
@@ -42,12 +46,12 @@ def load_mpi() -> Any:
     return MPI
 
 
-def library_name(mpi: Any) -> str:
+def library_name(mpi: ModuleType) -> str:
     name, version = mpi.get_vendor()
     return f"{name} {'.'.join(map(str, version))}"
 
 
-def join_world(comm: Any = None, need_mpi: bool = False) -> Group:
+def join_world(comm: "MPI.Intracomm | None" = None, need_mpi: bool = False) -> Group:
     """All the ranks of this run. MPI is loaded only if a launcher or the caller uses it."""
     if comm is not None:
         return Group(comm.Dup())
@@ -67,7 +71,7 @@ def join_world(comm: Any = None, need_mpi: bool = False) -> Group:
     return Group(mpi.COMM_WORLD.Dup())
 
 
-def _mismatch(variable: str, ranks: int, mpi: Any) -> InputError:
+def _mismatch(variable: str, ranks: int, mpi: ModuleType) -> InputError:
     return InputError(
         f"the launcher ({_LAUNCHERS[variable]}; {variable}={ranks}) belongs to another MPI than "
         f"the library in use, {library_name(mpi)}, so each process would run alone. Use that "

@@ -8,15 +8,16 @@ from typing import NamedTuple
 
 from hpcsim.errors import InputError
 from hpcsim.experiment.point import Point
+from hpcsim.lattice.domain import Shape
 from hpcsim.lattice.patch import Patch, share_tiles
-from hpcsim.lattice.tiling import Shape, Tiling
+from hpcsim.lattice.tiling import Scheme, Tiling
 from hpcsim.units import format_bytes
 
 PROCESS_MEMORY = 250 * 2**20  # Python, numba and the libraries
 _EXCHANGE_SECONDS = 40e-6  # along one axis, after one colour
 
 
-class Split(NamedTuple):
+class Decomposition(NamedTuple):
     grid: Shape
     memory: float  # of a rank
     slowdown: float  # time of one replica, over its time on one rank
@@ -26,9 +27,9 @@ class Split(NamedTuple):
         return self.grid[0] * self.grid[1]
 
 
-def choose_splits(
+def choose_decompositions(
     points: Sequence[Point], tasks: Sequence[int], ranks: int, memory: float, wanted: int | None
-) -> list[Split]:
+) -> list[Decomposition]:
     """A split for each point. `tasks` counts its replicas to run, and `memory` is a rank's."""
     if wanted is not None and (wanted < 1 or ranks % wanted):
         divisors = [k for k in range(1, ranks + 1) if ranks % k == 0]
@@ -39,16 +40,20 @@ def choose_splits(
     alike: dict[Tiling, list[int]] = defaultdict(list)
     for index, point in enumerate(points):
         alike[point.tiling].append(index)
-    splits = {}
+    decompositions = {}
     for tiling, indices in alike.items():
         heaviest = max(
             (points[i] for i in indices), key=lambda p: (p.density, p.model.has_landscape)
         )
-        splits[tiling] = _choose(heaviest, sum(tasks[i] for i in indices), ranks, memory, wanted)
-    return [splits[point.tiling] for point in points]
+        decompositions[tiling] = _choose(
+            heaviest, sum(tasks[i] for i in indices), ranks, memory, wanted
+        )
+    return [decompositions[point.tiling] for point in points]
 
 
-def _choose(point: Point, tasks: int, ranks: int, memory: float, wanted: int | None) -> Split:
+def _choose(
+    point: Point, tasks: int, ranks: int, memory: float, wanted: int | None
+) -> Decomposition:
     sizes = {ranks // groups for groups in range(1, ranks + 1)}
     sizes.add(min(ranks, math.prod(point.tiling.counts)))
     options = [_largest_split(point, k) for k in sorted(sizes)]
@@ -62,7 +67,7 @@ def _choose(point: Point, tasks: int, ranks: int, memory: float, wanted: int | N
     if not fitting:
         raise InputError(_too_large(point, min(options, key=lambda option: option.memory), memory))
 
-    def duration(option: Split) -> float:
+    def duration(option: Decomposition) -> float:
         # A split must gain something to be worth its messages.
         rounds = math.ceil(max(1, tasks) / (ranks // option.ranks))
         return rounds * option.slowdown * (1.03 if option.ranks > 1 else 1)
@@ -70,20 +75,20 @@ def _choose(point: Point, tasks: int, ranks: int, memory: float, wanted: int | N
     return min(fitting, key=duration)
 
 
-def _largest_split(point: Point, most: int) -> Split:
+def _largest_split(point: Point, most: int) -> Decomposition:
     most = min(most, math.prod(point.tiling.counts))
     return next(filter(None, (_best_split(point, ranks) for ranks in range(most, 0, -1))))
 
 
-def _best_split(point: Point, ranks: int) -> Split | None:
+def _best_split(point: Point, ranks: int) -> Decomposition | None:
     down, across = point.tiling.counts
     # Whole rows are the cheapest to exchange, so of equal grids the first is the taller.
     grids = [(k, ranks // k) for k in range(min(ranks, down), 0, -1) if ranks % k == 0]
-    splits = [_split(point, grid) for grid in grids if grid[1] <= across]
-    return min(splits, key=lambda split: split.slowdown, default=None)
+    decompositions = [_split(point, grid) for grid in grids if grid[1] <= across]
+    return min(decompositions, key=lambda split: split.slowdown, default=None)
 
 
-def _split(point: Point, grid: Shape) -> Split:
+def _split(point: Point, grid: Shape) -> Decomposition:
     """Judged by its largest patch."""
     tiling, model, stage = point.tiling, point.model, point.stages[-1]
     share, place = 1.0, []
@@ -91,23 +96,23 @@ def _split(point: Point, grid: Shape) -> Split:
         tiles = [end - start for start, end in pairwise(share_tiles(count, ranks))]
         place.append(tiles.index(max(tiles)))
         # Each colour takes as long as the rank with the most tiles of it.
-        odd = max(tiles) % 2 and count > 1 and not model.synchronous
+        odd = max(tiles) % 2 and count > 1 and point.scheme is Scheme.TILED
         share *= (max(tiles) + odd) / count
     patch = Patch(tiling, model.reach, grid, (place[0], place[1]))
-    step = tiling.sites * model.cost(stage.values, point.density)
-    exchanges = 1 if model.synchronous else 4 * point.windows(stage)
+    step = point.domain.sites * model.cost(stage.values, point.density)
+    exchanges = 1 if point.scheme is Scheme.SYNCHRONOUS else 4 * point.substeps(stage)
     halo = sum(_EXCHANGE_SECONDS + 4e-9 * patch.shape[1 - a] for a in (0, 1) if grid[a] > 1)
     tiles_held = len(patch.tiles(0)) * len(patch.tiles(1))
     memory = PROCESS_MEMORY + model.memory(patch, point.density) + 150 * tiles_held
-    return Split(grid, memory, share + exchanges * halo / step)
+    return Decomposition(grid, memory, share + exchanges * halo / step)
 
 
 def _why_not(point: Point, wanted: int, works: list[int]) -> str:
     start = f"--ranks-per-replica {wanted} cannot work:"
-    if point.model.neighbourhood == "well-mixed":
+    if point.domain.well_mixed:
         return f"{start} a well-mixed lattice cannot be split. Use --ranks-per-replica 1."
-    rows, columns = point.tiling.shape
-    if point.tiling.whole and point.settings["update"]["scheme"] != "tiled":
+    rows, columns = point.domain.shape
+    if point.tiling.one_tile and point.update.scheme != "tiled":
         return (
             f"{start} the {rows} x {columns} lattice is updated sequentially. "
             'Use --ranks-per-replica 1, or update.scheme = "tiled".'
@@ -119,14 +124,14 @@ def _why_not(point: Point, wanted: int, works: list[int]) -> str:
     )
 
 
-def _too_large(point: Point, best: Split, memory: float) -> str:
-    rows, columns = point.tiling.shape
+def _too_large(point: Point, best: Decomposition, memory: float) -> str:
+    rows, columns = point.domain.shape
     need = (
         f"about {format_bytes(best.memory)} of memory"
         if best.memory < math.inf
         else "more memory than can be addressed"
     )
-    remedy = "a smaller size" if point.tiling.whole else "more nodes or a smaller size"
+    remedy = "a smaller size" if point.tiling.one_tile else "more nodes or a smaller size"
     return (
         f"a {rows} x {columns} lattice on {best.ranks} rank{'s' * (best.ranks > 1)} needs {need} "
         f"a rank, and {format_bytes(memory)} is available. Use {remedy}."

@@ -5,12 +5,16 @@ when a stop is asked for, or else when all have finished. So no message is left 
 """
 
 import time
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hpcsim.parallel.group import Group
 from hpcsim.parallel.launch import load_mpi
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
 
 _REPORT, _STOP = 1, 2
 
@@ -20,8 +24,7 @@ class Relay:
         self._world = world
         self._work = np.zeros(world.size)
         self._busy = world.size - 1
-        self._status: Any = load_mpi().Status() if world.size > 1 else None
-        self._sent: list[tuple[Any, Any]] = []
+        self._sent: list[tuple[MPI.Request, NDArray[np.float64]]] = []
         self._gap = max(0.25, world.size / 200)
         self._reported = 0.0
         self._told = False
@@ -61,11 +64,13 @@ class Relay:
         self._reported = time.monotonic()
 
     def _listen(self) -> None:
-        comm, report = self._world.comm, np.zeros(3)
-        while self._busy and comm.Iprobe(tag=_REPORT, status=self._status):
+        report = np.zeros(3)
+        while self._busy and self._world.comm.Iprobe(
+            tag=_REPORT, status=(status := load_mpi().Status())
+        ):
             # Between hosts, MPICH over UCX never returns from a receive that names no source.
-            sender = self._status.Get_source()
-            comm.Recv(report, sender, _REPORT)
+            sender = status.Get_source()
+            self._world.comm.Recv(report, sender, _REPORT)
             work_done, stop, last = report
             self._work[sender] = work_done
             self.stopping |= bool(stop)

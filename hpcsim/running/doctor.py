@@ -20,6 +20,7 @@ from hpcsim.parallel.launch import join_world, launched, library_name, load_mpi
 from hpcsim.running.trial import trial_run
 from hpcsim.storage import reading
 from hpcsim.storage.create import reserve
+from hpcsim.storage.format import Dataset
 from hpcsim.storage.writers import choose_writer, explain_failure, open_writer
 
 _TRIAL_SECONDS = 120
@@ -143,28 +144,28 @@ def trial_write(world: Group) -> str:
             descriptor, name = tempfile.mkstemp(".h5", "hpcsim-doctor-", ".")
             os.close(descriptor)
             with h5py.File(name, "w", locking=False) as file:
-                reserve(file, "rows", (world.size, 1000), "<i8")
+                reserve(file, "counts", (world.size, 1000), "<i8")
         except OSError as error:
             raise InputError(
-                f"{explain_failure(Path.cwd(), error)}. Work in a writable folder."
+                f"{explain_failure(Path.cwd(), error)}. Batch in a writable folder."
             ) from None
         return Path(name).absolute()
 
-    def find() -> dict[str, reading.Extent]:
+    def find() -> dict[Dataset, reading.Extent]:
         if not path.exists():
-            raise InputError(f"rank {world.rank} cannot see {path}. Work on a shared file system.")
+            raise InputError(f"rank {world.rank} cannot see {path}. Batch on a shared file system.")
         with h5py.File(path, "r", locking=False) as file:
-            return reading.extents(file, ["rows"])
+            return reading.extents(file, ["counts"])
 
     def check() -> None:
         with h5py.File(path, "r", locking=False) as file:
-            if (np.arange(1, world.size + 1) != file["rows"][...].T).any():
-                raise InputError("ranks overwrote each other's data. Work on another file system.")
+            if (np.arange(1, world.size + 1) != file["counts"][...].T).any():
+                raise InputError("ranks overwrote each other's data. Batch on another file system.")
 
     path, name = world.from_leader(create), choose_writer("auto", world.size)
     try:
         writer = open_writer(name, path, world.everywhere(find), world)
-        writer.write("rows", (world.rank, 0), np.full(1000, world.rank + 1))
+        writer.write("counts", (world.rank, 0), np.full(1000, world.rank + 1))
         writer.sync()
         writer.close()
         world.barrier()

@@ -5,14 +5,15 @@ import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from hpcsim.errors import InputError
 from hpcsim.experiment.load import Experiment, load_experiment
+from hpcsim.experiment.notes import notes_on
 from hpcsim.experiment.source import ExperimentSource, read_source
-from hpcsim.parallel.dealing import Phase, deal
-from hpcsim.parallel.layout import choose_splits
-from hpcsim.running.preparation import work_of
+from hpcsim.lattice.tiling import Scheme
+from hpcsim.parallel.layout import choose_decompositions
+from hpcsim.parallel.schedule import Phase, schedule
+from hpcsim.running.preparation import batches_of
 from hpcsim.running.resources import disk_shortage, node_memory
 from hpcsim.storage.schema import Schema
 from hpcsim.units import format_bytes, format_duration, parse_bytes
@@ -40,7 +41,7 @@ def plan(
     experiment: ExperimentSource,
     ranks: int = 1,
     *,
-    overrides: Mapping[str, Any] | None = None,
+    overrides: Mapping[str, object] | None = None,
     part: tuple[int, int] | None = None,
     ranks_per_replica: int | None = None,
     memory: str | float | None = None,
@@ -58,19 +59,23 @@ def plan(
     if isinstance(memory, str):
         memory = parse_bytes(memory, "--memory")
     tasks = [point.replicas for point in points]
-    splits = choose_splits(points, tasks, ranks, memory or node_memory(), ranks_per_replica)
-    phases, seconds = deal(work_of(loaded, [[range(count)] for count in tasks], {}), splits, ranks)
-    size, needed = Schema(loaded).disk_bytes(), max(split.memory for split in splits)
+    decompositions = choose_decompositions(
+        points, tasks, ranks, memory or node_memory(), ranks_per_replica
+    )
+    phases, seconds = schedule(
+        batches_of(loaded, [[range(count)] for count in tasks], {}), decompositions, ranks
+    )
+    size, needed = Schema(loaded).disk_bytes(), max(split.memory for split in decompositions)
     shortage = disk_shortage(Path(output or "results.h5").absolute().parent, size)
-    if shortage and output and all(point.settings["stop"] == "never" for point in points):
+    if shortage and output and all(not point.stops for point in points):
         raise InputError(shortage)
 
-    largest = max(range(len(points)), key=lambda i: points[i].tiling.sites)
-    point, grid = points[largest], splits[largest].grid
-    scheme = "synchronous" if point.model.synchronous else "sequential (exact)"
-    if not (point.tiling.whole or point.model.synchronous):
-        windows = max(point.windows(stage) for stage in point.stages)
-        scheme = "tiled, {} x {} tiles".format(*point.tiling.counts) + f", window 1/{windows}"
+    largest = max(range(len(points)), key=lambda i: points[i].domain.sites)
+    point, grid = points[largest], decompositions[largest].grid
+    scheme = point.scheme + " (exact)" * (point.scheme is Scheme.SEQUENTIAL)
+    if point.scheme is Scheme.TILED:
+        substeps = max(point.substeps(stage) for stage in point.stages)
+        scheme += ", {} x {} tiles".format(*point.tiling.counts) + f", window 1/{substeps}"
     layout = describe_layout(phases, ranks)
     lines = {
         "Experiment": describe_work(loaded),
@@ -80,20 +85,20 @@ def plan(
         "File size": f"up to {format_bytes(size)}",
         "Time": f"about {format_duration(seconds)}, a rough estimate for cores of 3 GHz",
     }
-    notes = [note for note in [*loaded.notes()[loaded.seed_drawn :], shortage] if note]
+    notes = [note for note in [*list(notes_on(loaded))[loaded.seed_drawn :], shortage] if note]
     text = [
         f"{name + ':':12}{line}" for name, line in [*lines.items(), *(("Note", n) for n in notes)]
     ]
-    most = max(split.ranks for split in splits)
+    most = max(split.ranks for split in decompositions)
     return Plan(len(points), sum(tasks), most, int(needed), size, seconds, "\n".join(text))
 
 
 def describe_work(experiment: Experiment) -> str:
     points = experiment.points
-    shapes = sorted({point.tiling.shape for point in points}, key=math.prod)
+    shapes = sorted({point.domain.shape for point in points}, key=math.prod)
     size = "{}{} x {}".format("up to " * (len(shapes) > 1), *shapes[-1])
     replicas = sum(point.replicas for point in points)
-    text = f"{points[0].settings['model']} on {size}, {max(p.steps for p in points):,} steps, "
+    text = f"{points[0].model_name} on {size}, {max(p.steps for p in points):,} steps, "
     text += f"{replicas:,} replica{'s' * (replicas > 1)}"
     return text + (f" over {len(points):,} points" if len(points) > 1 else "")
 

@@ -1,23 +1,24 @@
 """What rank 0 does before the work starts: check, plan, lock, and lay out or reopen the file."""
 
-import json
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+
+import h5py
 
 from hpcsim.errors import InputError
 from hpcsim.experiment.load import Experiment, load_experiment
+from hpcsim.experiment.notes import notes_on
 from hpcsim.experiment.source import ExperimentSource, Source, read_source
-from hpcsim.parallel.dealing import Phase, Work, deal
-from hpcsim.parallel.layout import Split, choose_splits
+from hpcsim.parallel.layout import Decomposition, choose_decompositions
+from hpcsim.parallel.schedule import Batch, Phase, schedule
 from hpcsim.running.resources import disk_shortage
 from hpcsim.running.worker import restart_notice
 from hpcsim.storage import reading
 from hpcsim.storage.checkpoints import Checkpoints, DamagedCheckpoint, Position, Task
 from hpcsim.storage.create import create_results
-from hpcsim.storage.format import RUN_SLOTS, RUNS, VERSION
+from hpcsim.storage.format import RUN_SLOTS, RUNS, VERSION, Dataset
 from hpcsim.storage.lock import Lock
 from hpcsim.storage.schema import Schema
 from hpcsim.storage.writers import Extent, explain_failure
@@ -29,7 +30,7 @@ class Request:
 
     experiment: ExperimentSource
     output: str | os.PathLike[str] | None
-    overrides: Mapping[str, Any] | None
+    overrides: Mapping[str, object] | None
     overwrite: bool
     resume: bool
     part: tuple[int, int] | None
@@ -42,8 +43,8 @@ class Job:
 
     path: Path
     schema: Schema
-    extents: dict[str, Extent]
-    splits: list[Split]
+    extents: dict[Dataset, Extent]
+    decompositions: list[Decomposition]
     phases: list[Phase]
     checkpoints: Checkpoints
     saved: dict[Task, Position]
@@ -62,16 +63,16 @@ def prepare(request: Request, ranks: int, memory: float, locks: list[Lock]) -> J
     seed, version = None, VERSION
     if request.resume and path.exists():
         with reading.open_results(path) as file:
-            seed = reading.stored_experiment(file)["points"][0]["settings"]["seed"]
+            seed = reading.stored_seed(file)
             version = int(file.attrs["format_version"])
     schema = Schema(load_experiment(source, request.overrides, request.part, seed, version))
     points = schema.experiment.points
-    choose_splits(
+    choose_decompositions(
         points, [point.replicas for point in points], ranks, memory, request.ranks_per_replica
     )
     try:
         locks.append(Lock(path))
-        notes = schema.experiment.notes()
+        notes = list(notes_on(schema.experiment))
         if not (request.resume and path.exists()):
             notes += _create(path, schema, request.overwrite)
         return _open(path, schema, request, ranks, memory, notes)
@@ -79,16 +80,16 @@ def prepare(request: Request, ranks: int, memory: float, locks: list[Lock]) -> J
         raise InputError(explain_failure(path, error)) from None
 
 
-def work_of(
+def batches_of(
     experiment: Experiment, left: list[list[range]], saved: dict[Task, Position]
-) -> list[Work]:
+) -> list[Batch]:
     """Replicas with a checkpoint stand alone, since they have less to do."""
     work = []
     for index, (point, runs) in enumerate(zip(experiment.points, left, strict=True)):
         seconds = point.seconds()
         for replica in (replica for where, replica in saved if where == index):
             share = 1 - saved[index, replica].step / point.steps
-            work.append(Work(index, [range(replica, replica + 1)], seconds * share, begun=True))
+            work.append(Batch(index, [range(replica, replica + 1)], seconds * share, begun=True))
             runs = [
                 part
                 for run in runs
@@ -100,7 +101,7 @@ def work_of(
                 if part
             ]
         if runs:
-            work.append(Work(index, runs, seconds))
+            work.append(Batch(index, runs, seconds))
     return work
 
 
@@ -133,7 +134,7 @@ def _create(path: Path, schema: Schema, overwrite: bool) -> list[str]:
     freed = path.stat().st_blocks * 512 if path.exists() else 0
     shortage = disk_shortage(path.parent, schema.disk_bytes() - freed)
     # Replicas that stop early may need only a small part of it.
-    if shortage and not any(point.settings["stop"] != "never" for point in experiment.points):
+    if shortage and not any(point.stops for point in experiment.points):
         raise InputError(shortage)
     create_results(path, schema)
     return [shortage] if shortage else []
@@ -144,9 +145,7 @@ def _open(
 ) -> Job:
     experiment = schema.experiment
     with reading.open_results(path) as file:
-        if changes := reading.differences(
-            reading.stored_experiment(file), json.loads(experiment.to_json())
-        ):
+        if changes := reading.differences(file, experiment.to_json()):
             raise InputError(
                 f"cannot resume {path} with a different experiment: {'; '.join(changes[:5])}"
             )
@@ -159,15 +158,17 @@ def _open(
         saved = _usable(checkpoints, left, file["last_step"], notes)
     if any(left) and not os.access(path, os.W_OK):
         raise InputError(f"cannot write {path}: Permission denied")
-    work = work_of(experiment, left, saved)
+    work = batches_of(experiment, left, saved)
     tasks = [sum(map(len, runs)) for runs in left]
-    splits = choose_splits(experiment.points, tasks, ranks, memory, request.ranks_per_replica)
+    decompositions = choose_decompositions(
+        experiment.points, tasks, ranks, memory, request.ranks_per_replica
+    )
     return Job(
         path=path,
         schema=schema,
         extents=extents,
-        splits=splits,
-        phases=deal(work, splits, ranks)[0],
+        decompositions=decompositions,
+        phases=schedule(work, decompositions, ranks)[0],
         checkpoints=checkpoints,
         saved=saved,
         run_slot=min(runs_before, RUN_SLOTS - 1),
@@ -178,7 +179,7 @@ def _open(
 
 
 def _usable(
-    checkpoints: Checkpoints, left: list[list[range]], last_step: Any, notes: list[str]
+    checkpoints: Checkpoints, left: list[list[range]], last_step: h5py.Dataset, notes: list[str]
 ) -> dict[Task, Position]:
     saved = {}
     for task in checkpoints.tasks():

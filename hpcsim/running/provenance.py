@@ -7,7 +7,6 @@ import resource
 import socket
 import sys
 from datetime import UTC, datetime
-from typing import Any
 
 import h5py
 import numba
@@ -16,21 +15,25 @@ import numpy as np
 import hpcsim
 from hpcsim.parallel.group import Group
 from hpcsim.parallel.launch import library_name, load_mpi
-from hpcsim.storage.format import RUN_BYTES, RUNS
+from hpcsim.running.monitor import Activity, Traffic
+from hpcsim.storage.format import RUN_BYTES, RUNS, RunEntry
 from hpcsim.storage.writers import Writer
 
 
 class RunLog:
     """Its methods are collective, and rank 0 writes. An entry without an end was killed."""
 
-    def __init__(self, world: Group, writer: Writer, slot: int, facts: dict[str, Any]) -> None:
+    def __init__(
+        self, world: Group, writer: Writer, slot: int, group_sizes: list[int], writer_name: str
+    ) -> None:
         self._world, self._writer, self._slot = world, writer, slot
-        self._entry = {
+        self._entry: RunEntry = {
             "started": _now(),
             "host": socket.gethostname()[:64],
             "nodes": len(set(world.gather_all(socket.gethostname()))),
             "ranks": world.size,
-            **facts,
+            "ranks_per_replica": group_sizes,
+            "writer": writer_name,
             "slurm_job": os.environ.get("SLURM_JOB_ID", "")[:20] or None,
             "versions": {
                 "hpcsim": hpcsim.__version__,
@@ -38,12 +41,12 @@ class RunLog:
                 "numpy": np.__version__,
                 "numba": numba.__version__,
                 "h5py": h5py.__version__,
-                "mpi": library_name(load_mpi()) if world.comm else None,
+                "mpi": library_name(load_mpi()) if world.uses_mpi else None,
             },
         }
         self._write()
 
-    def close(self, totals: dict[str, float], seconds: float) -> None:
+    def close(self, totals: dict[Activity | Traffic, float], seconds: float) -> None:
         """`totals` are this rank's. The entry has their means, and the largest memory."""
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
         everyone = self._world.gather_all((dict(totals), peak))

@@ -7,13 +7,13 @@ import time
 import traceback
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 from hpcsim.errors import InputError, RunError
 from hpcsim.experiment.source import ExperimentSource
 from hpcsim.parallel.group import Group
 from hpcsim.parallel.launch import join_world
-from hpcsim.running.pacer import Pacer
+from hpcsim.running.monitor import Monitor
 from hpcsim.running.plan import describe_layout, describe_work
 from hpcsim.running.preparation import Job, Request, prepare
 from hpcsim.running.progress import Progress
@@ -28,11 +28,14 @@ from hpcsim.storage.lock import Lock
 from hpcsim.storage.writers import choose_writer, open_writer
 from hpcsim.units import format_duration, parse_duration
 
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
 CHECKPOINT_SECONDS = 300
 
 
 @dataclass(frozen=True)
-class Manner:
+class RunOptions:
     """How a run is carried out. None of it changes the data."""
 
     checkpoint_every: float | str | None
@@ -45,7 +48,7 @@ def run(
     experiment: ExperimentSource,
     output: str | os.PathLike[str] | None = None,
     *,
-    overrides: Mapping[str, Any] | None = None,
+    overrides: Mapping[str, object] | None = None,
     overwrite: bool = False,
     resume: bool = False,
     part: tuple[int, int] | None = None,
@@ -54,7 +57,7 @@ def run(
     max_time: float | str | None = None,
     writer: str = "auto",
     quiet: bool = False,
-    comm: Any = None,
+    comm: "MPI.Intracomm | None" = None,
 ) -> Status:
     """Run an experiment, given as a TOML file, a preset's name or a mapping.
 
@@ -66,15 +69,17 @@ def run(
     with StopRequest() as stop:
         world = join_world(comm, need_mpi=writer.lower().startswith("mpi"))
         try:
-            return run_on(world, stop, request, Manner(checkpoint_every, max_time, writer, quiet))
+            return run_on(
+                world, stop, request, RunOptions(checkpoint_every, max_time, writer, quiet)
+            )
         finally:
             world.free()
 
 
-def run_on(world: Group, stop: StopRequest, request: Request, manner: Manner) -> Status:
+def run_on(world: Group, stop: StopRequest, request: Request, options: RunOptions) -> Status:
     locks: list[Lock] = []
     try:
-        return _run(world, stop, request, manner, locks)
+        return _run(world, stop, request, options, locks)
     except BaseException as error:
         if world.size > 1 and not isinstance(error, InputError):
             world.abort(f"hpcsim: error on rank {world.rank}: {explain(error)}")
@@ -93,16 +98,16 @@ def explain(error: BaseException) -> str:
 
 
 def _run(
-    world: Group, stop: StopRequest, request: Request, manner: Manner, locks: list[Lock]
+    world: Group, stop: StopRequest, request: Request, options: RunOptions, locks: list[Lock]
 ) -> Status:
     def say(text: str) -> None:
-        if world.leads and not manner.quiet:
+        if world.leads and not options.quiet:
             print(text, file=sys.stderr, flush=True)
 
-    every, most = manner.checkpoint_every, manner.max_time
+    every, most = options.checkpoint_every, options.max_time
     every = parse_duration(CHECKPOINT_SECONDS if every is None else every, "--checkpoint-every")
     most = parse_duration(math.inf if most is None else most, "--max-time")
-    writer_name = choose_writer(manner.writer, world.size)
+    writer_name = choose_writer(options.writer, world.size)
     memory = memory_a_rank(world)
     job = world.from_leader(lambda: prepare(request, world.size, memory, locks))
     for note in job.notes if world.leads else []:
@@ -115,14 +120,12 @@ def _run(
         writer = open_writer(writer_name, job.path, job.extents, world)
         try:
             sizes = [phase.ranks for phase in job.phases][:8]
-            log = RunLog(
-                world, writer, job.run_slot, {"ranks_per_replica": sizes, "writer": writer_name}
-            )
-            shown = world.leads and not manner.quiet
+            log = RunLog(world, writer, job.run_slot, sizes, writer_name)
+            shown = world.leads and not options.quiet
             progress = Progress(job.work_in_all, job.work_in_all - job.work_left, shown)
-            pacer = Pacer(world, stop, progress, most, every)
-            _work(world, job, Recorder(writer, job.schema), pacer)
-            log.close(pacer.totals, time.perf_counter() - began)
+            monitor = Monitor(world, stop, progress, most, every)
+            _work(world, job, Recorder(writer, job.schema), monitor)
+            log.close(monitor.totals, time.perf_counter() - began)
             writer.sync()
         except BaseException:
             if world.size == 1:  # closing can be collective, and several ranks are aborted anyway
@@ -136,7 +139,7 @@ def _run(
     return result
 
 
-def _work(world: Group, job: Job, recorder: Recorder, pacer: Pacer) -> None:
+def _work(world: Group, job: Job, recorder: Recorder, monitor: Monitor) -> None:
     experiment = job.schema.experiment
     groups = [world.split(world.rank // p.ranks) if p.ranks > 1 else Group() for p in job.phases]
     going = True
@@ -144,21 +147,20 @@ def _work(world: Group, job: Job, recorder: Recorder, pacer: Pacer) -> None:
         number = world.rank // phase.ranks
         # Ranks that worked apart in the last phase must agree before they work together.
         going = not group.any(not going)[0]
-        for work in phase.shares[number] if number < len(phase.shares) else []:
+        for batch in phase.shares[number] if number < len(phase.shares) else []:
             if going:
-                point, key = experiment.points[work.point], experiment.places[work.point].key
-                grid = job.splits[work.point].grid
+                point, key = experiment.points[batch.point], experiment.positions[batch.point].key
+                grid = job.decompositions[batch.point].grid
                 simulation = Simulation(point, key, group, grid, experiment.version)
-                going = Worker(group, simulation, recorder, job.checkpoints, job.saved, pacer).run(
-                    work
-                )
-                pacer.totals["halo"] += simulation.halo_seconds
-                pacer.totals["messages"] += simulation.halo.messages
-                pacer.totals["message_bytes"] += simulation.halo.bytes
-                del simulation  # before the next one takes its memory
-        with pacer.timing("output"):
+                worker = Worker(group, simulation, recorder, job.checkpoints, job.saved, monitor)
+                going = worker.run(batch)
+                monitor.totals["halo"] += simulation.halo_seconds
+                monitor.totals["messages"] += simulation.halo.messages
+                monitor.totals["message_bytes"] += simulation.halo.bytes
+                del simulation, worker  # before the next one takes its memory
+        with monitor.timing("output"):
             recorder.commit()
-    pacer.wait_for_all()
+    monitor.wait_for_all()
     for group in groups:
         group.free()
 

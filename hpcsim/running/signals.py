@@ -3,8 +3,8 @@
 import signal
 import threading
 import time
+from collections.abc import Callable
 from types import FrameType
-from typing import Any
 
 
 class StopRequest:
@@ -14,7 +14,7 @@ class StopRequest:
         self.began = time.monotonic()
         self.asked = False
         self._interrupted = False
-        self._before: dict[int, Any] = {}
+        self._before: dict[int, Callable[[int, FrameType | None], object] | int | None] = {}
 
     def __enter__(self) -> "StopRequest":
         if threading.current_thread() is threading.main_thread():

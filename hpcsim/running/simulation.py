@@ -1,6 +1,7 @@
 """One point's lattice on one group of ranks: the compiled loop, and the needs that it returns."""
 
 import bisect
+import collections
 import functools
 import time
 from typing import NamedTuple
@@ -8,14 +9,15 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from hpcsim.engines.interface import Ground, record_fields
+from hpcsim.engines.interface import Ground, Removal, record_layout
 from hpcsim.experiment.point import Point
 from hpcsim.kernels.jit import compiled
 from hpcsim.kernels.random import fold
 from hpcsim.lattice import stepping
+from hpcsim.lattice.domain import Shape
 from hpcsim.lattice.extinction import AWAITED, NO_SITE, PRESENT, RECURRENT, Recovery
 from hpcsim.lattice.patch import Patch
-from hpcsim.lattice.tiling import Shape
+from hpcsim.lattice.tiling import Scheme
 from hpcsim.parallel.group import Group
 from hpcsim.parallel.halo import Halo
 from hpcsim.storage.checkpoints import Position
@@ -30,11 +32,11 @@ _ENDINGS = {stepping.EXTINCT: STOPPED_EXTINCT, stepping.OVER_LIMIT: HIT_LIMIT}
 
 
 class _StageRules(NamedTuple):
-    """What holds from one perturbation to the next."""
+    """What holds from one press to the next."""
 
     rules: object  # as the model's kernel takes them
-    windows: int  # in a step
-    seconds: float  # that a window may take
+    substeps: int  # in a step
+    seconds: float  # that a substep may take
     recovery: Recovery
 
 
@@ -53,10 +55,10 @@ class Simulation:
         self._rules = functools.cache(self._prepare_stage)
 
         species = len(model.species)
-        self._fields = record_fields(species, point.bins)
-        width = max(part.stop for part in self._fields.values())
-        room = min(point.steps // point.every + 1, _RECORD_BYTES // (8 * width) + 1)
-        self._tally = stepping.Tally(
+        self._layout = record_layout(species, point.bins)
+        width = self._layout.width
+        room = min(point.steps // point.record.every + 1, _RECORD_BYTES // (8 * width) + 1)
+        self._measured = stepping.Measurements(
             now=np.zeros(width, np.int64),
             counts_before=np.zeros(species, np.int64),
             extinction=np.zeros(species, np.int64),
@@ -66,97 +68,104 @@ class Simulation:
         )
         self._organisms = np.array([name != model.empty for name in model.species])
         self._arising = np.array([model.can_arise(name) for name in model.species])
-        self._course = stepping.Course(
-            *stepping.colour_tiles(self.patch, model.synchronous),
+        self._constants = stepping.LoopConstants(
+            *stepping.colour_tiles(self.patch, point.scheme),
             shared=group.size > 1,
-            every=point.every,
+            every=point.record.every,
             extra_steps=np.array([*point.extra_steps, -1], np.int64),
-            stops=point.settings["stop"] == "any-extinct",
-            limit=2**62 if point.limit is None else point.limit,
+            stops=point.stops,
+            limit=2**62 if point.most_individuals is None else point.most_individuals,
         )
-        self._clocks = np.zeros(1, stepping.CLOCK)
-        self._clock = self._clocks[0]
+        self._clock, self._clock_record = stepping.new_clock()
+        self._removals: dict[int, list[Removal]] = collections.defaultdict(list)
+        for pulse in point.pulses:
+            self._removals[pulse.at].append(pulse.removal(model))
+        # The steps after which `perturb` is due. It also sets up the start.
+        self.perturbation_steps = sorted({*self._removals, *(stage.at for stage in point.stages)})
 
     def prepare(self, replica: int) -> None:
         """Turn to a replica, and lay its landscape. Then `start` it, or `resume` it."""
         point, patch = self.point, self.patch
         self._key = _fold(self._point_key, replica)
         self._dynamics_key = _fold(self._key, _DYNAMICS)
-        self._clocks.fill(0)
-        self._clock["patience"] = 1
-        self._tally.counts_before[:] = self._tally.count_sums[:] = 0
-        self._stage, self._settled, self._extras_taken = 0, False, 0
+        stepping.reset(self._clock)
+        self._measured.counts_before[:] = self._measured.count_sums[:] = 0
+        self._enter_stage(0)
+        self._extras_taken = 0
         self.ending: int | None = None
         if point.model.has_landscape:
-            place = (point.tiling.shape, patch.coordinates(0), patch.coordinates(1))
+            place = (point.domain.shape, patch.coordinates(0), patch.coordinates(1))
             ground = Ground(_fold(self._key, _LANDSCAPE), *place, self._group.extremes)
-            self.region.lay_ground(point.model.landscape(ground, point.settings["parameters"]))
+            self.region.set_landscape(point.model.landscape(ground, point.values))
 
     def start(self) -> None:
         self.region.start(self.point.start, _fold(self._key, _START))
         self.halo.renew()
         # As if step -1 had just been made, so that the loop takes the first record.
-        self._tally.extinction[:] = np.where(self._arising | (self._version > 1), AWAITED, PRESENT)
-        self._clock["step"], self._clock["window"] = -1, self._rules(0).windows
+        self._measured.extinction[:] = np.where(
+            self._arising | (self._version > 1), AWAITED, PRESENT
+        )
+        self._clock.step, self._clock.substep = -1, self._rules(0).substeps
         self._call(until=0)
 
     def resume(self, position: Position) -> None:
         """The region holds a checkpoint's sites, taken after that step's perturbations."""
         self.halo.renew()
-        self._stage = self._stage_at(position.step)
-        self._clock["step"], self._clock["window"] = position.step, position.window
-        self._tally.extinction[:] = position.extinction
-        self._tally.count_sums[:] = position.count_sums or 0
+        self._enter_stage(position.step)
+        self._clock.step, self._clock.substep = position.step, position.substep
+        self._measured.extinction[:] = position.extinction
+        self._measured.count_sums[:] = position.count_sums or 0
         self._extras_taken = bisect.bisect_right(self.point.extra_steps, position.step)
-        self._clock["extras"] = self._extras_taken
+        self._clock.extra_records = self._extras_taken
 
     def can_resume(self, position: Position) -> bool:
         return (
-            position.window == 0
-            or position.windows == self._rules(self._stage_at(position.step)).windows
+            position.substep == 0
+            or position.substeps == self._rules(self.point.stage_after(position.step)).substeps
         )
 
     @property
     def step(self) -> int:
-        return int(self._clock["step"])
+        return self._clock.step
 
     @property
     def position(self) -> Position:
-        window, windows = int(self._clock["window"]), self._rules(self._stage).windows
-        noted, sums = self._tally.extinction.tolist(), self._tally.count_sums.tolist()
-        return Position(self.step, window, windows, noted, sums)
+        substep, substeps = self._clock.substep, self._rules(self._stage).substeps
+        noted, sums = self._measured.extinction.tolist(), self._measured.count_sums.tolist()
+        return Position(self.step, substep, substeps, noted, sums)
 
     @property
     def counts(self) -> list[int]:
-        return self._tally.counts_before.tolist()
+        return self._measured.counts_before.tolist()
 
     @property
     def seen(self) -> list[bool]:
         """Whether each species has been there."""
-        return (self._tally.extinction != AWAITED).tolist()
+        return (self._measured.extinction != AWAITED).tolist()
 
     @property
     def extinction_times(self) -> list[int]:
-        times = self._tally.extinction
+        times = self._measured.extinction
         return np.where(self._organisms & (times >= 0), times, -1).tolist()
 
-    def perturb(self, stage: int) -> None:
-        self._stage, self._settled = stage, False
-        at, values, pulses = self.point.stages[stage]
-        noted = self._tally.extinction
-        for number, pulse in enumerate(pulses):
-            self.region.pulse(pulse, _fold(_fold(_fold(self._key, _PULSES), at), number))
+    def perturb(self) -> None:
+        """Carry out the pulses and presses of the step that has been reached."""
+        point, step, noted = self.point, self.step, self._measured.extinction
+        values_before = point.stages[self._stage].values
+        self._enter_stage(step)
+        for number, removal in enumerate(self._removals.get(step, [])):
+            self.region.pulse(removal, _fold(_fold(_fold(self._key, _PULSES), step), number))
             self.halo.renew()
-            if self.point.model.one_a_site and self._version > 1 and self.ending is None:
-                self._note_arrival(pulse.leave)
-        if self._rules(stage).recovery.learns:
-            if stage and values != self.point.stages[stage - 1].values:
+            if point.model.one_a_site and self._version > 1 and self.ending is None:
+                self._note_arrival(removal.leave)
+        if self._recovery.learns:
+            if point.stages[self._stage].values != values_before:
                 noted[noted == RECURRENT] = PRESENT  # what was learnt was of other rules
             noted[self._arising & (noted == PRESENT)] = RECURRENT
 
     def advance(self, until: int) -> None:
         """Go toward a step, for a short while at most, and only while the records have room."""
-        every, room = self.point.every, len(self._tally.records) - int(self._clock["rows"])
+        every, room = self.point.record.every, len(self._measured.records) - self._clock.records
         until = min(until, (self.step // every + room + 1) * every - 1)
         if self._settled:
             self._repeat(until)
@@ -165,37 +174,37 @@ class Simulation:
 
     def _repeat(self, until: int) -> None:
         """Note what the loop would, of a lattice that no longer changes."""
-        every = self.point.every
-        first, count = int(self._clock["rows"]), until // every - self.step // every
-        tally, width = self._tally, len(self._tally.now)
-        records, counts = tally.records[first : first + count], tally.counts_before
-        records[:, :width], records[:, width:] = tally.now, every * counts
-        records[:1, width:] += tally.count_sums - self.step % every * counts
+        every = self.point.record.every
+        first, count = self._clock.records, until // every - self.step // every
+        measured, width = self._measured, len(self._measured.now)
+        records, counts = measured.records[first : first + count], measured.counts_before
+        records[:, :width], records[:, width:] = measured.now, every * counts
+        records[:1, width:] += measured.count_sums - self.step % every * counts
         unrecorded = until % every if count else until - self.step
-        tally.count_sums[:] = (0 if count else tally.count_sums) + unrecorded * counts
+        measured.count_sums[:] = (0 if count else measured.count_sums) + unrecorded * counts
         extras = bisect.bisect_right(self.point.extra_steps, until)
-        tally.extra_counts[self._clock["extras"] : extras] = counts
-        self._clock["step"], self._clock["rows"] = until, first + count
-        self._clock["extras"] = extras
+        measured.extra_counts[self._clock.extra_records : extras] = counts
+        self._clock.step, self._clock.records = until, first + count
+        self._clock.extra_records = extras
 
     @property
     def records_full(self) -> bool:
-        return bool(self._clock["rows"] == len(self._tally.records))
+        return self._clock.records == len(self._measured.records)
 
     def take_records(self) -> tuple[int, NDArray[np.int64]]:
         """The number of the first record not yet taken, and the records from there on."""
-        count = int(self._clock["rows"])
-        self._clock["rows"] = 0
-        return self.step // self.point.every + 1 - count, self._tally.records[:count]
+        count = self._clock.records
+        self._clock.records = 0
+        return self.step // self.point.record.every + 1 - count, self._measured.records[:count]
 
     def take_extra_counts(self) -> tuple[int, NDArray[np.int64]]:
         """As `take_records`, for the counts at the point's extra steps."""
-        first, self._extras_taken = self._extras_taken, int(self._clock["extras"])
-        return first, self._tally.extra_counts[first : self._extras_taken]
+        first, self._extras_taken = self._extras_taken, self._clock.extra_records
+        return first, self._measured.extra_counts[first : self._extras_taken]
 
     def _note_arrival(self, species: int) -> None:
         """What a pulse brings has been there, even if it is gone again within the step."""
-        noted = self._tally.extinction
+        noted = self._measured.extinction
         if self._organisms[species] and noted[species] == AWAITED:
             cells = self.region.snapshot()
             here = any((cells[band.slices] == species).any() for band in self.patch.bands())
@@ -203,22 +212,23 @@ class Simulation:
                 noted[species] = PRESENT
 
     def _call(self, until: int) -> None:
-        rules, windows, seconds, recovery = self._rules(self._stage)
-        clock, model, tally = self._clock, self.point.model, self._tally
+        rules, substeps, seconds, _ = self._rules(self._stage)
+        clock, model, measured = self._clock, self.point.model, self._measured
         if model.unbounded:
             seconds *= max(
-                1, tally.counts_before.sum() / self.point.tiling.sites / max(1, self.point.density)
+                1,
+                measured.counts_before.sum() / self.point.domain.sites / max(1, self.point.density),
             )
         # The budget comes from an estimate, not a clock, so that all ranks pause together.
-        clock["until"], clock["budget"] = until, max(1, int(_SECONDS_A_CALL / seconds))
+        clock.until, clock.budget = until, max(1, int(_SECONDS_A_CALL / seconds))
         arguments = (
             rules,
-            windows,
-            recovery,
+            substeps,
+            self._recovery,
             self._dynamics_key,
-            self._course,
-            tally,
-            self._clocks,
+            self._constants,
+            measured,
+            self._clock_record,
         )
         while (need := self._loop(self.region.state, *arguments)) != stepping.PAUSED:
             if need == stepping.NEEDS_ROOM:
@@ -234,31 +244,34 @@ class Simulation:
     def _communicate(self, need: int) -> None:
         began = time.perf_counter()
         if need == stepping.NEEDS_SUM:
-            self._group.add_up(self._tally.now)
-        elif self.point.model.synchronous:
+            self._group.add_up(self._measured.now)
+        elif self.point.scheme is Scheme.SYNCHRONOUS:
             self.halo.renew()
         else:
-            self.halo.after_colour(int(self._clock["colour"]))
+            self.halo.after_colour(self._clock.colour)
         self.halo_seconds += time.perf_counter() - began
 
     def _check_settled(self) -> bool:
-        point, now = self.point, self._tally.now
-        counts, pairs = now[self._fields["counts"]], now[self._fields["pairs"]]
+        point, now = self.point, self._measured.now
+        counts, pairs = now[self._layout.counts], now[self._layout.pairs]
         values = point.stages[self._stage].values
-        self._settled = point.model.settled(values, counts, pairs, point.tiling.sites)
-        self._clock["quiet"] = 0
+        self._settled = point.model.settled(values, counts, pairs, point.domain.sites)
+        self._clock.quiet = 0
         if not self._settled:  # ask ever more rarely: some models keep their counts and move on
-            self._clock["patience"] *= 2
+            self._clock.patience *= 2
         return self._settled
 
-    def _stage_at(self, step: int) -> int:
-        return sum(stage.at <= step for stage in self.point.stages) - 1
+    def _enter_stage(self, step: int) -> None:
+        """Take up the rules that hold after this step's perturbations."""
+        self._stage, self._settled = self.point.stage_after(step), False
+        since = self.perturbation_steps[bisect.bisect_right(self.perturbation_steps, step) - 1]
+        self._recovery = self._rules(self._stage).recovery._replace(since=since)
 
     def _prepare_stage(self, index: int) -> _StageRules:
         point, stage = self.point, self.point.stages[index]
-        windows, sites = point.windows(stage), point.tiling.sites / self._group.size
-        seconds = sites * point.model.cost(stage.values, point.density) / windows
-        overhead = 3e-4 if self._group.size > 1 else 3e-7 * len(self._course.tiles)
+        substeps, sites = point.substeps(stage), point.domain.sites / self._group.size
+        seconds = sites * point.model.cost(stage.values, point.density) / substeps
+        overhead = 3e-4 if self._group.size > 1 else 3e-7 * len(self._constants.tiles)
         recipes = point.model.recipes(stage.values) if self._version > 1 else []
         rows = [(*a, NO_SITE)[:2] + (*b, NO_SITE)[:2] for a, b in recipes or []]
         recovery = Recovery(
@@ -268,7 +281,7 @@ class Simulation:
             organisms=self._organisms,
             supply=np.zeros(len(self._organisms), np.int64),
         )
-        return _StageRules(point.model.rules(stage.values), windows, seconds + overhead, recovery)
+        return _StageRules(point.model.rules(stage.values), substeps, seconds + overhead, recovery)
 
 
 def _fold(key: int | np.uint64, label: int) -> np.uint64:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from hpcsim.storage import reading
-from hpcsim.storage.format import HIT_LIMIT
+from hpcsim.storage.format import HIT_LIMIT, RunEntry
 from hpcsim.storage.lock import is_locked
 
 
@@ -50,7 +50,7 @@ def read_status(path: Path, running: bool) -> Status:
         left = reading.unfinished(file)
         total = int(file["replicas"][...].sum())
         limited = int((file["ending"][...][file["done"][...] != 0] == HIT_LIMIT).sum())
-        run = (reading.logged_runs(file) or [{}])[-1]
+        run = (reading.logged_runs(file) or [RunEntry()])[-1]
         checkpointed = {
             (point, replicas[k]): int(steps[k])
             for point, runs in enumerate(left)

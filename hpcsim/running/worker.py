@@ -4,9 +4,9 @@ import bisect
 import sys
 from dataclasses import dataclass
 
-from hpcsim.parallel.dealing import Work
 from hpcsim.parallel.group import Group
-from hpcsim.running.pacer import Pacer
+from hpcsim.parallel.schedule import Batch
+from hpcsim.running.monitor import Monitor
 from hpcsim.running.recorder import Finished, Recorder
 from hpcsim.running.simulation import Simulation
 from hpcsim.storage.checkpoints import Checkpoints, DamagedCheckpoint, Position, Task
@@ -20,40 +20,41 @@ class Worker:
     recorder: Recorder
     checkpoints: Checkpoints
     saved: dict[Task, Position]
-    pacer: Pacer
+    monitor: Monitor
 
     def __post_init__(self) -> None:
         point = self.simulation.point
-        self._stage_at = {stage.at: index for index, stage in enumerate(point.stages)}
-        self._plain_marks = sorted({*self._stage_at, point.steps})
-        self._snapshots = set(point.snapshots)
-        self._snapshot_marks = sorted({*self._plain_marks, *point.snapshots})
+        # Marks are the steps at which the compiled loop must pause, for `_arrive`.
+        self._perturbed = set(self.simulation.perturbation_steps)
+        self._plain_marks = sorted({*self._perturbed, point.steps})
+        self._snapshots = set(point.record.snapshots)
+        self._snapshot_marks = sorted({*self._plain_marks, *point.record.snapshots})
 
-    def run(self, work: Work) -> bool:
+    def run(self, batch: Batch) -> bool:
         """False if it was told to stop."""
-        for replicas in work.replicas:
+        for replicas in batch.replicas:
             for replica in replicas:
-                if not self._run_replica((work.point, replica), work.seconds / self.group.size):
+                if not self._run_replica((batch.point, replica), batch.seconds / self.group.size):
                     return False
         return True
 
     def _run_replica(self, task: Task, seconds: float) -> bool:
-        simulation, pacer, point = self.simulation, self.pacer, self.simulation.point
+        simulation, monitor, point = self.simulation, self.monitor, self.simulation.point
         pictured = task[1] < point.snapshot_replicas
         marks = self._snapshot_marks if pictured else self._plain_marks
-        with pacer.timing("start"):
+        with monitor.timing("start"):
             simulation.prepare(task[1])
             resumed = task in self.saved and self._restore(task)
             if not resumed:
                 simulation.start()
         if not resumed:
             self._arrive(task, pictured)
-        pacer.saved()
+        monitor.saved()
 
-        first, work_before = simulation.step, pacer.work_done
+        first, work_before = simulation.step, monitor.work_done
         while simulation.ending is None and simulation.step < point.steps:
             mark = marks[bisect.bisect_right(marks, simulation.step)]
-            with pacer.timing("simulation"):
+            with monitor.timing("simulation"):
                 simulation.advance(mark)
             if simulation.step == mark:
                 self._arrive(task, pictured)
@@ -61,42 +62,42 @@ class Worker:
                 break
             if simulation.records_full:
                 self._write_records(task)
-            pacer.work_done = work_before + seconds * (simulation.step - first) / (
+            monitor.work_done = work_before + seconds * (simulation.step - first) / (
                 point.steps - first
             )
-            stop, due = self._look_up()
+            stop, due = self._poll()
             if stop or due:
                 self._checkpoint(task)
             if stop:
                 return False
 
         self._finish(task)
-        pacer.work_done = work_before + seconds
-        return not self._look_up()[0]
+        monitor.work_done = work_before + seconds
+        return not self._poll()[0]
 
     def _arrive(self, task: Task, pictured: bool) -> None:
         """What is due at a step, after its record: the snapshot, and then the perturbations."""
         simulation, step = self.simulation, self.simulation.step
         patch, region = simulation.patch, simulation.region
         if pictured:
-            with self.pacer.timing("output"):
+            with self.monitor.timing("output"):
                 if step == 0 and simulation.point.model.has_landscape:
                     self.recorder.write_landscape(task, patch, region.landscape)
                 if step in self._snapshots:
                     self.recorder.write_snapshot(task, step, patch, region.snapshot())
-        if step in self._stage_at:
-            simulation.perturb(self._stage_at[step])
+        if step in self._perturbed:
+            simulation.perturb()
 
-    def _look_up(self) -> tuple[bool, bool]:
+    def _poll(self) -> tuple[bool, bool]:
         if self.recorder.commit_due:
-            with self.pacer.timing("output"):
+            with self.monitor.timing("output"):
                 self.recorder.commit()
-        return self.pacer.look_up(self.group)
+        return self.monitor.poll(self.group)
 
     def _write_records(self, task: Task) -> None:
         first, records = self.simulation.take_records()
         first_extra, extra_counts = self.simulation.take_extra_counts()
-        with self.pacer.timing("output"):
+        with self.monitor.timing("output"):
             if self.group.leads and len(records):
                 self.recorder.write_records(task, first, records)
             if self.group.leads and len(extra_counts):
@@ -106,7 +107,7 @@ class Worker:
         simulation, recorder = self.simulation, self.recorder
         self._write_records(task)
         if self.group.size > 1 and task[1] < simulation.point.snapshot_replicas:
-            with self.pacer.timing("output"):
+            with self.monitor.timing("output"):
                 recorder.writer.sync()
                 self.group.barrier()
         if self.group.leads:
@@ -114,7 +115,7 @@ class Worker:
             fates = simulation.extinction_times, simulation.counts, simulation.seen
             recorder.finish(Finished(task, simulation.step, ending, *fates))
             if task in self.saved:
-                with self.pacer.timing("checkpoint"):
+                with self.monitor.timing("checkpoint"):
                     recorder.commit()
                     recorder.writer.sync()
                     self.checkpoints.drop(task)
@@ -123,15 +124,15 @@ class Worker:
     def _checkpoint(self, task: Task) -> None:
         simulation, position = self.simulation, self.simulation.position
         self._write_records(task)
-        with self.pacer.timing("checkpoint"):
+        with self.monitor.timing("checkpoint"):
             if self.group.leads:
                 self.recorder.commit()
                 self.recorder.write_progress(task, position.step)
             self.recorder.writer.sync()
             self.checkpoints.save(task, position, self.group, simulation.patch, simulation.region)
         self.saved[task] = position
-        self.pacer.totals["checkpoints"] += 1
-        self.pacer.saved()
+        self.monitor.totals["checkpoints"] += 1
+        self.monitor.saved()
 
     def _restore(self, task: Task) -> bool:
         """A replica whose checkpoint is unusable starts again, which gives the same data."""

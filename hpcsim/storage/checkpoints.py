@@ -12,7 +12,7 @@ import secrets
 import shutil
 import zlib
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple, NotRequired, TypedDict, cast
 
 import numpy as np
 
@@ -28,13 +28,37 @@ Task = tuple[int, int]  # point and replica
 
 
 class Position(NamedTuple):
-    """How far a replica has come: whole steps, and then `window` of the next step's `windows`."""
+    """How far a replica has come: whole steps, and then `substep` of the next step's `substeps`."""
 
+    step: int
+    substep: int
+    substeps: int
+    extinction: list[int]
+    count_sums: list[int] | None = None  # since the last record; format 1 has none
+
+
+class _Band(TypedDict):
+    """A rectangle of the lattice, and where its packed contents are."""
+
+    rect: list[int]
+    file: str
+    offset: int
+    bytes: int
+    crc32: int
+
+
+class _StoredPosition(TypedDict):
     step: int
     window: int
     windows: int
     extinction: list[int]
-    count_sums: list[int] | None = None  # since the last record; format 1 has none
+    count_sums: NotRequired[list[int] | None]
+
+
+class _Manifest(TypedDict):
+    experiment: int  # a checksum of it
+    position: _StoredPosition
+    bands: list[_Band]
 
 
 class DamagedCheckpoint(Exception):
@@ -53,7 +77,9 @@ class Checkpoints:
         return sorted((int(point), int(replica)) for point, replica in numbers)
 
     def position(self, task: Task) -> Position:
-        return Position(**self._manifest(task)["position"])
+        stored = self._manifest(task)["position"]
+        time = stored["step"], stored["window"], stored["windows"]
+        return Position(*time, stored["extinction"], stored.get("count_sums"))
 
     def save(
         self, task: Task, position: Position, group: Group, patch: Patch, region: Region
@@ -64,9 +90,15 @@ class Checkpoints:
             mine = self._write_piece(task, patch, region)
             bands = [band for some in group.gather_all(mine) for band in some]
             if group.leads:
-                body = {
+                body: _Manifest = {
                     "experiment": self._fingerprint,
-                    "position": position._asdict(),
+                    "position": {
+                        "step": position.step,
+                        "window": position.substep,
+                        "windows": position.substeps,
+                        "extinction": position.extinction,
+                        "count_sums": position.count_sums,
+                    },
                     "bands": bands,
                 }
                 manifest = {"format_version": CHECKPOINT_VERSION, "crc32": _checksum(body), **body}
@@ -103,17 +135,15 @@ class Checkpoints:
         with contextlib.suppress(FileNotFoundError):
             shutil.rmtree(self.folder)
 
-    def _write_piece(self, task: Task, patch: Patch, region: Region) -> list[dict[str, Any]]:
+    def _write_piece(self, task: Task, patch: Patch, region: Region) -> list[_Band]:
         name, bands = f"{task[0]}-{task[1]}.{secrets.token_hex(6)}.piece", []
         with (self.folder / name).open("wb") as file:
             for rect in patch.bands(2**20):
                 data = region.pack(rect)
-                where = {
-                    "rect": list(rect.moved(*patch.origin)),
-                    "file": name,
-                    "offset": file.tell(),
-                }
-                bands.append(where | {"bytes": len(data), "crc32": zlib.crc32(data.data)})
+                where, crc = list(rect.moved(*patch.origin)), zlib.crc32(data.data)
+                bands.append(
+                    _Band(rect=where, file=name, offset=file.tell(), bytes=len(data), crc32=crc)
+                )
                 file.write(data.data)
             file.flush()
             os.fsync(file.fileno())
@@ -122,13 +152,14 @@ class Checkpoints:
     def _manifest_path(self, task: Task) -> Path:
         return self.folder / f"{task[0]}-{task[1]}.json"
 
-    def _manifest(self, task: Task) -> dict[str, Any]:
+    def _manifest(self, task: Task) -> _Manifest:
         path = self._manifest_path(task)
         try:
-            body = dict(json.loads(path.read_bytes()))
-            version, checksum = int(body.pop("format_version")), body.pop("crc32")
+            stored = dict(json.loads(path.read_bytes()))
+            version, checksum = int(stored.pop("format_version")), stored.pop("crc32")
         except (OSError, ValueError, KeyError, TypeError):
             raise DamagedCheckpoint(f"{path.name} is truncated or damaged") from None
+        body = cast(_Manifest, stored)
         if version > CHECKPOINT_VERSION:
             raise InputError(f"{path} has format version {version}: it needs a newer hpcsim")
         if checksum != _checksum(body):
@@ -143,5 +174,5 @@ class Checkpoints:
                 path.unlink(missing_ok=True)
 
 
-def _checksum(body: dict[str, Any]) -> int:
+def _checksum(body: _Manifest) -> int:
     return zlib.crc32(json.dumps(body, sort_keys=True).encode())

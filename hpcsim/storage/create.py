@@ -3,13 +3,13 @@
 import json
 import os
 from pathlib import Path
-from typing import Any
 
 import h5py
 import numpy as np
 
+from hpcsim.kernels.aliases import Array
 from hpcsim.storage.durable import replace_durably
-from hpcsim.storage.format import FORMAT, RUN_BYTES, RUN_SLOTS, RUNS, VERSION, beside
+from hpcsim.storage.format import FORMAT, RUN_BYTES, RUN_SLOTS, RUNS, VERSION, Dimension, beside
 from hpcsim.storage.schema import Schema
 
 # How netCDF, and so xarray, marks a dimension that has no coordinate values.
@@ -48,7 +48,7 @@ def _lay_out(file: h5py.File, schema: Schema) -> None:
         "pair": _texts([f"{a}+{b}" for i, b in enumerate(species) for a in species[: i + 1]]),
     }
 
-    def attach(dataset: h5py.Dataset, dimensions: tuple[str, ...]) -> None:
+    def attach(dataset: h5py.Dataset, dimensions: tuple[Dimension, ...]) -> None:
         for axis, name in enumerate(dimensions):
             if name not in file and name in coordinates:
                 file.create_dataset(name, data=coordinates[name]).make_scale(name)
@@ -58,16 +58,18 @@ def _lay_out(file: h5py.File, schema: Schema) -> None:
             dataset.dims[axis].attach_scale(file[name])
 
     of_points = {
-        "sites": np.array([point.tiling.sites for point in experiment.points], np.int64),
+        "sites": np.array([point.domain.sites for point in experiment.points], np.int64),
         "replicas": np.array([point.replicas for point in experiment.points], np.int64),
     }
     for label in experiment.swept:
-        name = label.replace("%", "%25").replace("/", "%2F")  # a slash would start a group
-        of_points[f"sweep_{name}"] = _column([place.values[label] for place in experiment.places])
-    if experiment.points[0].settings["control"]:
-        of_points["control"] = np.array([place.control for place in experiment.places], np.uint8)
-    for name, values in of_points.items():
-        attach(file.create_dataset(name, data=values), ("point",))
+        escaped = label.replace("%", "%25").replace("/", "%2F")  # a slash would start a group
+        of_points[f"sweep_{escaped}"] = _column(
+            [place.values[label] for place in experiment.positions]
+        )
+    if experiment.points[0].control:
+        of_points["control"] = np.array([place.control for place in experiment.positions], np.uint8)
+    for title, values in of_points.items():
+        attach(file.create_dataset(title, data=values), ("point",))
     if "extra_counts" in schema.variables:
         steps = np.full((len(experiment.points), schema.sizes["extra"]), -1, np.int64)
         for row, point in zip(steps, experiment.points, strict=True):
@@ -86,15 +88,16 @@ def reserve(file: h5py.File, name: str, shape: tuple[int, ...], dtype: str) -> h
     return file.create_dataset(name, shape, dtype, dcpl=settings, fill_time="never")
 
 
-def _column(values: list[Any]) -> Any:
-    if all(isinstance(value, int) and 0 <= value < 2**64 for value in values):
-        return np.array(values, np.int64 if max(values) < 2**63 else np.uint64)
+def _column(values: list[object]) -> Array:
+    whole = [value for value in values if isinstance(value, int) and 0 <= value < 2**64]
+    if len(whole) == len(values):
+        return np.array(whole, np.int64 if max(whole) < 2**63 else np.uint64)
     if all(isinstance(value, int | float) for value in values):
         return np.array(values)
     return _texts([value if isinstance(value, str) else json.dumps(value) for value in values])
 
 
-def _texts(texts: list[str]) -> Any:
+def _texts(texts: list[str]) -> Array:
     return np.array(texts, h5py.string_dtype())
 
 

@@ -1,6 +1,7 @@
 """Constants of the stored formats, and the names of the files beside a results file."""
 
 from pathlib import Path
+from typing import Final, Literal, TypedDict
 
 FORMAT = "hpcsim-results"
 VERSION = 2
@@ -10,9 +11,37 @@ CHECKPOINT_VERSION = 2
 RAN_ALL_STEPS, STOPPED_EXTINCT, HIT_LIMIT = range(3)
 
 # Metadata cannot grow during a run, so the log of runs has fixed slots. The last is reused.
-RUNS = "provenance/runs"
+RUNS: Final = "provenance/runs"
 RUN_SLOTS = 32
 RUN_BYTES = 1024
+
+# What ranks write to, and the axes of those.
+Dataset = Literal[
+    "done", "last_step", "ending", "extinction_time", "last_counts", "seen", "counts", "pairs",
+    "count_sums", "extra_counts", "trait_sums", "trait_histograms", "snapshots", "landscape",
+    "provenance/runs",
+]  # fmt: skip
+Dimension = Literal[
+    "point", "replica", "time", "extra", "species", "pair", "bin", "snapshot_replica",
+    "snapshot_time", "row", "column",
+]  # fmt: skip
+
+
+class RunEntry(TypedDict, total=False):
+    """One slot of the log. A run that was killed lacks the last four."""
+
+    started: str
+    host: str
+    nodes: int
+    ranks: int
+    ranks_per_replica: list[int]
+    writer: str
+    slurm_job: str | None
+    versions: dict[str, str | None]
+    ended: str
+    seconds: float
+    mean_of_ranks: dict[str, float]
+    peak_memory: int
 
 
 def beside(results: Path, suffix: str) -> Path:

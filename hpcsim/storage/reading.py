@@ -5,16 +5,31 @@ import json
 import os
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import TypedDict
 
 import h5py
 import numpy as np
 
 from hpcsim.errors import InputError, shown
-from hpcsim.storage.format import FORMAT, RUNS, VERSION
+from hpcsim.experiment.fields import Document, whole
+from hpcsim.storage.format import FORMAT, RUNS, VERSION, Dataset, RunEntry
 from hpcsim.storage.writers import Extent
 
 _CHUNK = 2**20
+
+
+class _StoredPoint(TypedDict):
+    """As far as resuming needs it."""
+
+    settings: Document
+    swept: dict[str, object]
+    control: bool
+    empty: str | None
+
+
+class _StoredExperiment(TypedDict):
+    swept: dict[str, str]
+    points: list[_StoredPoint]
 
 
 @contextlib.contextmanager
@@ -33,23 +48,28 @@ def open_results(path: Path) -> Iterator[h5py.File]:
         yield file
 
 
-def stored_experiment(file: h5py.File) -> dict[str, Any]:
+def stored_seed(file: h5py.File) -> int:
+    return whole(_stored_experiment(file)["points"][0]["settings"]["seed"], "seed")
+
+
+def _stored_experiment(file: h5py.File) -> _StoredExperiment:
     """With the keys that an older format lacks."""
-    experiment = dict(json.loads(file.attrs["experiment"]))
+    experiment: _StoredExperiment = json.loads(file.attrs["experiment"])
     for point in experiment["points"] if file.attrs["format_version"] == 1 else []:
-        point["settings"] |= {"control": False, "background": point["empty"] or False}
-        point["settings"]["update"]["method"] = "attempts"
-        if isinstance(point["swept"].get("update"), dict):
-            point["swept"]["update"]["method"] = "attempts"
+        point["control"] = point["settings"]["control"] = False
+        point["settings"]["background"] = point["empty"] or False
+        for update in point["settings"]["update"], point["swept"].get("update"):
+            if isinstance(update, dict):
+                update["method"] = "attempts"
     return experiment
 
 
-def extents(file: h5py.File, names: list[str]) -> dict[str, Extent]:
+def extents(file: h5py.File, names: list[Dataset]) -> dict[Dataset, Extent]:
     return {n: Extent(file[n].id.get_offset(), file[n].shape, file[n].dtype) for n in names}
 
 
-def logged_runs(file: h5py.File) -> list[dict[str, Any]]:
-    runs = []
+def logged_runs(file: h5py.File) -> list[RunEntry]:
+    runs: list[RunEntry] = []
     for slot in filter(None, file[RUNS][...]):
         try:
             runs.append(json.loads(slot))
@@ -71,10 +91,12 @@ def unfinished(file: h5py.File) -> list[list[range]]:
     return left
 
 
-def differences(stored: dict[str, Any], wanted: dict[str, Any]) -> list[str]:
-    """In words, how two resolved experiments differ in what the user can set."""
+def differences(file: h5py.File, experiment: str) -> list[str]:
+    """In words, how a resolved experiment differs from the file's in what the user can set."""
+    stored = _stored_experiment(file)
+    wanted: _StoredExperiment = json.loads(experiment)
     old, new = (
-        [point["swept"] for point in one["points"] if not point.get("control")]
+        [point["swept"] for point in one["points"] if not point["control"]]
         for one in (stored, wanted)
     )
     if old != new:
@@ -86,10 +108,10 @@ def differences(stored: dict[str, Any], wanted: dict[str, Any]) -> list[str]:
     return []
 
 
-def _compare(old: Any, new: Any, path: str) -> Iterator[str]:
-    tables = all(isinstance(one, list) and one and isinstance(one[0], dict) for one in (old, new))
-    if tables:
-        old, new = ({str(i): item for i, item in enumerate(one, 1)} for one in (old, new))
+def _compare(old: object, new: object, path: str) -> Iterator[str]:
+    lists = [one for one in (old, new) if isinstance(one, list) and one]
+    if len(lists) == 2 and all(isinstance(one[0], dict) for one in lists):
+        old, new = ({str(i): item for i, item in enumerate(one, 1)} for one in lists)
     if isinstance(old, dict) and isinstance(new, dict):
         for key in {**old, **new}:
             yield from _compare(old.get(key), new.get(key), f"{path}.{key}" if path else key)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Final, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,14 +12,15 @@ from hpcsim.errors import InputError
 from hpcsim.experiment import limits
 from hpcsim.experiment.load import Experiment
 from hpcsim.experiment.point import Point
+from hpcsim.storage.format import Dataset, Dimension
 
-_REPLICA = ("point", "replica")
-_RECORD = (*_REPLICA, "time")
-_PICTURE = ("point", "snapshot_replica")
+_REPLICA: Final = ("point", "replica")
+_RECORD: Final = (*_REPLICA, "time")
+_PICTURE: Final = ("point", "snapshot_replica")
 
 
 class Variable(NamedTuple):
-    dimensions: tuple[str, ...]
+    dimensions: tuple[Dimension, ...]
     dtype: str
     meaning: str
 
@@ -33,7 +34,7 @@ class Schema:
     @cached_property
     def times(self) -> NDArray[np.int64]:
         times = np.zeros(1, np.int64)
-        for steps, every in {(point.steps, point.every) for point in self.experiment.points}:
+        for steps, every in {(point.steps, point.record.every) for point in self.experiment.points}:
             times = np.union1d(times, np.arange(0, steps + 1, every))
             if len(times) > limits.MOST_RECORDS + 1:
                 raise InputError(
@@ -43,25 +44,23 @@ class Schema:
 
     @cached_property
     def snapshot_times(self) -> list[int]:
-        return sorted({time for point in self.experiment.points for time in point.snapshots})
+        return sorted({time for point in self.experiment.points for time in point.record.snapshots})
 
     @cached_property
-    def sizes(self) -> dict[str, int]:
+    def sizes(self) -> dict[Dimension, int]:
         each = [self._own_sizes(point) for point in self.experiment.points]
-        shared = {"time": len(self.times), "snapshot_time": len(self.snapshot_times)}
-        return (
-            {name: max(own[name] for own in each) for name in each[0]}
-            | shared
-            | {"point": len(each)}
-        )
+        sizes = {name: max(own[name] for own in each) for name in each[0]}
+        sizes["time"], sizes["snapshot_time"] = len(self.times), len(self.snapshot_times)
+        sizes["point"] = len(each)
+        return sizes
 
     @cached_property
-    def variables(self) -> dict[str, Variable]:
+    def variables(self) -> dict[Dataset, Variable]:
         points = self.experiment.points
         model = points[0].model
-        small = model.one_a_site and max(4 * point.tiling.sites for point in points) < 2**31
+        small = model.one_a_site and max(4 * point.domain.sites for point in points) < 2**31
         count = "<i4" if small else "<i8"
-        variables = {
+        variables: dict[Dataset, Variable] = {
             "done": Variable(_REPLICA, "u1", "1 once everything of this replica is in the file"),
             "last_step": Variable(_REPLICA, "<i8", "the step up to which the replica has data"),
             "ending": Variable(
@@ -76,13 +75,14 @@ class Schema:
         if self.experiment.version > 1:
             variables |= self._between_records(count)
         if model.trait:
-            traits = (*_RECORD, "species")
+            traits: Final = (*_RECORD, "species")
             variables["trait_sums"] = Variable(traits, "<i8", "sum of the traits, times 2^24")
             variables["trait_histograms"] = Variable(
                 (*traits, "bin"), "<i8", "individuals in equal bins from 0 to 1"
             )
         if self.snapshot_times:
-            frame, grid = (*_PICTURE, "snapshot_time"), ("row", "column")
+            frame: Final = (*_PICTURE, "snapshot_time")
+            grid: Final = ("row", "column")
             variables["snapshots"] = (
                 Variable((*frame, *grid), "u1", "index of the species on each site")
                 if model.one_a_site
@@ -94,14 +94,14 @@ class Schema:
                 )
         return variables
 
-    def _between_records(self, count: str) -> dict[str, Variable]:
+    def _between_records(self, count: str) -> dict[Dataset, Variable]:
         """What keeps `record.every` from hiding anything."""
-        each = (*_REPLICA, "species")
-        variables = {
+        each: Final = (*_REPLICA, "species")
+        variables: dict[Dataset, Variable] = {
             "last_counts": Variable(each, count, "number of individuals at the last step"),
             "seen": Variable(each, "u1", "1 if the species was there at some step"),
         }
-        if any(point.every > 1 for point in self.experiment.points):
+        if any(point.record.every > 1 for point in self.experiment.points):
             variables["count_sums"] = Variable(
                 (*_RECORD, "species"), "<i8", "counts summed over the steps since the last record"
             )
@@ -111,7 +111,7 @@ class Schema:
             )
         return variables
 
-    def shape(self, name: str) -> tuple[int, ...]:
+    def shape(self, name: Dataset) -> tuple[int, ...]:
         return tuple(self.sizes[dimension] for dimension in self.variables[name].dimensions)
 
     def disk_bytes(self) -> int:
@@ -127,18 +127,18 @@ class Schema:
         return total
 
     @staticmethod
-    def _own_sizes(point: Point) -> dict[str, Any]:
+    def _own_sizes(point: Point) -> dict[Dimension, int]:
         species = len(point.model.species)
         return {
             "point": 1,
             "replica": point.replicas,
-            "time": point.steps // point.every + 1,
+            "time": point.steps // point.record.every + 1,
             "extra": len(point.extra_steps),
             "species": species,
             "pair": pair_index(0, species),
             "bin": point.bins,
             "snapshot_replica": point.snapshot_replicas,
-            "snapshot_time": len(point.snapshots),
-            "row": point.tiling.shape[0],
-            "column": point.tiling.shape[1],
+            "snapshot_time": len(point.record.snapshots),
+            "row": point.domain.shape[0],
+            "column": point.domain.shape[1],
         }

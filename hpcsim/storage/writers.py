@@ -7,15 +7,19 @@ import re
 import shutil
 from abc import ABC, abstractmethod
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import h5py
 import numpy as np
-from numpy.typing import NDArray
 
 from hpcsim.errors import InputError, RunError, choose_name
+from hpcsim.kernels.aliases import Array
 from hpcsim.parallel.group import Group
 from hpcsim.parallel.launch import load_mpi
+from hpcsim.storage.format import Dataset
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
 
 WRITERS = ("h5py", "mpi-io", "mpio")
 
@@ -25,7 +29,7 @@ _LARGEST_WRITE = 2**24  # bounds the copy that a write may need
 class Extent(NamedTuple):
     offset: int
     shape: tuple[int, ...]
-    dtype: np.dtype[Any]
+    dtype: np.dtype[np.generic]
 
 
 def choose_writer(wanted: str, ranks: int) -> str:
@@ -43,11 +47,11 @@ def choose_writer(wanted: str, ranks: int) -> str:
 class Writer(ABC):
     """Opening and closing are collective. Writing and syncing are not."""
 
-    def __init__(self, path: Path, extents: dict[str, Extent]) -> None:
+    def __init__(self, path: Path, extents: dict[Dataset, Extent]) -> None:
         self.path, self._extents = path, extents
         self._descriptor = os.open(path, os.O_RDWR)
 
-    def write(self, name: str, corner: tuple[int, ...], block: NDArray[Any]) -> None:
+    def write(self, name: Dataset, corner: tuple[int, ...], block: Array) -> None:
         """Put a block into a dataset. It may lack leading axes of length one."""
         block = block.reshape((1,) * (len(corner) - block.ndim) + block.shape)
         if block.nbytes > _LARGEST_WRITE:
@@ -73,11 +77,13 @@ class Writer(ABC):
         os.close(self._descriptor)
 
     @abstractmethod
-    def _write(self, name: str, corner: tuple[int, ...], block: NDArray[Any]) -> None: ...
+    def _write(self, name: Dataset, corner: tuple[int, ...], block: Array) -> None: ...
 
 
 class _Hdf5Writer(Writer):
-    def __init__(self, path: Path, extents: dict[str, Extent], comm: Any) -> None:
+    def __init__(
+        self, path: Path, extents: dict[Dataset, Extent], comm: "MPI.Intracomm | None"
+    ) -> None:
         super().__init__(path, extents)
         access = h5py.h5p.create(h5py.h5p.FILE_ACCESS)
         access.set_file_locking(False, True)  # readers are welcome; writers take another lock
@@ -87,7 +93,7 @@ class _Hdf5Writer(Writer):
         self._file = h5py.File(h5py.h5f.open(os.fsencode(path), h5py.h5f.ACC_RDWR, access))
         self._datasets = {name: self._file[name].id for name in extents}
 
-    def _write(self, name: str, corner: tuple[int, ...], block: NDArray[Any]) -> None:
+    def _write(self, name: Dataset, corner: tuple[int, ...], block: Array) -> None:
         space = self._datasets[name].get_space()
         space.select_hyperslab(corner, block.shape)
         self._datasets[name].write(h5py.h5s.create_simple(block.shape), space, block)
@@ -98,7 +104,7 @@ class _Hdf5Writer(Writer):
 
 
 class _MpiIoWriter(Writer):
-    def __init__(self, path: Path, extents: dict[str, Extent]) -> None:
+    def __init__(self, path: Path, extents: dict[Dataset, Extent]) -> None:
         super().__init__(path, extents)
         mpi = load_mpi()
         # ROMIO reads what stands before a colon as the name of a file system.
@@ -106,7 +112,7 @@ class _MpiIoWriter(Writer):
         self._file = mpi.File.Open(mpi.COMM_SELF, name, mpi.MODE_WRONLY)
         self._status = mpi.Status()
 
-    def _write(self, name: str, corner: tuple[int, ...], block: NDArray[Any]) -> None:
+    def _write(self, name: Dataset, corner: tuple[int, ...], block: Array) -> None:
         """In contiguous runs: a strided write may rewrite the gaps, which are other ranks'."""
         offset, shape, dtype = self._extents[name]
         partial = [axis for axis, length in enumerate(shape) if block.shape[axis] != length]
@@ -125,7 +131,7 @@ class _MpiIoWriter(Writer):
         super().close()
 
 
-def open_writer(name: str, path: Path, extents: dict[str, Extent], world: Group) -> Writer:
+def open_writer(name: str, path: Path, extents: dict[Dataset, Extent], world: Group) -> Writer:
     try:
         if name == "mpi-io":
             return _MpiIoWriter(path, extents)

@@ -10,10 +10,11 @@ import hpcsim_analysis
 from helpers import data, z_scores
 from hpcsim.engines.crowds import crowd, tile
 from hpcsim.engines.individuals.region import INDIVIDUAL
-from hpcsim.kernels.jit import bind, compiled, routine
+from hpcsim.kernels.jit import bind, compiled, subroutine
+from hpcsim.lattice.domain import Domain
 from hpcsim.lattice.patch import Patch
-from hpcsim.lattice.stepping import colour_tiles
-from hpcsim.lattice.tiling import Tiling
+from hpcsim.lattice.stepping import Context, colour_tiles
+from hpcsim.lattice.tiling import Scheme, Tiling
 from hpcsim.models.evolving_lv import EvolvingLV, turn
 from references.plain_models import FOUR, evolving_lv, pair_counts
 
@@ -21,7 +22,7 @@ PREDATOR, PREY = range(2)
 QUIET = {"sigma": 0, "mu": 0, "w_P": 0, "w_S": 0, "zeta": 0}
 
 
-@routine
+@subroutine
 def first_takes_a_turn(own, slots, rules, duration, stream, picks):
     own.spare[0] = own.way[0] = 0  # it hops to the right
     crowd.release(own, crowd.FIRST_SLOT + crowd.WORDS * slots, True)
@@ -31,22 +32,22 @@ def first_takes_a_turn(own, slots, rules, duration, stream, picks):
 
 def after_a_turn(individuals, ground=0.5, tries=1, **values):
     """Individuals are (species, column, trait) in one row. The first takes a turn, each try."""
-    model, patch = EvolvingLV(QUIET | values, "von-neumann"), Patch(Tiling((3, 4)), 1)
+    model, patch = EvolvingLV(QUIET | values, "von-neumann"), Patch(Tiling(Domain((3, 4))), 1)
     region, advance = (
         model.region(patch, 10),
         compiled(bind(tile.advance_tile, run_crowd=first_takes_a_turn)),
     )
-    region.lay_ground(np.full((3, 4), ground))
+    region.set_landscape(np.full((3, 4), ground))
     start, whole, results = (
         np.zeros(len(individuals), INDIVIDUAL),
-        colour_tiles(patch, False)[0][0],
+        colour_tiles(patch, Scheme.TILED)[0][0],
         [],
     )
     start["species"], start["column"], start["trait"] = np.transpose(individuals)
     for key in np.random.default_rng(1).integers(2**63, size=tries, dtype=np.uint64):
-        region.replace(patch.whole, start)
-        assert advance(region.state, model.rules(QUIET | values), whole, whole, 0.0, key)
-        results.append(region.take(patch.whole)[["species", "column", "trait"]].tolist())
+        region.replace(patch.with_halo, start)
+        assert advance(region.state, model.rules(QUIET | values), Context(whole, whole, 0.0, key))
+        results.append(region.take(patch.with_halo)[["species", "column", "trait"]].tolist())
     return results
 
 
@@ -123,7 +124,7 @@ def test_runs_match_the_plain_reference(run, tmp_path, neighbourhood):
 
 
 def test_trait_records_are_exact():
-    model, patch = EvolvingLV(QUIET, "von-neumann"), Patch(Tiling((3, 4)), 1)
+    model, patch = EvolvingLV(QUIET, "von-neumann"), Patch(Tiling(Domain((3, 4))), 1)
     region, generator = model.region(patch, 7), np.random.default_rng(1)
     everyone = np.zeros(600_000, INDIVIDUAL)
     everyone["species"], everyone["trait"] = (
@@ -131,7 +132,7 @@ def test_trait_records_are_exact():
         generator.random(600_000, np.float32),
     )
     everyone["trait"][:300_000], everyone["species"][:300_000] = 1, PREY
-    region.replace(patch.whole, everyone)
+    region.replace(patch.with_halo, everyone)
     record = np.zeros(2 + 3 + 2 + 14, np.int64)
     compiled(region.measure)(region.state, True, record)
     for k in (PREDATOR, PREY):

@@ -1,4 +1,4 @@
-"""The tiled scheme's geometry and clock. benchmarks/tiling_error.py measures its bias."""
+"""The tiled scheme's geometry and clock. validation/tiling_error.py measures its bias."""
 
 import itertools
 
@@ -12,9 +12,10 @@ from helpers import data, z_scores
 from hpcsim.engines.interface import Start
 from hpcsim.engines.sites import census
 from hpcsim.kernels.jit import compiled
+from hpcsim.lattice.domain import Domain
 from hpcsim.lattice.patch import Patch
-from hpcsim.lattice.stepping import colour_tiles
-from hpcsim.lattice.tiling import Tiling
+from hpcsim.lattice.stepping import Context, colour_tiles
+from hpcsim.lattice.tiling import Scheme, Tiling
 from hpcsim.models.prey_predator import PreyPredator
 
 SIDES = st.integers(2, 70)
@@ -22,8 +23,8 @@ SIDES = st.integers(2, 70)
 
 @given(st.tuples(SIDES, SIDES), st.integers(2, 40), st.integers(1, 3))
 def test_tiles_cover_the_lattice_and_those_of_one_colour_never_touch(shape, tile, reach):
-    patch = Patch(Tiling.cut(shape, tile, reach), reach)
-    tiles, starts = colour_tiles(patch, False)
+    patch = Patch(Tiling.cut(Domain(shape), tile, reach), reach)
+    tiles, starts = colour_tiles(patch, Scheme.TILED)
     covered = np.zeros(shape, int)
     for first, end in itertools.pairwise(starts):
         touched = np.zeros(shape, int)
@@ -51,10 +52,10 @@ def test_auto_looks_at_the_size_alone(keys, scheme, ranks):
 
 
 def test_default_window_shrinks_with_the_rates_and_the_tiles():
-    large, small = (Tiling.cut((4096, 4096), tile, 1) for tile in (128, 8))
-    assert [large.windows(rate, None) for rate in (0, 1.25, 125)] == [1, 2, 177]
-    assert small.windows(1.25, None) == 8
-    assert large.windows(125, 0.25) == 4
+    large, small = (Tiling.cut(Domain((4096, 4096)), tile, 1) for tile in (128, 8))
+    assert [large.substeps(rate, None) for rate in (0, 1.25, 125)] == [1, 2, 177]
+    assert small.substeps(1.25, None) == 8
+    assert large.substeps(125, 0.25) == 4
 
 
 def test_default_window_is_halved_for_animals_that_see_two_sites_far():
@@ -85,7 +86,7 @@ def test_sites_beyond_2_to_the_32_have_randomness_of_their_own():
     """Two patches whose site numbers differ by exactly 2³²."""
     model, tiling = (
         PreyPredator({"r": 1, "m": 0.5}, "von-neumann"),
-        Tiling.cut((2**17, 2**17), 128, 1),
+        Tiling.cut(Domain((2**17, 2**17)), 128, 1),
     )
     pictures = []
     for place in (600, 5), (856, 5):
@@ -103,15 +104,15 @@ def test_counts_and_tiles_are_right_beyond_2_to_the_31_sites():
     """Untouched zeros take no memory."""
     model, patch = (
         PreyPredator({"r": 1, "m": 0.5}, "von-neumann"),
-        Patch(Tiling.cut((47_000, 47_000), 128, 1), 1),
+        Patch(Tiling.cut(Domain((47_000, 47_000)), 128, 1), 1),
     )
     region, record = model.region(patch, 0), np.zeros(9, np.int64)
     region.cells[-1, -1] = region.cells[0, -1] = 1
     compiled(census.measure_sites)(region.state, True, record)
     assert record.tolist() == [47_000**2 - 2, 2, 0, 2 * 47_000**2 - 7, 6, 1, 0, 0, 0]
-    last = colour_tiles(patch, False)[0][-1]
+    last = colour_tiles(patch, Scheme.TILED)[0][-1]
     compiled(region.advance)(
-        region.state, model.rules({"r": 1, "m": 0.5}), last, last, 9.0, np.uint64(1)
+        region.state, model.rules({"r": 1, "m": 0.5}), Context(last, last, 9.0, np.uint64(1))
     )
     grown = (
         region.cells[-40:, -40:].sum() + region.cells[0, -40:].sum() + region.cells[-40:, 0].sum()

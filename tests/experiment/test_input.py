@@ -8,6 +8,8 @@ import pytest
 
 import hpcsim
 from hpcsim.experiment.load import load_experiment
+from hpcsim.experiment.notes import notes_on
+from hpcsim.experiment.resolved import settings_of
 from hpcsim.experiment.source import read_source
 
 CLEAN = """# Versuch für Räuber
@@ -107,7 +109,7 @@ SAME = {
 def test_gives_the_same_experiment_and_streams_as_the_clean_file(load, variant):
     clean, other = load(CLEAN), load(SAME[variant])
     assert other.to_json() == clean.to_json()
-    assert other.places == clean.places
+    assert other.positions == clean.positions
 
 
 REFUSED = [
@@ -227,7 +229,7 @@ def test_a_start_lattice_may_be_saved_in_any_type_and_order(load, tmp_path):
 
 
 def values(experiment):
-    return [tuple(place.values.values()) for place in experiment.places]
+    return [tuple(place.values.values()) for place in experiment.positions]
 
 
 def test_a_sweep_has_every_combination_and_tied_keys_move_in_step(load):
@@ -244,12 +246,14 @@ def test_setting_a_swept_key_picks_that_point_with_its_own_streams(load):
     text = BASE + "[sweep]\nm = { from = 0.1, to = 1, count = 3, log = true }\nr = [1, 2]"
     picked = load(text, m=1)
     assert values(picked) == [(1, 1), (1, 2)]
-    assert [place.key for place in picked.places] == [place.key for place in load(text).places[4:]]
+    assert [place.key for place in picked.positions] == [
+        place.key for place in load(text).positions[4:]
+    ]
 
 
 def test_set_reaches_into_tables_and_can_add_a_perturbation(load):
     changes = {"pulse.1.at": 3, "pulse.1.remove": 0.5, "initial.prey.count": 7, "record.every": 5}
-    settings = load(BASE, **changes).points[0].settings
+    settings = settings_of(load(BASE, **changes).points[0])
     assert settings["pulse"] == [{"at": 3, "remove": 0.5, "leave": "empty"}]
     assert settings["initial"] == {"prey": {"count": 7}, "predator": 0.33}
     assert settings["record"]["every"] == 5
@@ -266,8 +270,8 @@ def test_own_parameters_may_differ_in_case_alone(load):
 
 
 def test_what_is_allowed_but_suspicious_gets_a_note(load):
-    assert "does not name predator" in load(BASE + "[initial]\nprey = 0.2").notes()[0]
+    assert "does not name predator" in next(notes_on(load(BASE + "[initial]\nprey = 0.2")))
     assert (
         "no reaction uses the parameter k"
-        in load(OWN + "reactions = []\n[parameters]\nk = 1").notes()[0]
+        in next(notes_on(load(OWN + "reactions = []\n[parameters]\nk = 1")))
     )

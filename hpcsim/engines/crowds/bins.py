@@ -1,26 +1,30 @@
-"""Where individuals are kept between windows: an ordered list for each bin of sites.
+"""Where individuals are kept between substeps: an ordered list for each bin of sites.
 
 The lattice is cut along every tile's edges, and one site inside them. A tile with its ring, a
 halo strip and a band of a checkpoint are then all made of whole bins, and the order within a bin,
 on which the dynamics depend, is the same however the lattice is shared among ranks.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hpcsim.engines.crowds.crowd import SPECIES_BITS, SPECIES_MASK
-from hpcsim.kernels.jit import kernel, signed, slicer
+from hpcsim.kernels.aliases import Array, Record
+from hpcsim.kernels.jit import inlined, kernel, signed
 from hpcsim.lattice.patch import Patch
 
 MEMBER = np.dtype([("cell", np.uint32), ("trait", np.float32)], align=True)
 BIN = np.dtype([(name, np.int64) for name in ("start", "count", "room")])
 
 
+Span = tuple[int, int, int, int]  # a rectangle of bins: top, bottom, left and right
+
+
 class Bins(NamedTuple):
-    members: NDArray[Any]  # their cells are as in a crowd, but relative to the bin
-    bins: NDArray[Any]  # rows by columns
+    members: Array  # their cells are as in a crowd, but relative to the bin
+    bins: Array  # rows by columns
     used: NDArray[np.int64]  # how much of `members` has been handed out
     row_edges: NDArray[np.int64]
     column_edges: NDArray[np.int64]
@@ -43,32 +47,32 @@ def _edges(patch: Patch, axis: int) -> NDArray[np.int64]:
     return np.array([0, *edges, patch.shape[axis]]) if patch.halo(axis) else edges
 
 
-@slicer
-def members_of(bins: Bins, one: Any) -> NDArray[Any]:
+@inlined
+def members_of(bins: Bins, one: Record) -> Array:
     return bins.members[one.start : one.start + one.count]
 
 
 @kernel
-def roomy(count: int) -> int:
+def capacity_for(count: int) -> int:
     return count + count // 4 + 16
 
 
 @kernel
-def shortfall(one: Any, count: int) -> int:
+def shortfall(one: Record, count: int) -> int:
     """How much unused memory a bin would take in order to hold `count` members."""
-    return roomy(count) if count > one.room else 0
+    return capacity_for(count) if count > one.room else 0
 
 
 @kernel
-def empty_for(bins: Bins, one: Any, count: int) -> None:
+def empty_for(bins: Bins, one: Record, count: int) -> None:
     """Empty a bin, and move it if it could not hold `count` members."""
     if count > one.room:
-        one.start, one.room = bins.used[0], roomy(count)
+        one.start, one.room = bins.used[0], capacity_for(count)
         bins.used[0] += one.room
     one.count = 0
 
 
-def repack(bins: Bins, members: NDArray[Any]) -> None:
+def repack(bins: Bins, members: Array) -> None:
     """Move all bins, without gaps, into a new array of members."""
     bins.used[0] = 0
     for row in bins.bins:
@@ -79,8 +83,8 @@ def repack(bins: Bins, members: NDArray[Any]) -> None:
             bins.used[0] += one.room
 
 
-def copy_out(bins: Bins, span: Any, individuals: NDArray[Any]) -> None:
-    """`span` is a rectangle of bins. An individual's tag is its place in its bin."""
+def copy_out(bins: Bins, span: Span, individuals: Array) -> None:
+    """An individual's tag is its place in its bin."""
     top, bottom, left, right = span
     n = 0
     for i in range(top, bottom):
@@ -94,7 +98,9 @@ def copy_out(bins: Bins, span: Any, individuals: NDArray[Any]) -> None:
                 n += 1
 
 
-def copy_in(bins: Bins, span: Any, individuals: Any, rows: Any, columns: Any, counts: Any) -> int:
+def copy_in(
+    bins: Bins, span: Span, individuals: Array, rows: Array, columns: Array, counts: Array
+) -> int:
     """Returns 0, or else the unused memory needed, having changed nothing.
 
     `rows` and `columns` give the bin of each row and column of the rectangle.

@@ -1,7 +1,5 @@
 """Counts, neighbour pairs, trait sums and trait histograms of a binned population."""
 
-from typing import Any
-
 import numpy as np
 from numpy import uint64
 from numpy.typing import NDArray
@@ -11,7 +9,8 @@ from hpcsim.engines.crowds.crowd import SPECIES_BITS, SPECIES_MASK
 from hpcsim.engines.crowds.tile import Population
 from hpcsim.engines.individuals.planes import clear, count_owned
 from hpcsim.engines.interface import TRAIT_SCALE
-from hpcsim.kernels.jit import kernel, routine, signed
+from hpcsim.kernels.aliases import Array
+from hpcsim.kernels.jit import kernel, signed, subroutine
 
 # One addition counts an individual and sums its trait, in the two halves of a word. Neighbouring
 # individuals use different copies of the histogram, so that no addition waits for the last.
@@ -20,7 +19,7 @@ _COUNT_BITS = 18
 _RUN = 2**_COUNT_BITS - 1
 
 
-@routine
+@subroutine
 def measure_population(state: Population, complete: bool, record: NDArray[np.int64]) -> None:
     clear(record)
     species, (top, bottom, left, right) = len(state.planes.counts), state.owned_bins
@@ -41,7 +40,7 @@ def measure_population(state: Population, complete: bool, record: NDArray[np.int
 
 
 @kernel
-def _tally(members: NDArray[Any], histograms: NDArray[np.int64], bins: int) -> None:
+def _tally(members: Array, histograms: NDArray[np.int64], bins: int) -> None:
     for k in range(len(members)):
         units = min(
             uint64(TRAIT_SCALE), uint64(signed(members[k].trait * np.float64(TRAIT_SCALE) + 0.5))
@@ -51,7 +50,7 @@ def _tally(members: NDArray[Any], histograms: NDArray[np.int64], bins: int) -> N
         histograms[uint64(kind * COPIES + k % COPIES)] += signed(units) << _COUNT_BITS | 1
 
 
-@routine
+@subroutine
 def _carry(state: Population, record: NDArray[np.int64], sums: NDArray[np.int64]) -> int:
     species, bins = len(state.planes.counts), state.trait_bins
     for kind in range(species):
@@ -67,7 +66,7 @@ def _carry(state: Population, record: NDArray[np.int64], sums: NDArray[np.int64]
     return 0
 
 
-@routine
+@subroutine
 def fill_planes(state: Population) -> None:
     bins, planes, shift = state.bins, state.planes, state.crowd.row_shift
     for plane in planes.counts:

@@ -2,16 +2,15 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from hpcsim.engines.crowds import bins, census, crowd, tile, turns
 from hpcsim.engines.individuals.region import INDIVIDUAL, PopulationRegion
-from hpcsim.engines.interface import Model, Region, Values
+from hpcsim.engines.interface import Counts, Model, Region, Values
 from hpcsim.errors import InputError
-from hpcsim.kernels.jit import Kernel, bind, compiled
+from hpcsim.kernels.aliases import Array, Kernel
+from hpcsim.kernels.jit import bind, compiled
 from hpcsim.kernels.lanes import aligned_zeros
 from hpcsim.kernels.random import new_stream
 from hpcsim.lattice.patch import Patch, Rect
@@ -34,9 +33,7 @@ class CrowdModel(Model):
         if len(self.species) > 2**crowd.SPECIES_BITS:
             raise InputError(f"a CrowdModel has at most {2**crowd.SPECIES_BITS} species")
 
-    def settled(
-        self, values: Values, counts: NDArray[Any], pairs: NDArray[Any], sites: int
-    ) -> bool:
+    def settled(self, values: Values, counts: Counts, pairs: Counts, sites: int) -> bool:
         return not counts.any()
 
     def region(self, patch: Patch, bins: int) -> Region:
@@ -62,7 +59,7 @@ class CrowdRegion(PopulationRegion):
     state: tile.Population
 
     def __init__(self, model: CrowdModel, patch: Patch, trait_bins: int) -> None:
-        super().__init__(model, patch, np.uint32)
+        super().__init__(model, patch, np.uint32, poisson_start=True)
         self._findable = [model.species.index(name) for name in model.findable]
         self.advance = bind(
             tile.advance_tile, run_crowd=bind(turns.take_turns, turn=type(model).turn)
@@ -89,19 +86,19 @@ class CrowdRegion(PopulationRegion):
             stream=new_stream(),
         )
 
-    def lay_ground(self, landscape: NDArray[Any]) -> None:
+    def set_landscape(self, landscape: Array) -> None:
         self.landscape[...] = landscape
 
     def clear(self) -> None:
         self.state.bins.bins["count"] = 0
 
-    def take(self, rect: Rect) -> NDArray[Any]:
+    def take(self, rect: Rect) -> Array:
         span = self._span(rect)
         individuals = np.empty(self.state.bins.bins["count"][Rect(*span).slices].sum(), INDIVIDUAL)
         compiled(bins.copy_out)(self.state.bins, span, individuals)
         return individuals
 
-    def replace(self, rect: Rect, individuals: NDArray[Any]) -> None:
+    def replace(self, rect: Rect, individuals: Array) -> None:
         span = self._span(rect)
         lines = (bin_of[part] for bin_of, part in zip(self._bin_of, rect.slices, strict=True))
         arguments = (span, individuals, *lines)
@@ -110,7 +107,7 @@ class CrowdRegion(PopulationRegion):
             counts[...] = 0
             self._grow_bins(needed)
 
-    def snapshot(self) -> NDArray[Any]:
+    def snapshot(self) -> Array:
         compiled(census.fill_planes)(self.state)
         return self.occupancy
 
@@ -129,7 +126,7 @@ class CrowdRegion(PopulationRegion):
         compiled(bins.repack)(store, members)
         self.state = self.state._replace(bins=store._replace(members=members))
 
-    def _span(self, rect: Rect) -> tuple[int, int, int, int]:
+    def _span(self, rect: Rect) -> bins.Span:
         rows, columns = self._bin_of
         first, last = (rect.top, rect.left), (rect.bottom - 1, rect.right - 1)
         return (
@@ -164,7 +161,7 @@ class CrowdRegion(PopulationRegion):
             way=np.zeros(1, np.int64),
             row_shift=_row_shift(self.patch),
             shape=(rows, columns),
-            ways={"von-neumann": 4, "moore": 8, "well-mixed": 0}[self.model.neighbourhood],
+            ways=0 if self.patch.domain.well_mixed else self.patch.domain.neighbours,
             row_steps=np.zeros(8 * rows, np.uint32),
             column_steps=np.zeros(8 * columns, np.uint32),
             landscape=self.landscape.reshape(-1),

@@ -1,6 +1,6 @@
 """Running one tile: its bins are gathered into a crowd, which takes turns and is put back."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy import uint64
@@ -25,8 +25,10 @@ from hpcsim.engines.crowds.crowd import (
     position,
 )
 from hpcsim.engines.individuals.planes import Planes, clear
-from hpcsim.kernels.jit import Kernel, kernel, routine, signed, unbound
+from hpcsim.kernels.aliases import Array, Kernel, Record, Rules
+from hpcsim.kernels.jit import kernel, signed, subroutine, unbound
 from hpcsim.kernels.random import Stream
+from hpcsim.lattice.stepping import Context
 
 SPAN = 5  # bins along a side of a tile with its ring
 
@@ -53,7 +55,7 @@ class Population(NamedTuple):
     owned_bins: tuple[int, int, int, int]
     trait_bins: int
     histograms: NDArray[np.int64]
-    sorted_out: NDArray[Any]  # members on their way back: of the tile's main bin, and the others
+    sorted_out: Array  # members on their way back: of the tile's main bin, and the others
     counts: NDArray[np.int64]  # of the tile's bins
     lacking: NDArray[np.int64]  # what the last tile lacked: slots, or else unused members
     picks: NDArray[np.int64]
@@ -63,20 +65,19 @@ class Population(NamedTuple):
 run_crowd: Kernel = unbound
 
 
-def advance_tile(
-    state: Population, rules: Any, tile: Any, upcoming: Any, duration: float, key: uint64
-) -> bool:
-    state.stream[0] = key
-    down, across = _lay_out(state, tile)
+def advance_tile(state: Population, rules: Rules, context: Context) -> bool:
+    """The bins are not touched until all has gone well, so a tile that lacks room can run again."""
+    state.stream[0] = context.key
+    down, across = _lay_out(state, context.tile)
     slots = _gather(state, down, across)
     if slots >= 0:
-        slots = run_crowd(state.crowd, slots, rules, duration, state.stream, state.picks)
+        slots = run_crowd(state.crowd, slots, rules, context.duration, state.stream, state.picks)
     state.lacking[0] = max(0, -slots)
     return slots >= 0 and _put_back(state, down, across, slots)
 
 
-@routine
-def _lay_out(state: Population, tile: Any) -> tuple[int, int]:
+@subroutine
+def _lay_out(state: Population, tile: Record) -> tuple[int, int]:
     """Fill the tables of both axes, and return the number of bins along each."""
     crowd, bins = state.crowd, state.bins
     down = _find_bins(state.rows, bins.row_edges, tile.row, crowd.row_at, bins.column_edges[-1])
@@ -86,8 +87,9 @@ def _lay_out(state: Population, tile: Any) -> tuple[int, int]:
     return down, across
 
 
-@routine
-def _find_bins(axis: Axis, edges: Any, tile: int, line_at: Any, stride: int) -> int:
+@subroutine
+def _find_bins(axis: Axis, edges: Array, tile: int, line_at: Array, stride: int) -> int:
+    """A tile's five bins are its ring, its own first line, middle and last line, and its ring."""
     parts, line = (SPAN if axis.ring else 1), 0
     for part in range(parts):
         found = (3 * tile + axis.halo - axis.ring + part) % (len(edges) - 1)
@@ -99,8 +101,16 @@ def _find_bins(axis: Axis, edges: Any, tile: int, line_at: Any, stride: int) -> 
     return parts
 
 
-@routine
-def _fill_steps(steps: Any, moves: Any, axis: Axis, parts: int, shift: int, mark: int) -> None:
+@subroutine
+def _fill_steps(steps: Array, moves: Array, axis: Axis, parts: int, shift: int, mark: int) -> None:
+    """Tabulate, for each line and way, what a hop adds to an individual's cell along this axis.
+
+    A cell has the row and the column in bit fields, so a hop is one addition for each axis:
+    -1, 0 or 1, moved to the field by `shift`. Only the tile's first and last lines differ. A hop
+    outward from them also adds `mark`, the bit that says that the individual is in the ring and
+    takes no more turns. If the tile spans the lattice, there is no ring, and the hop goes back
+    by all its lines instead. Negative steps wrap modulo 2³², as the cells do.
+    """
     lines = axis.starts[parts]
     for line in range(lines):
         for way in range(8):
@@ -111,7 +121,7 @@ def _fill_steps(steps: Any, moves: Any, axis: Axis, parts: int, shift: int, mark
             steps[8 * edge + way] += mark if axis.ring else -(moves[way] * lines << shift)
 
 
-@routine
+@subroutine
 def _gather(state: Population, down: int, across: int) -> int:
     """Returns the number of individuals, or its negative if the crowd has too few slots."""
     crowd, bins, rows, columns = state.crowd, state.bins, state.rows, state.columns
@@ -134,6 +144,7 @@ def _gather(state: Population, down: int, across: int) -> int:
                 findable[uint64(found)].cell = who
                 found += crowd.memory[uint64(HEADS_OF + (cell & SPECIES_MASK))] != 0
                 who += WORDS
+    # Those that can be looked for were noted without a branch, and now join their sites' chains.
     for k in range(found):
         who = signed(findable[k].cell)
         cell = cell_of(crowd, who)
@@ -153,8 +164,9 @@ def _corner(state: Population, i: int, j: int) -> int:
     return signed(row << state.crowd.row_shift | column << SPECIES_BITS)
 
 
-@routine
+@subroutine
 def _put_back(state: Population, down: int, across: int, slots: int) -> bool:
+    """Count what each bin will get, and if there is room for all, refill them in slot order."""
     bins, rows, columns, counts = state.bins, state.rows, state.columns, state.counts
     i_main, j_main = down // 2, across // 2
     inner, outer = _sort_out(state, slots, i_main, j_main)

@@ -1,11 +1,9 @@
 """The exact continuous-time dynamics of a crowd: every individual takes turns at rate 1.
 
-Attempts fall on slots at a constant rate, and those on a free slot are idle. So their number is
-Poisson, and no clock has to tick. When free slots run short, the time of that attempt is drawn as
-an order statistic, and the rest of the window is begun afresh with more slots.
+The method is that of `sites/turns.py`: attempts fall on slots at a constant rate, some slots are
+kept free for births, and the substep is begun afresh when those run short. Here a slot is an
+individual's own memory. One that has hopped into the tile's ring waits for its new tile's turn.
 """
-
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,7 +18,8 @@ from hpcsim.engines.crowds.crowd import (
     prefetch_turn,
     release,
 )
-from hpcsim.kernels.jit import Kernel, kernel, signed, unbound
+from hpcsim.kernels.aliases import Kernel, Rules
+from hpcsim.kernels.jit import kernel, signed, unbound
 from hpcsim.kernels.lanes import prefetch
 from hpcsim.kernels.random import Stream, next_word, poisson, scale, time_left
 from hpcsim.kernels.stack import local, register
@@ -31,9 +30,15 @@ turn: Kernel = unbound
 
 
 def take_turns(
-    crowd: Crowd, slots: int, rules: Any, duration: float, stream: Stream, picks: NDArray[np.int64]
+    crowd: Crowd,
+    slots: int,
+    rules: Rules,
+    duration: float,
+    stream: Stream,
+    picks: NDArray[np.int64],
 ) -> int:
     """Returns the slots in use afterwards, or their negative if the crowd has too few."""
+    # The same crowd, with its two counters where the compiler can keep them in registers.
     crowd = Crowd(*crowd[:3], register(0), register(0), *crowd[5:])  # type: ignore[arg-type]
     heads = FIRST_SLOT + WORDS * len(crowd.free)
     own, rules = register(next_word(stream)), local(rules)
@@ -47,6 +52,7 @@ def take_turns(
         for k in range(PICKS):
             picks[k] = _pick(crowd, own, slots)
         while made < attempts and crowd.spare[0] > MOST_BIRTHS:
+            # `picks` is a ring: take the oldest, draw one in its place, and prefetch for a third.
             pick, soon = picks[made & (PICKS - 1)], picks[(made + 3) & (PICKS - 1)]
             picks[made & (PICKS - 1)] = _pick(crowd, own, slots)
             prefetch_turn(crowd, soon >> 3, soon & 7, heads)

@@ -1,6 +1,6 @@
 """The cover of a synchronous model, such as grass: one a site at most, and it spreads."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy import uint8, uint64
@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 
 from hpcsim.engines.herds.land import Land
 from hpcsim.engines.individuals.planes import wrap_border
-from hpcsim.kernels.jit import kernel, routine, signed
+from hpcsim.kernels.aliases import Lanes
+from hpcsim.kernels.jit import kernel, signed, subroutine
 from hpcsim.kernels.lanes import (
     aligned_zeros,
     bits,
@@ -24,7 +25,7 @@ from hpcsim.kernels.random import STRIDE, fold, scramble, unit
 from hpcsim.lattice.patch import Patch
 
 
-class Sowing(NamedTuple):
+class Regrowth(NamedTuple):
     """Random bytes are keyed by their place on the lattice, eight columns to a word."""
 
     row_starts: NDArray[np.int64]  # the place of each row of the plane, border included
@@ -35,11 +36,11 @@ class Sowing(NamedTuple):
     cuts: NDArray[np.uint8]
 
 
-def new_sowing(patch: Patch, length: int) -> Sowing:
+def new_regrowth(patch: Patch, length: int) -> Regrowth:
     rows, columns = patch.coordinates(0), patch.coordinates(1)
     starts = np.flatnonzero(np.diff(columns, prepend=-2) != 1)
-    return Sowing(
-        row_starts=np.pad(rows * 8 * (patch.tiling.shape[1] // 8 + 1), (1, 32)),
+    return Regrowth(
+        row_starts=np.pad(rows * 8 * (patch.domain.shape[1] // 8 + 1), (1, 32)),
         columns=np.pad(columns, 1),
         runs=np.column_stack([starts + 1, columns[starts], np.diff(starts, append=len(columns))]),
         before=aligned_zeros(length, uint8),
@@ -54,47 +55,51 @@ def strip(land: Land, site: int) -> None:
     land.planes.counts[-1, uint64(site)] = 0
 
 
-@routine
+@subroutine
 def spread(land: Land, key: uint64, chances: NDArray[np.float64]) -> None:
-    """All at once, a bare site with k covered neighbours of eight is covered with `chances[k]`."""
-    sowing, cover, stride = land.sowing, land.planes.counts[-1], land.planes.stride
+    """All at once, a bare site with k covered neighbours of eight is covered with `chances[k]`.
+
+    Each site draws one byte, and 32 sites at a time compare theirs with the whole part of
+    256 · chance. One site in 256 ties, and draws more bits, so the chances are exact.
+    """
+    regrowth, cover, stride = land.regrowth, land.planes.counts[-1], land.planes.stride
     wrap_border(cover, land.planes.rows, stride)
     for at in range(0, len(cover), 64):
-        store(sowing.before, at, convert(load(cover, at, 64), uint8))
+        store(regrowth.before, at, convert(load(cover, at, 64), uint8))
     for k in range(9):
-        sowing.cuts[k] = sowing.cuts[16 + k] = min(255, 256 * chances[k])
-    _draw_bytes(sowing, land.planes.rows, stride, key)
-    at, cuts = stride + 1, load(sowing.cuts, 0, 32)
+        regrowth.cuts[k] = regrowth.cuts[16 + k] = min(255, 256 * chances[k])
+    _draw_bytes(regrowth, land.planes.rows, stride, key)
+    at, cuts = stride + 1, load(regrowth.cuts, 0, 32)
     while at < (land.planes.rows + 1) * stride:  # the border gets nonsense, which nothing reads
-        cut = _cut(sowing.before, at, stride, cuts)
-        covered, draw = load(sowing.before, at, 32), load(sowing.draws, at, 32)
+        cut = _cut(regrowth.before, at, stride, cuts)
+        covered, draw = load(regrowth.before, at, 32), load(regrowth.draws, at, 32)
         store(cover, at, convert(covered | (draw < cut) & 1, cover))
         ties = bits((draw == cut) & (covered == 0))
         while ties:
             site = at + lowest_one(ties)
             ties &= ties - uint64(1)
-            finer = _finer_draw(sowing, site, stride, key)
+            finer = _finer_draw(regrowth, site, stride, key)
             cover[site] = finer < 256 * chances[_around(land, site)]
         at += 32
 
 
 @kernel
-def _draw_bytes(sowing: Sowing, rows: int, stride: int, key: uint64) -> None:
+def _draw_bytes(regrowth: Regrowth, rows: int, stride: int, key: uint64) -> None:
     """What a run writes beyond its end is set again by the next."""
     for row in range(1, rows + 1):
-        for run in range(len(sowing.runs)):
-            at, column, length = sowing.runs[run, 0], sowing.runs[run, 1], sowing.runs[run, 2]
+        for run in range(len(regrowth.runs)):
+            at, column, length = regrowth.runs[run, 0], regrowth.runs[run, 1], regrowth.runs[run, 2]
             at, end = row * stride + at, row * stride + at + length
-            counter = key + STRIDE * uint64((sowing.row_starts[row] + column) >> 3)
+            counter = key + STRIDE * uint64((regrowth.row_starts[row] + column) >> 3)
             word, step = scramble(counter) >> uint64(8 * (column & 7)), 8 - (column & 7)
             while at < end:
-                store(sowing.draws, at, view(repeat(word, 1), uint8))
+                store(regrowth.draws, at, view(repeat(word, 1), uint8))
                 counter += STRIDE
                 word, at, step = scramble(counter), at + step, 8
 
 
 @kernel
-def _cut(before: NDArray[np.uint8], at: int, stride: int, cuts: Any) -> Any:
+def _cut(before: NDArray[np.uint8], at: int, stride: int, cuts: Lanes) -> Lanes:
     around = load(before, at - 1, 32) + load(before, at + 1, 32)
     for across in range(-1, 2):
         around += load(before, at - stride + across, 32) + load(before, at + stride + across, 32)
@@ -102,15 +107,15 @@ def _cut(before: NDArray[np.uint8], at: int, stride: int, cuts: Any) -> Any:
 
 
 @kernel
-def _finer_draw(sowing: Sowing, site: int, stride: int, key: uint64) -> float:
+def _finer_draw(regrowth: Regrowth, site: int, stride: int, key: uint64) -> float:
     """A site's byte with the bits after it, for when the byte alone cannot decide."""
-    place = sowing.row_starts[site // stride] + sowing.columns[site % stride]
-    return signed(sowing.draws[site]) + unit(fold(key, place))
+    place = regrowth.row_starts[site // stride] + regrowth.columns[site % stride]
+    return signed(regrowth.draws[site]) + unit(fold(key, place))
 
 
 @kernel
 def _around(land: Land, site: int) -> int:
     covered = 0
     for step in land.terrain.steps:
-        covered += signed(land.sowing.before[site + step])
+        covered += signed(land.regrowth.before[site + step])
     return covered

@@ -5,18 +5,20 @@ Instead each animal carries its own `luck`, a random word that is drawn afresh a
 low bits choose the way, and its size decides who is picked among the animals of a site.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy import int16, uint8, uint32, uint64
 from numpy.typing import NDArray
 
 from hpcsim.engines.individuals.planes import Planes, clear
-from hpcsim.kernels.jit import kernel, routine, signed, slicer
+from hpcsim.kernels.aliases import Array, Record, State
+from hpcsim.kernels.jit import inlined, kernel, signed, subroutine
 from hpcsim.kernels.lanes import bits, count_ones, either, load, lowest_one, prefetch, repeat, view
 from hpcsim.kernels.random import STRIDE, scramble, unit
 
 ANIMAL = np.dtype([("luck", np.uint64), ("site", np.uint32), ("health", np.int32)], align=True)
+Animal = Record
 
 COARSE = 2**15  # a way is first drawn to this resolution, and refined only on a tie
 
@@ -34,8 +36,8 @@ class Land(NamedTuple):
 
     planes: Planes
     terrain: Terrain
-    sowing: Any
-    animals: NDArray[Any]  # a row for each species, and a spare one
+    regrowth: State  # of the cover: see `cover.py`
+    animals: Array  # a row for each species, and a spare one
     sizes: NDArray[np.int64]
     first: NDArray[np.uint32]  # the head of each species' chain on each site that has any
     following: NDArray[np.uint32]
@@ -45,13 +47,13 @@ class Land(NamedTuple):
     rivals: NDArray[np.uint32]  # and for another
 
 
-@slicer
-def herd(land: Land, species: int) -> NDArray[Any]:
+@inlined
+def herd(land: Land, species: int) -> Array:
     """The animals of a species. Each has a `site`, and a `health` that is below 0 if dead."""
     return land.animals[species][: land.sizes[species]]
 
 
-@routine
+@subroutine
 def wander(land: Land, species: int, key: uint64, toll: int) -> None:
     """Every animal moves to one of its eight neighbours, in proportion to the landscape there.
 
@@ -60,6 +62,7 @@ def wander(land: Land, species: int, key: uint64, toll: int) -> None:
     counts, first, terrain = land.planes.counts[species], land.first[species], land.terrain
     animals, following, size = land.animals[species], land.following[species], uint64(0)
     flat = not len(terrain.heights)
+    # Renew each one's luck and close the gaps of the dead. On flat ground, move them too.
     for i in range(land.sizes[species]):
         animal, kept = animals[i], animals[size]
         luck, site, health = scramble(animal.luck + key), animal.site, animal.health - toll
@@ -71,6 +74,8 @@ def wander(land: Land, species: int, key: uint64, toll: int) -> None:
         prefetch(terrain.bounds, 8 * signed(animals[min(i + 12, signed(size) - 1)].site))
         animal = animals[i]
         animal.site += terrain.steps[uint64(_way_uphill(terrain, animal.site, animal.luck))]
+    # Bring back those that have crossed the edge, count heads, and chain each site's animals.
+    # `first` is never cleared: a chain is followed only for as many as its site's count.
     clear(counts)
     for i in range(signed(size)):
         site = animals[i].site
@@ -82,6 +87,7 @@ def wander(land: Land, species: int, key: uint64, toll: int) -> None:
 
 @kernel
 def _way_uphill(terrain: Terrain, site: int, luck: uint64) -> int:
+    """The number of bounds that 15 bits of the luck exceed. A tie is settled by 17 more."""
     coarse, bounds = int16(luck & uint64(COARSE - 1)), load(terrain.bounds, 8 * signed(site), 8)
     way = signed(count_ones(bits(view(repeat(coarse, 8) > bounds, uint8)))) >> 1
     if terrain.bounds[uint64(8 * signed(site) + way)] == coarse:
@@ -90,8 +96,8 @@ def _way_uphill(terrain: Terrain, site: int, luck: uint64) -> int:
     return way
 
 
-@routine
-def way_of(heights: Any, steps: Any, site: int, draw: float) -> int:
+@subroutine
+def way_of(heights: Array, steps: Array, site: int, draw: float) -> int:
     """The way in whose share of [0, 1) a number falls."""
     total, so_far, way = 0.0, 0.0, 0
     for step in steps:
@@ -107,7 +113,7 @@ def count_at(land: Land, species: int, site: int) -> int:
     return signed(land.planes.counts[species, site])
 
 
-@slicer
+@inlined
 def meetings(land: Land, one: int, other: int) -> NDArray[np.uint32]:
     """The sites that have both species of animal."""
     a, b, found = land.planes.counts[one], land.planes.counts[other], 0
@@ -123,7 +129,7 @@ def meetings(land: Land, one: int, other: int) -> NDArray[np.uint32]:
     return land.sites[:found]
 
 
-@slicer
+@inlined
 def draw_lots(land: Land, species: int, site: int, wanted: int) -> NDArray[np.uint32]:
     """Where in their herd `wanted` random animals of a site are. Once a site, species and step."""
     animals, chosen = land.animals[species], land.chosen
@@ -139,7 +145,7 @@ def draw_lots(land: Land, species: int, site: int, wanted: int) -> NDArray[np.ui
     return chosen[:wanted]
 
 
-@slicer
+@inlined
 def grazers(land: Land, species: int) -> NDArray[np.uint32]:
     """Where in their herd one random living animal of each covered site is."""
     animals, luckiest, chosen = herd(land, species), land.luckiest, land.chosen
@@ -152,6 +158,7 @@ def grazers(land: Land, species: int) -> NDArray[np.uint32]:
         chosen[uint64(found)] = rivals[uint64(crowded)] = i
         found += alone
         crowded += may - alone
+    # Where several share a site, the luckiest eats. `luckiest` is all 0 before and after.
     for i in rivals[:crowded]:
         luckiest[animals[i].site] = max(luckiest[animals[i].site], animals[i].luck)
     for i in rivals[:crowded]:
@@ -163,13 +170,13 @@ def grazers(land: Land, species: int) -> NDArray[np.uint32]:
 
 
 @kernel
-def kill(land: Land, species: int, animal: Any) -> None:
+def kill(land: Land, species: int, animal: Animal) -> None:
     animal.health = -1
     land.planes.counts[species, animal.site] -= 1
 
 
 @kernel
-def breed(land: Land, species: int, parent: Any, probability: float, health: int) -> None:
+def breed(land: Land, species: int, parent: Animal, probability: float, health: int) -> None:
     """With this probability, add one young on the parent's site. Once an animal and step."""
     luck = scramble(parent.luck + STRIDE)
     born, young = unit(luck) < probability, land.animals[species][uint64(land.sizes[species])]

@@ -1,19 +1,20 @@
 """The base of synchronous models, and the region that holds their animals and cover."""
 
 import math
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from hpcsim.engines.herds.cover import new_sowing
-from hpcsim.engines.herds.land import ANIMAL, COARSE, Land, Terrain, herd
+from hpcsim.engines.herds.cover import new_regrowth
+from hpcsim.engines.herds.land import ANIMAL, COARSE, Animal, Land, Terrain, herd
 from hpcsim.engines.individuals.planes import clear, count_owned, inner, wrap_border
 from hpcsim.engines.individuals.region import INDIVIDUAL, PopulationRegion
 from hpcsim.engines.interface import Model, Region, Start, Values
-from hpcsim.kernels.jit import Kernel, bind, compiled, kernel, routine, signed, unbound
+from hpcsim.kernels.aliases import Array, Kernel, Lanes, Rules
+from hpcsim.kernels.jit import bind, compiled, kernel, signed, subroutine, unbound
 from hpcsim.kernels.lanes import aligned_zeros, bits, load, maximum, minimum
 from hpcsim.lattice.patch import Patch, Rect
+from hpcsim.lattice.stepping import Context
 
 _WAYS = [(down, across) for down in (-1, 0, 1) for across in (-1, 0, 1) if down or across]
 
@@ -33,6 +34,10 @@ class HerdModel(Model):
     neighbourhoods = ("moore",)
     reach = 3  # cover depends on animals that were two sites away, and their way on the third
     step: Kernel
+
+    @property
+    def cover(self) -> str:
+        return self.species[-1]
 
     def region(self, patch: Patch, bins: int) -> Region:
         return HerdRegion(self, patch)
@@ -55,7 +60,7 @@ class HerdRegion(PopulationRegion):
     state: Land
 
     def __init__(self, model: HerdModel, patch: Patch) -> None:
-        super().__init__(model, patch, np.uint8)
+        super().__init__(model, patch, np.uint8, poisson_start=False)
         self.advance = bind(_advance, step=type(model).step)
         self.measure = _measure
         planes, herds = self.planes, len(model.species) - 1
@@ -72,7 +77,7 @@ class HerdRegion(PopulationRegion):
         self.state = Land(
             planes=planes,
             terrain=terrain,
-            sowing=new_sowing(patch, length),
+            regrowth=new_regrowth(patch, length),
             animals=np.zeros((herds + 1, 0), ANIMAL),
             sizes=np.zeros(herds, np.int64),
             first=np.zeros((herds, length), np.uint32),
@@ -83,7 +88,7 @@ class HerdRegion(PopulationRegion):
             rivals=np.zeros(0, np.uint32),
         )
 
-    def lay_ground(self, landscape: NDArray[Any]) -> None:
+    def set_landscape(self, landscape: Array) -> None:
         terrain = self.state.terrain
         terrain.heights[:] = np.pad(landscape, 1, mode="wrap").ravel()
         self.landscape = inner(self.planes, terrain.heights)
@@ -97,20 +102,20 @@ class HerdRegion(PopulationRegion):
     def clear(self) -> None:
         self.state.sizes[:] = self.planes.counts[...] = 0
 
-    def take(self, rect: Rect) -> NDArray[Any]:
+    def take(self, rect: Rect) -> Array:
         individuals = np.empty(int(self.occupancy[(slice(None), *rect.slices)].sum()), INDIVIDUAL)
-        compiled(_copy_out)(self.state, (*rect,), individuals)
+        compiled(_copy_out)(self.state, rect, individuals)
         return individuals
 
-    def replace(self, rect: Rect, individuals: NDArray[Any]) -> None:
+    def replace(self, rect: Rect, individuals: Array) -> None:
         arriving = np.bincount(individuals["species"], minlength=len(self.occupancy))[:-1]
         self._reserve(int((self.state.sizes + arriving).max()))
         self.occupancy[(slice(None), *rect.slices)] = 0
-        if not compiled(_copy_in)(self.state, (*rect,), individuals):
+        if not compiled(_copy_in)(self.state, rect, individuals):
             self._widen()
             self.replace(rect, individuals)
 
-    def snapshot(self) -> NDArray[Any]:
+    def snapshot(self) -> Array:
         return self.occupancy
 
     def grow(self) -> None:
@@ -139,19 +144,19 @@ class HerdRegion(PopulationRegion):
 step: Kernel = unbound
 
 
-def _advance(land: Land, rules: Any, tile: Any, upcoming: Any, duration: float, key: Any) -> bool:
+def _advance(land: Land, rules: Rules, context: Context) -> bool:
     for size in land.sizes:
         if 2 * size >= land.animals.shape[1]:
             return False
     if _may_overflow(land):
         return False
-    if len(land.luckiest) > _CACHED_SITES and key % np.uint64(_STEPS_A_SORT) == 0:
+    if len(land.luckiest) > _CACHED_SITES and context.key % np.uint64(_STEPS_A_SORT) == 0:
         _sort(land)
-    step(land, rules, key)
+    step(land, rules, context.key)
     return True
 
 
-@routine
+@subroutine
 def _may_overflow(land: Land) -> bool:
     """A site draws on three rows of three sites, and each animal that comes may breed."""
     planes, most = land.planes, 255 // (3 * 2)
@@ -169,14 +174,14 @@ def _may_overflow(land: Land) -> bool:
 
 
 @kernel
-def _largest(counts: NDArray[Any]) -> Any:
+def _largest(counts: Array) -> Lanes:
     largest = load(counts, 0, 64)
     for at in range(64, len(counts), 64):
         largest = maximum(largest, load(counts, at, 64))
     return largest
 
 
-@routine
+@subroutine
 def _sort(land: Land) -> None:
     """Roughly by site, so that a pass over the animals is a pass over the lattice too."""
     spare, starts = land.animals[-1], land.sites[: len(land.luckiest) // 64 + 1]
@@ -193,14 +198,14 @@ def _sort(land: Land) -> None:
             starts[animal.site // 64] += 1
 
 
-@routine
+@subroutine
 def _measure(land: Land, complete: bool, record: NDArray[np.int64]) -> None:
     clear(record)
     species = len(land.planes.counts)
     count_owned(land.planes, record[:species], record[species : len(record) * complete])
 
 
-def _share_ways(bounds: NDArray[np.int16], landscape: Any, steps: NDArray[np.int64]) -> None:
+def _share_ways(bounds: NDArray[np.int16], landscape: Array, steps: NDArray[np.int64]) -> None:
     for site in range(steps[-1], len(landscape) - steps[-1]):
         total, so_far = 0.0, 0.0
         for way in range(8):
@@ -212,7 +217,7 @@ def _share_ways(bounds: NDArray[np.int16], landscape: Any, steps: NDArray[np.int
 
 
 @kernel
-def _locate(land: Land, rect: Any, animal: Any) -> tuple[int, int, bool]:
+def _locate(land: Land, rect: Rect, animal: Animal) -> tuple[int, int, bool]:
     top, bottom, left, right = rect
     row = signed(animal.site // np.uint32(land.planes.stride))
     column = animal.site - row * land.planes.stride
@@ -220,7 +225,7 @@ def _locate(land: Land, rect: Any, animal: Any) -> tuple[int, int, bool]:
     return row - 1 - top, column - 1 - left, inside
 
 
-def _copy_out(land: Land, rect: Any, individuals: NDArray[Any]) -> None:
+def _copy_out(land: Land, rect: Rect, individuals: Array) -> None:
     n, cover = 0, len(land.sizes)
     for species in range(cover):
         for animal in herd(land, species):
@@ -240,7 +245,7 @@ def _copy_out(land: Land, rect: Any, individuals: NDArray[Any]) -> None:
                 n += 1
 
 
-def _copy_in(land: Land, rect: Any, individuals: NDArray[Any]) -> bool:
+def _copy_in(land: Land, rect: Rect, individuals: Array) -> bool:
     """False if a count overflowed."""
     for species in range(len(land.sizes)):
         animals, kept = herd(land, species), 0

@@ -1,12 +1,11 @@
 """Random landscapes, of which a rank can make just its own part."""
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
 
 from hpcsim.engines.interface import Ground
-from hpcsim.kernels.jit import Kernel, bind, compiled, unbound
+from hpcsim.kernels.aliases import Array, Kernel
+from hpcsim.kernels.jit import bind, compiled, unbound
 from hpcsim.kernels.random import Stream, fold, gaussian, new_stream
 
 Floats = NDArray[np.float64]
@@ -37,24 +36,26 @@ def fractal(ground: Ground, hurst: float) -> NDArray[np.float32]:
     band = max(1, _BAND // len(across))
     for first in range(0, len(down), band):
         part = down[first : first + band]
-        window = surface.window(1, range(part[0], part[-1] + 1), range(across[0], across[-1] + 1))
-        heights[first : first + band] = window[np.ix_(part - part[0], across - across[0])]
+        block = surface.heights_at(
+            1, range(part[0], part[-1] + 1), range(across[0], across[-1] + 1)
+        )
+        heights[first : first + band] = block[np.ix_(part - part[0], across - across[0])]
     lowest, highest = ground.extremes(heights)
     return (heights - np.float32(lowest)) / np.float32(highest - lowest)
 
 
 class _Surface:
-    """Each point's displacement is keyed by its position, so any window can be made alone."""
+    """Each point's displacement is keyed by its position, so any part can be made alone."""
 
     def __init__(self, key: np.uint64, shape: tuple[int, int], hurst: float) -> None:
         self.key, self.shape, self.hurst = key, shape, hurst
 
-    def window(self, spacing: int, rows: range, columns: range) -> Floats:
+    def heights_at(self, spacing: int, rows: range, columns: range) -> Floats:
         """Heights at these multiples of `spacing`."""
         if spacing >= max(self.shape):
             return np.zeros((len(rows), len(columns)))
         wider = [range(lines.start // 2 - 1, lines.stop // 2 + 2) for lines in (rows, columns)]
-        coarse = self.window(2 * spacing, *wider)
+        coarse = self.heights_at(2 * spacing, *wider)
         down, across = (np.arange(2 * w.start, 2 * w.stop - 1) * spacing for w in wider)
         fine = np.zeros((len(down), len(across)))
         fine[::2, ::2] = coarse
@@ -81,7 +82,9 @@ class _Surface:
         return fine[top : top + len(rows), left : left + len(columns)]
 
 
-def _draws(key: np.uint64, rows: Indices, columns: Indices, draw: Kernel, arguments: Any) -> Floats:
+def _draws(
+    key: np.uint64, rows: Indices, columns: Indices, draw: Kernel, arguments: tuple[float, ...]
+) -> Floats:
     values = np.empty((len(rows), len(columns)))
     compiled(bind(_fill, draw=draw))(values, key, rows, columns, new_stream(), arguments)
     return values
@@ -91,7 +94,12 @@ draw: Kernel = unbound
 
 
 def _fill(
-    values: Floats, key: Any, rows: Any, columns: Any, stream: Stream, arguments: Any
+    values: Floats,
+    key: np.uint64,
+    rows: Array,
+    columns: Array,
+    stream: Stream,
+    arguments: tuple[float, ...],
 ) -> None:
     for i in range(len(rows)):
         for j in range(len(columns)):

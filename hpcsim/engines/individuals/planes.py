@@ -4,13 +4,14 @@ A pair is two individuals on neighbouring sites. Those on one site are no pair, 
 independent scatter has a clumping ratio of 1.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy import uint8, uint32, uint64
 from numpy.typing import NDArray
 
-from hpcsim.kernels.jit import kernel, routine, signed
+from hpcsim.kernels.aliases import Array
+from hpcsim.kernels.jit import kernel, signed, subroutine
 from hpcsim.kernels.lanes import (
     aligned_zeros,
     bits,
@@ -30,7 +31,7 @@ _NARROW = 63  # with counts up to here, four neighbours fit in a byte
 class Planes(NamedTuple):
     """Each plane has a border one site wide: site (r, c) is at (r + 1) · stride + c + 1."""
 
-    counts: NDArray[Any]  # species by sites
+    counts: Array  # species by sites
     owned: NDArray[np.uint8]  # all ones on this rank's own sites
     rows: int
     stride: int
@@ -39,31 +40,31 @@ class Planes(NamedTuple):
     ahead: NDArray[np.uint8]
 
 
-def new_planes(patch: Patch, species: int, diagonals: bool, dtype: Any) -> Planes:
+def new_planes(patch: Patch, species: int, dtype: type[np.integer]) -> Planes:
     rows, stride = patch.shape[0], patch.shape[1] + 2
     length = ((rows + 3) * stride + 192) // 64 * 64
     counts = aligned_zeros(species * length, dtype).reshape(species, length)
     narrow = aligned_zeros(species * ((_RUN + stride) // 64 + 3) * 64, uint8).reshape(species, -1)
     owned, ahead = aligned_zeros(length, uint8), aligned_zeros(_RUN, uint8)
-    planes = Planes(counts, owned, rows, stride, diagonals, narrow, ahead)
+    planes = Planes(counts, owned, rows, stride, patch.domain.diagonals, narrow, ahead)
     inner(planes, owned)[patch.owned.slices] = 255
     return planes
 
 
-def inner(planes: Planes, array: NDArray[Any]) -> NDArray[Any]:
+def inner(planes: Planes, array: Array) -> Array:
     """A view of planes as rows and columns, without the border."""
     framed = array[..., : (planes.rows + 2) * planes.stride]
     return framed.reshape(*array.shape[:-1], -1, planes.stride)[..., 1:-1, 1:-1]
 
 
 @kernel
-def clear(plane: NDArray[Any]) -> None:
+def clear(plane: Array) -> None:
     for i in range(len(plane)):
         plane[i] = 0
 
 
-@routine
-def wrap_border(plane: NDArray[Any], rows: int, stride: int) -> None:
+@subroutine
+def wrap_border(plane: Array, rows: int, stride: int) -> None:
     """Fill the border from the opposite edges."""
     for start in range(stride, (rows + 1) * stride, stride):
         plane[uint64(start)] = plane[uint64(start + stride - 2)]
@@ -74,7 +75,7 @@ def wrap_border(plane: NDArray[Any], rows: int, stride: int) -> None:
         plane[uint64((rows + 1) * stride + column)] = plane[uint64(stride + column)]
 
 
-@routine
+@subroutine
 def count_owned(planes: Planes, heads: NDArray[np.int64], pairs: NDArray[np.int64]) -> None:
     """Add up the owned sites' heads, and their pairs to the right and with the next row.
 
@@ -133,8 +134,8 @@ def _dot(counts: NDArray[np.uint8], weights: NDArray[np.uint8], length: int) -> 
     return total(found)
 
 
-@routine
-def _count_plainly(planes: Planes, first: int, length: int, heads: Any, pairs: Any) -> None:
+@subroutine
+def _count_plainly(planes: Planes, first: int, length: int, heads: Array, pairs: Array) -> None:
     for site in range(first, first + length):
         for b in range(len(planes.counts) if planes.owned[site] else 0):
             counts, under = planes.counts[b], site + planes.stride

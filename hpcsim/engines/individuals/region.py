@@ -1,15 +1,15 @@
 """Starts, pulses and packing for any store of individuals, in terms of `take` and `replace`."""
 
 from abc import abstractmethod
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from hpcsim.engines.individuals.planes import inner, new_planes
-from hpcsim.engines.interface import Bytes, Model, Pulse, Region, Start
+from hpcsim.engines.interface import Bytes, Model, Region, Removal, Start
+from hpcsim.kernels.aliases import Array, Record
 from hpcsim.kernels.jit import compiled, kernel
 from hpcsim.kernels.random import (
+    Stream,
     chance,
     fold,
     new_stream,
@@ -19,7 +19,7 @@ from hpcsim.kernels.random import (
     shuffled_place,
     unit,
 )
-from hpcsim.lattice.patch import Patch, Rect
+from hpcsim.lattice.patch import Patch, Placement, Rect
 
 # An individual outside a store: in messages and checkpoints. Its position is relative to a
 # rectangle. Its tag tells it from others on its site, and is the same in every layout.
@@ -29,23 +29,25 @@ INDIVIDUAL = np.dtype(
 
 
 class PopulationRegion(Region):
-    def __init__(self, model: Model, patch: Patch, count_type: Any) -> None:
-        self.model, self.patch = model, patch
+    def __init__(
+        self, model: Model, patch: Patch, count_type: type[np.integer], poisson_start: bool
+    ) -> None:
+        """Without a `poisson_start`, a random start has at most one of each species a site."""
+        self.model, self.patch, self._poisson_start = model, patch, poisson_start
         self.make_planes(count_type)
         self._bands = patch.bands(2**20)
         self._stream = new_stream()
 
-    def make_planes(self, count_type: Any) -> None:
-        diagonals = self.model.neighbourhood == "moore"
-        self.planes = new_planes(self.patch, len(self.model.species), diagonals, count_type)
+    def make_planes(self, count_type: type[np.integer]) -> None:
+        self.planes = new_planes(self.patch, len(self.model.species), count_type)
         self.occupancy = inner(self.planes, self.planes.counts)
 
     @abstractmethod
-    def take(self, rect: Rect) -> NDArray[Any]:
+    def take(self, rect: Rect) -> Array:
         """Copies of the individuals in a rectangle of the patch."""
 
     @abstractmethod
-    def replace(self, rect: Rect, individuals: NDArray[Any]) -> None:
+    def replace(self, rect: Rect, individuals: Array) -> None:
         """Make these, in this order, the individuals of a rectangle of the patch."""
 
     def start(self, start: Start, key: np.uint64) -> None:
@@ -53,29 +55,30 @@ class PopulationRegion(Region):
         counts = self.occupancy[:, owned.slices[0], owned.slices[1]]
         self.clear()
         if start.lattice is None:
-            crowded = not self.model.synchronous
-            recipe = (start.densities, start.counts, crowded)
-            compiled(_scatter)(counts, self._where(owned), *recipe, key, self._stream)
+            recipe = (start.densities, start.counts, self._poisson_start)
+            compiled(_scatter)(counts, self.patch.placement(owned), *recipe, key, self._stream)
         else:
-            counts[...] = start.lattice[(slice(None), *owned.moved(*self.patch.origin).slices)]
+            counts[...] = start.lattice.read(owned.moved(*self.patch.origin))
         for band in self._bands:
             part = self.occupancy[:, band.slices[0], band.slices[1]]
             individuals = np.empty(int(part.sum()), INDIVIDUAL)
-            compiled(_populate)(individuals, part, self._where(band), key)
+            compiled(_populate)(individuals, part, self.patch.placement(band), key)
             individuals["trait"] = self.model.first_trait
             self.replace(band, individuals)
 
-    def pulse(self, pulse: Pulse, key: np.uint64) -> None:
+    def pulse(self, removal: Removal, key: np.uint64) -> None:
         for band in self._bands:
             individuals = self.take(band)
-            kept = compiled(_strike)(individuals, self._where(band), pulse.probabilities, key)
+            kept = compiled(_strike)(
+                individuals, self.patch.placement(band), removal.probabilities, key
+            )
             self.replace(band, individuals[:kept])
 
     def pack(self, rect: Rect) -> Bytes:
         return self.take(rect).view(np.uint8)
 
     def unpack(self, rect: Rect, data: Bytes) -> None:
-        individuals, part = data.view(INDIVIDUAL), rect.overlap(self.patch.whole)
+        individuals, part = data.view(INDIVIDUAL), rect.overlap(self.patch.with_halo)
         if part == rect:
             self.replace(rect, individuals)
         elif part:
@@ -87,13 +90,15 @@ class PopulationRegion(Region):
             individuals["column"] -= inside.left
             self.replace(part, individuals)
 
-    def _where(self, rect: Rect) -> tuple[int, ...]:
-        top, left = self.patch.origin
-        return rect.top + top, rect.left + left, *self.patch.tiling.shape
-
 
 def _scatter(
-    planes: Any, where: Any, densities: Any, counts: Any, crowded: bool, key: Any, stream: Any
+    planes: Array,
+    where: Placement,
+    densities: Array,
+    counts: Array,
+    crowded: bool,
+    key: np.uint64,
+    stream: Stream,
 ) -> None:
     """Each species on its own: at random with any number a site if `crowded`, else at most one."""
     top, left, rows, columns = where
@@ -116,7 +121,7 @@ def _scatter(
                 plane[i, j] += 1
 
 
-def _populate(individuals: Any, planes: Any, where: Any, key: np.uint64) -> None:
+def _populate(individuals: Array, planes: Array, where: Placement, key: np.uint64) -> None:
     n = 0
     for i in range(planes.shape[1]):
         for j in range(planes.shape[2]):
@@ -128,7 +133,7 @@ def _populate(individuals: Any, planes: Any, where: Any, key: np.uint64) -> None
                     n += 1
 
 
-def _strike(individuals: Any, where: Any, probabilities: Any, key: np.uint64) -> int:
+def _strike(individuals: Array, where: Placement, probabilities: Array, key: np.uint64) -> int:
     """Move the survivors to the front, and count them."""
     kept = 0
     for one in individuals:
@@ -139,6 +144,6 @@ def _strike(individuals: Any, where: Any, probabilities: Any, key: np.uint64) ->
 
 
 @kernel
-def _site_key(key: np.uint64, where: Any, one: Any) -> np.uint64:
+def _site_key(key: np.uint64, where: Placement, one: Record) -> np.uint64:
     top, left, _, columns = where
     return fold(fold(key, one.species), (top + one.row) * columns + left + one.column)

@@ -1,15 +1,14 @@
 """The base of models that are a list of reactions."""
 
 import contextlib
-from collections.abc import Sequence
-from typing import Any, Literal
+from collections.abc import Mapping, Sequence
+from typing import Literal
 
 import numpy as np
-from numpy.typing import NDArray
 
-from hpcsim.engines.interface import Model, Region, Values, pair_index
+from hpcsim.engines.interface import Counts, Model, Region, Values, pair_index
 from hpcsim.engines.reactions import table
-from hpcsim.engines.reactions.attempts import new_work, reaction_kernel
+from hpcsim.engines.reactions.attempts import new_scratch, reaction_kernel
 from hpcsim.engines.reactions.network import NoBackground, Reaction, parse_reaction
 from hpcsim.engines.sites.region import SiteRegion, site_memory
 from hpcsim.lattice.patch import Patch
@@ -59,9 +58,7 @@ class ReactionModel(Model):
         table.check_size(changes, len(self.species))
         return table.attempt_rate(changes)
 
-    def settled(
-        self, values: Values, counts: NDArray[Any], pairs: NDArray[Any], sites: int
-    ) -> bool:
+    def settled(self, values: Values, counts: Counts, pairs: Counts, sites: int) -> bool:
         reactive = [(a, b) for a, b in self._changes(values) if a <= b]
         if self.neighbourhood == "well-mixed":
             return not any(counts[a] and counts[b] > (a == b) for a, b in reactive)
@@ -75,7 +72,7 @@ class ReactionModel(Model):
         rated = zip(self.network, self.rates(values), strict=True)
         return [(r.before, r.after) for r, rate in rated if rate / 2 > 0]
 
-    def description(self) -> dict[str, Any]:
+    def description(self) -> Mapping[str, object]:
         return {
             "reactions": [
                 {"text": r.text, "before": list(r.before), "after": list(r.after)}
@@ -90,10 +87,12 @@ class ReactionModel(Model):
         count = len(self.species)
         # However the rates are pressed, there are no more cuts than outcomes.
         cuts = sum(2 * (count if len(r.before) == 1 else 1) for r in self.network)
-        work = new_work(int(np.prod(patch.footprint)), (cuts + 2) * count * count)
+        scratch = new_scratch(int(np.prod(patch.footprint)), (cuts + 2) * count * count)
         margin = patch.ring(0), patch.ring(1)
-        pieces = 1 if patch.tiling.whole else 1 + patch.footprint[0] // _ROWS_A_PIECE
-        return SiteRegion(self, patch, reaction_kernel(self.neighbourhood), work, margin, pieces)
+        pieces = 1 if patch.tiling.one_tile else 1 + patch.footprint[0] // _ROWS_A_PIECE
+        return SiteRegion(
+            self, patch, reaction_kernel(patch.domain.neighbourhood), scratch, margin, pieces
+        )
 
     def memory(self, patch: Patch, density: float) -> float:
         return site_memory(patch)
@@ -101,5 +100,5 @@ class ReactionModel(Model):
     def cost(self, values: Values, density: float) -> float:
         return 1.9e-9 * self.rate(values) + 3e-10
 
-    def _changes(self, values: Values) -> dict[table.Pair, dict[table.Pair, float]]:
+    def _changes(self, values: Values) -> table.Changes:
         return table.bond_rates(self.network, self.rates(values), len(self.species))

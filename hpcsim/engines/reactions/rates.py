@@ -7,14 +7,15 @@ import re
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 from hpcsim.errors import InputError, choose_name, shown
 
 LONGEST = 1000
 DEEPEST = 50
 
-_OPERATORS: dict[type, Callable[..., float]] = {
+_Operator = Callable[[float], float] | Callable[[float, float], float]
+_OPERATORS: dict[type, _Operator] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
     ast.Mult: operator.mul,
@@ -26,8 +27,13 @@ _OPERATORS: dict[type, Callable[..., float]] = {
 _NAME = re.compile(r"(?<![\w.])[^\W\d]\w*")
 _ALLOWED = "a rate may hold only numbers, parameters, + - * / ** and brackets"
 
-# A number, a parameter's name, or an operator and its operands.
-Term = float | str | tuple[Any, ...]
+
+class _Operation(NamedTuple):
+    function: _Operator
+    operands: "tuple[Term, ...]"
+
+
+Term = float | str | _Operation  # a str is a parameter's name
 
 
 @dataclass(frozen=True)
@@ -92,16 +98,16 @@ def _term(node: ast.expr, words: list[str], parameters: list[str], depth: int) -
             function = _OPERATORS[type(operation)]
         case _:
             raise SyntaxError
-    return (function, *(_term(operand, words, parameters, depth + 1) for operand in operands))
+    return _Operation(function, tuple(_term(one, words, parameters, depth + 1) for one in operands))
 
 
 def _evaluate(term: Term, values: Mapping[str, float]) -> float:
-    if isinstance(term, tuple):
-        return float(term[0](*(_evaluate(operand, values) for operand in term[1:])))
+    if isinstance(term, _Operation):
+        return float(term.function(*(_evaluate(operand, values) for operand in term.operands)))
     return float(values[term]) if isinstance(term, str) else term
 
 
 def _names(term: Term) -> set[str]:
-    if isinstance(term, tuple):
-        return set().union(*map(_names, term[1:]))
+    if isinstance(term, _Operation):
+        return set().union(*map(_names, term.operands))
     return {term} if isinstance(term, str) else set()

@@ -11,7 +11,7 @@ interval into channels, and the table has one outcome for each channel and pair.
 import math
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,7 +27,9 @@ UNROLLED_CUTS = 4
 _MOST_CUTS = 30_000
 _MOST_ENTRIES = 2**25
 
+Floats = NDArray[np.float64]
 Pair = tuple[int, int]
+Changes = dict[Pair, dict[Pair, float]]
 
 
 class Table(NamedTuple):
@@ -38,11 +40,9 @@ class Table(NamedTuple):
     outcomes: NDArray[np.uint16]  # at (channel · species + a) · species + b; channel 0 is idle
 
 
-def bond_rates(
-    reactions: Sequence[Reaction], rates: Sequence[float], species: int
-) -> dict[Pair, dict[Pair, float]]:
+def bond_rates(reactions: Sequence[Reaction], rates: Sequence[float], species: int) -> Changes:
     """For each pair of states, the rate a site of each pair that it can become."""
-    changes: dict[Pair, dict[Pair, float]] = defaultdict(lambda: defaultdict(float))
+    changes: Changes = defaultdict(lambda: defaultdict(float))
     for reaction, rate in zip(reactions, rates, strict=True):
         if rate / 2 == 0 or reaction.before == reaction.after:
             continue
@@ -56,11 +56,11 @@ def bond_rates(
     return changes
 
 
-def attempt_rate(changes: dict[Pair, dict[Pair, float]]) -> float:
+def attempt_rate(changes: Changes) -> float:
     return max((math.fsum(outcomes.values()) for outcomes in changes.values()), default=0.0)
 
 
-def check_size(changes: dict[Pair, dict[Pair, float]], species: int) -> None:
+def check_size(changes: Changes, species: int) -> None:
     most = min(_MOST_CUTS, _MOST_ENTRIES // species**2)
     if sum(map(len, changes.values())) > most and len(_cut(changes)[2]) > most:
         raise InputError(
@@ -69,7 +69,9 @@ def check_size(changes: dict[Pair, dict[Pair, float]], species: int) -> None:
         )
 
 
-def _cut(changes: dict[Pair, dict[Pair, float]]) -> tuple[Any, Any, NDArray[np.float64]]:
+def _cut(
+    changes: Changes,
+) -> tuple[dict[Pair, list[tuple[Pair, float]]], dict[Pair, Floats], Floats]:
     """Each pair's outcomes in order, where their shares of [0, 1) end, and all those ends."""
     rate = attempt_rate(changes)
     # Rare outcomes come first, where floating point resolves them best. The order of the
@@ -83,7 +85,7 @@ def _cut(changes: dict[Pair, dict[Pair, float]]) -> tuple[Any, Any, NDArray[np.f
     return ranked, ends, cuts[cuts < 1]
 
 
-def build_table(changes: dict[Pair, dict[Pair, float]], species: int) -> Table:
+def build_table(changes: Changes, species: int) -> Table:
     ranked, ends, cuts = _cut(changes)
     starts = np.concatenate([[0.0], cuts])
 

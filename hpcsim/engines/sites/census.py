@@ -5,14 +5,13 @@ and the left side, and with eight neighbours the diagonals. The sum over all pat
 every bond once.
 """
 
-from typing import Any
-
 import numpy as np
 from numpy import uint8, uint64
 from numpy.typing import NDArray
 
 from hpcsim.engines.sites.tile import Sites
-from hpcsim.kernels.jit import kernel, routine, signed
+from hpcsim.kernels.aliases import Array, Lanes
+from hpcsim.kernels.jit import kernel, signed, subroutine
 from hpcsim.kernels.lanes import load, maximum, minimum, repeat, store, total
 
 _RUN = 32 * 96  # sites taken at a time; a uint8 lane can count twice as many
@@ -25,7 +24,7 @@ _FEW_SPECIES = 10
 _LANE = np.arange(32, dtype=np.uint8)
 
 
-@routine
+@subroutine
 def measure_sites(sites: Sites, complete: bool, record: NDArray[np.int64]) -> None:
     for i in range(len(record)):
         record[i] = 0
@@ -51,7 +50,7 @@ def measure_sites(sites: Sites, complete: bool, record: NDArray[np.int64]) -> No
         _infer_pairs_with_first(sites, record)
 
 
-@routine
+@subroutine
 def _measure_plainly(
     sites: Sites, here: int, under: int, first: int, width: int, record: NDArray[np.int64]
 ) -> None:
@@ -76,7 +75,7 @@ def _count_species(sites: Sites, start: int, length: int, record: NDArray[np.int
 
 @kernel
 def _count_pairs(
-    sites: Sites, here: int, under: int, first: int, width: int, rows: int, record: NDArray[Any]
+    sites: Sites, here: int, under: int, first: int, width: int, rows: int, record: Array
 ) -> None:
     """Give each bond a code for its pair of species, a plane for each kind of bond, and count."""
     cells, codes, length = sites.cells, sites.codes, rows * width
@@ -111,14 +110,13 @@ def _infer_pairs_with_first(sites: Sites, record: NDArray[np.int64]) -> None:
 
     This holds for the sum over all patches, though not for each.
     """
-    neighbours = 8 if sites.diagonals else 4
     for b in range(1, sites.species):
-        ends = neighbours * record[b]
+        ends = sites.neighbours * record[b]
         for a in range(1, sites.species):
             ends -= (1 + (a == b)) * record[_pair(sites, min(a, b), max(a, b))]
         record[_pair(sites, 0, b)] = ends
     for a in range(sites.species):
-        record[sites.species] += neighbours // 2 * record[a]
+        record[sites.species] += sites.neighbours // 2 * record[a]
     for pair in range(sites.species + 1, _pair(sites, 0, sites.species)):
         record[sites.species] -= record[pair]
 
@@ -129,7 +127,7 @@ def _pair(sites: Sites, low: int, high: int) -> int:
 
 
 @kernel
-def _codes(a: Any, b: Any) -> Any:
+def _codes(a: Lanes, b: Lanes) -> Lanes:
     return (maximum(a, b) << 4) | minimum(a, b)
 
 

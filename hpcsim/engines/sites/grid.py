@@ -4,18 +4,20 @@ A site is an index into a tile's copy, so its neighbours are at fixed offsets. W
 round, the margin mirrors the opposite edge, and `put` keeps the mirror true.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy import uint64
 from numpy.typing import NDArray
 
-from hpcsim.kernels.jit import kernel, routine, signed
+from hpcsim.kernels.aliases import Array
+from hpcsim.kernels.jit import kernel, signed, subroutine
 
 # A site's flags.
 LISTED = 1  # it has a slot, or lies in the margin and must not get one
 MIRRORED = 2
 
+# What stands where in `Grid.geometry`. From WAYS on are the offsets of `towards`.
 STRIDE, ROWS, COLUMNS, ROW_MARGIN, COLUMN_MARGIN, WAYS = range(6)
 
 
@@ -26,7 +28,7 @@ class Grid(NamedTuple):
     slots: NDArray[np.uint32]  # a site each
     free: NDArray[np.uint32]  # a stack of slots
     spare: NDArray[np.int64]  # its height
-    facts: NDArray[np.int64]  # rows and columns are 0 along an axis that does not wrap
+    geometry: NDArray[np.int64]  # rows and columns are 0 along an axis that does not wrap
 
 
 @kernel
@@ -45,7 +47,7 @@ def state_at(grid: Grid, site: int) -> int:
 def put(grid: Grid, site: int, species: int) -> None:
     """Set the species at a site."""
     if grid.flags[uint64(site)] & MIRRORED:
-        site = _put_everywhere(grid.cells, grid.facts, site, species)
+        site = _put_everywhere(grid.cells, grid.geometry, site, species)
     grid.cells[uint64(site)] = species
     # The top free slot is filled in any case, and taken only if the site is new to the list.
     flags, top = grid.flags[uint64(site)], grid.spare[0]
@@ -55,13 +57,13 @@ def put(grid: Grid, site: int, species: int) -> None:
     grid.spare[0] = top - arrives
 
 
-@routine
-def _put_everywhere(cells: Any, facts: Any, site: int, species: int) -> int:
+@subroutine
+def _put_everywhere(cells: Array, geometry: Array, site: int, species: int) -> int:
     """Set a site's mirror images, and return the one that lies in the tile."""
-    stride, rows, columns = facts[STRIDE], facts[ROWS], facts[COLUMNS]
+    stride, rows, columns = geometry[STRIDE], geometry[ROWS], geometry[COLUMNS]
     row, column = divmod(site, stride)
-    first_row, end_row, row = _images(row, rows, facts[ROW_MARGIN])
-    first_column, end_column, column = _images(column, columns, facts[COLUMN_MARGIN])
+    first_row, end_row, row = _images(row, rows, geometry[ROW_MARGIN])
+    first_column, end_column, column = _images(column, columns, geometry[COLUMN_MARGIN])
     image_row = first_row
     while image_row < end_row:
         image_column = first_column

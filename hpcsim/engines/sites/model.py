@@ -1,14 +1,12 @@
 """The base of models in which a site takes turns by rules written as code."""
 
 import math
-from typing import Any
 
-from numpy.typing import NDArray
-
-from hpcsim.engines.interface import Model, Region, Values
+from hpcsim.engines.interface import Counts, Model, Region, Values
 from hpcsim.engines.sites.region import SiteRegion, frame_sites, site_memory
-from hpcsim.engines.sites.turns import new_lists, take_turns
-from hpcsim.kernels.jit import Kernel, bind
+from hpcsim.engines.sites.turns import new_site_list, take_turns
+from hpcsim.kernels.aliases import Kernel
+from hpcsim.kernels.jit import bind
 from hpcsim.lattice.patch import Patch
 
 
@@ -27,16 +25,14 @@ class SiteModel(Model):
         self.empty = self.species[0]
         self.fillers = (self.empty,)
 
-    def settled(
-        self, values: Values, counts: NDArray[Any], pairs: NDArray[Any], sites: int
-    ) -> bool:
+    def settled(self, values: Values, counts: Counts, pairs: Counts, sites: int) -> bool:
         return bool(counts[0] == sites)
 
     def region(self, patch: Patch, bins: int) -> Region:
         margin = self.reach, self.reach
         run_frame, lists = (
             bind(take_turns, turn=type(self).turn),
-            new_lists(frame_sites(patch, margin)),
+            new_site_list(frame_sites(patch, margin)),
         )
         return SiteRegion(self, patch, run_frame, lists, margin, pieces=1)
 

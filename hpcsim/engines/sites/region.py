@@ -1,26 +1,30 @@
 """A patch with one state a site: its start, pulses and packing."""
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import NDArray
 
-from hpcsim.engines.interface import Bytes, Model, Pulse, Region, Start
+from hpcsim.engines.interface import Bytes, Model, Region, Removal, Start
 from hpcsim.engines.sites import census, tile
-from hpcsim.kernels.jit import Kernel, bind, compiled
+from hpcsim.kernels.aliases import Array, Kernel, State
+from hpcsim.kernels.jit import bind, compiled
 from hpcsim.kernels.lanes import aligned_zeros
 from hpcsim.kernels.random import fold, new_stream, nth_word, shuffled_place, unit
-from hpcsim.lattice.patch import Patch, Rect
-from hpcsim.lattice.tiling import Shape
+from hpcsim.lattice.domain import Shape
+from hpcsim.lattice.patch import Patch, Placement, Rect
 
 _SPARE_BYTES = 64  # for lanes that overshoot the last row
 
 
 class SiteRegion(Region):
-    """`run_frame(frame, rules, duration, stream, work)` is the exact dynamics on one tile."""
+    """`run_frame(frame, rules, duration, stream, scratch)` is the exact dynamics on one tile."""
 
     def __init__(
-        self, model: Model, patch: Patch, run_frame: Kernel, work: Any, margin: Shape, pieces: int
+        self,
+        model: Model,
+        patch: Patch,
+        run_frame: Kernel,
+        scratch: State,
+        margin: Shape,
+        pieces: int,
     ) -> None:
         self.patch = patch
         self.advance = bind(tile.advance_tile, run_frame=run_frame)
@@ -37,16 +41,16 @@ class SiteRegion(Region):
             margin=margin,
             wraps=(not patch.ring(0), not patch.ring(1)),
             species=len(model.species),
-            diagonals=model.neighbourhood == "moore",
+            neighbours=patch.domain.neighbours,
+            diagonals=patch.domain.diagonals,
             tile_cells=aligned_zeros(copy, np.uint8),
             pieces=pieces,
             codes=aligned_zeros(census.CODES, np.uint8),
             stream=new_stream(),
-            work=work,
+            scratch=scratch,
         )
         self._owned = self.cells[patch.owned.slices]
-        self._on_lattice = patch.owned.moved(*patch.origin)
-        self._where = (self._on_lattice.top, self._on_lattice.left, *patch.tiling.shape)
+        self._where = patch.placement(patch.owned)
 
     def clear(self) -> None:
         self.cells[...] = 0
@@ -56,27 +60,27 @@ class SiteRegion(Region):
             compiled(_scatter)(self._owned, self._where, start.densities, start.counts, key)
             return
         for band in self.patch.bands():
-            self.cells[band.slices] = start.lattice[band.moved(*self.patch.origin).slices]
+            self.cells[band.slices] = start.lattice.read(band.moved(*self.patch.origin))
 
-    def pulse(self, pulse: Pulse, key: np.uint64) -> None:
-        compiled(_strike)(self._owned, self._where, pulse.probabilities, pulse.leave, key)
+    def pulse(self, removal: Removal, key: np.uint64) -> None:
+        compiled(_strike)(self._owned, self._where, removal.probabilities, removal.leave, key)
 
     def pack(self, rect: Rect) -> Bytes:
         return self.cells[rect.slices].flatten()
 
     def unpack(self, rect: Rect, data: Bytes) -> None:
-        if part := rect.overlap(self.patch.whole):
+        if part := rect.overlap(self.patch.with_halo):
             inside = part.moved(-rect.top, -rect.left)
             self.cells[part.slices] = data.reshape(rect.shape)[inside.slices]
 
-    def snapshot(self) -> NDArray[Any]:
+    def snapshot(self) -> Array:
         return self.cells
 
 
 def row_stride(patch: Patch) -> int:
     """An odd number of cache lines, so that the rows of a tile do not evict each other."""
     columns = patch.shape[1]
-    return columns if patch.tiling.whole or columns < 256 else (-(-columns // 64) | 1) * 64
+    return columns if patch.tiling.one_tile or columns < 256 else (-(-columns // 64) | 1) * 64
 
 
 def site_memory(patch: Patch) -> float:
@@ -88,7 +92,9 @@ def frame_sites(patch: Patch, margin: Shape) -> int:
     return rows * columns
 
 
-def _scatter(cells: Any, where: Any, densities: Any, counts: Any, key: np.uint64) -> None:
+def _scatter(
+    cells: Array, where: Placement, densities: Array, counts: Array, key: np.uint64
+) -> None:
     """Counted species take the first places of a random order; the others share the rest."""
     top, left, rows, columns = where
     counted, last, total = 0, 0, 0.0
@@ -113,7 +119,9 @@ def _scatter(cells: Any, where: Any, densities: Any, counts: Any, key: np.uint64
             cells[i, j] = chosen
 
 
-def _strike(cells: Any, where: Any, probabilities: Any, leave: int, key: np.uint64) -> None:
+def _strike(
+    cells: Array, where: Placement, probabilities: Array, leave: int, key: np.uint64
+) -> None:
     top, left, _, columns = where
     for i in range(cells.shape[0]):
         for j in range(cells.shape[1]):

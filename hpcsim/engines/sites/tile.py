@@ -1,14 +1,16 @@
 """Running one tile of sites, in a compact copy that stays in cache whatever the lattice."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy import uint64
 from numpy.typing import NDArray
 
-from hpcsim.kernels.jit import Kernel, kernel, routine, unbound
+from hpcsim.kernels.aliases import Array, Kernel, Record, Rules, State
+from hpcsim.kernels.jit import kernel, subroutine, unbound
 from hpcsim.kernels.lanes import load, prefetch, store
 from hpcsim.kernels.random import Stream
+from hpcsim.lattice.stepping import Context
 
 
 class Frame(NamedTuple):
@@ -31,21 +33,21 @@ class Sites(NamedTuple):
     margin: tuple[int, int]
     wraps: tuple[bool, bool]
     species: int
+    neighbours: int
     diagonals: bool
     tile_cells: NDArray[np.uint8]  # empty if the lattice is run in place
-    pieces: int  # of a window; before each, a part of the upcoming tile is prefetched
+    pieces: int  # of a substep; before each, a part of the upcoming tile is prefetched
     codes: NDArray[np.uint8]
     stream: Stream
-    work: Any
+    scratch: State  # `run_frame`'s own
 
 
 run_frame: Kernel = unbound
 
 
-def advance_tile(
-    sites: Sites, rules: Any, tile: Any, upcoming: Any, duration: float, key: uint64
-) -> bool:
-    sites.stream[0] = key
+def advance_tile(sites: Sites, rules: Rules, context: Context) -> bool:
+    tile, upcoming = context.tile, context.upcoming
+    sites.stream[0] = context.key
     copied = len(sites.tile_cells) > 0
     if copied:
         _copy_tile(sites, tile, True)
@@ -55,14 +57,14 @@ def advance_tile(
     for piece in range(sites.pieces):
         if upcoming.number != tile.number:
             _prefetch_piece(sites, upcoming, piece)
-        run_frame(frame, rules, duration / sites.pieces, sites.stream, sites.work)
+        run_frame(frame, rules, context.duration / sites.pieces, sites.stream, sites.scratch)
     if copied:
         _copy_tile(sites, tile, False)
     return True
 
 
 @kernel
-def _prefetch_piece(sites: Sites, tile: Any, piece: int) -> None:
+def _prefetch_piece(sites: Sites, tile: Record, piece: int) -> None:
     rows = (tile.bottom - tile.top + 1) // sites.pieces + 1
     first = tile.top - 1 + piece * rows
     for row in range(first, min(first + rows, tile.bottom + 1)):
@@ -72,8 +74,8 @@ def _prefetch_piece(sites: Sites, tile: Any, piece: int) -> None:
             column += 64
 
 
-@routine
-def _copy_tile(sites: Sites, tile: Any, inward: bool) -> None:
+@subroutine
+def _copy_tile(sites: Sites, tile: Record, inward: bool) -> None:
     """Copy a tile and its margin, which may wrap round the patch, to `tile_cells` or back."""
     rows, columns = sites.shape
     left, right = tile.left - sites.margin[1], tile.right + sites.margin[1]
@@ -92,7 +94,7 @@ def _copy_tile(sites: Sites, tile: Any, inward: bool) -> None:
 
 
 @kernel
-def _copy(source: Any, start: int, target: Any, to: int, length: int) -> None:
+def _copy(source: Array, start: int, target: Array, to: int, length: int) -> None:
     i = 0
     while i + 32 <= length:
         store(target, to + i, load(source, start + i, 32))

@@ -1,11 +1,19 @@
 """The exact dynamics of a tile whose occupied sites take turns at rate 1.
 
-Attempts fall on slots, so that none is wasted on the empty sites of a sparse lattice. A free slot
-holds site 0, and an attempt on it is idle. When free slots run short, more are added, and the time
-left is drawn as in the crowds' engine.
+Each occupied site has a slot in a list, and attempts fall on slots, so that none is wasted on the
+empty sites of a sparse lattice. Some slots are kept free for births. A free slot holds site 0, and
+an attempt on it is idle. The number of slots is thus constant for a while, and the number of
+attempts in that time is Poisson, with no clock to tick.
+
+A site that another's turn empties keeps its slot until an attempt finds it empty. If it is filled
+again before that, it still has just the one slot, so every occupied site always has exactly one.
+
+When free slots run short after k of n attempts, the time of that attempt is the kth of n uniform
+times, which has a beta distribution. The rest of the substep is begun afresh with more slots. That
+is exact, because a Poisson process has no memory.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy import uint64
@@ -14,31 +22,39 @@ from numpy.typing import NDArray
 from hpcsim.engines.sites import grid as layout
 from hpcsim.engines.sites.grid import LISTED, MIRRORED, Grid
 from hpcsim.engines.sites.tile import Frame
-from hpcsim.kernels.jit import Kernel, kernel, routine, signed, unbound
+from hpcsim.kernels.aliases import Kernel, Rules
+from hpcsim.kernels.jit import kernel, signed, subroutine, unbound
 from hpcsim.kernels.lanes import bits, load, lowest_one, prefetch, store
 from hpcsim.kernels.random import Stream, below, next_word, poisson, time_left
 from hpcsim.kernels.stack import local, register
 
 
-class Lists(NamedTuple):
+class SiteList(NamedTuple):
     flags: NDArray[np.uint8]
     slots: NDArray[np.uint32]
     free: NDArray[np.uint32]
-    facts: NDArray[np.int64]
+    geometry: NDArray[np.int64]
 
 
-def new_lists(sites: int) -> Lists:
+def new_site_list(sites: int) -> SiteList:
     """For a frame of this many sites, margin included."""
     slots, free = np.zeros((2, 2 * sites + 64), np.uint32)
-    return Lists(np.zeros(sites + 64, np.uint8), slots, free, np.zeros(layout.WAYS + 5, np.int64))
+    return SiteList(
+        np.zeros(sites + 64, np.uint8), slots, free, np.zeros(layout.WAYS + 5, np.int64)
+    )
 
 
 turn: Kernel = unbound
 
 
-def take_turns(frame: Frame, rules: Any, duration: float, stream: Stream, lists: Lists) -> None:
+def take_turns(
+    frame: Frame, rules: Rules, duration: float, stream: Stream, lists: SiteList
+) -> None:
     stride = frame.columns + 2 * frame.margin[1]
-    grid = Grid(frame.cells, stride, lists.flags, lists.slots, lists.free, register(0), lists.facts)
+    grid = Grid(
+        frame.cells, stride, lists.flags, lists.slots, lists.free, register(0), lists.geometry
+    )
+    # The turns draw from a stream of their own, which can then stay in a register.
     own, rules = register(next_word(stream)), local(rules)
     slots = _list_occupied(frame, lists, stride)
     reserve = (2 * frame.margin[0] + 1) * (2 * frame.margin[1] + 1)  # the most that a turn can take
@@ -66,20 +82,24 @@ def take_turns(frame: Frame, rules: Any, duration: float, stream: Stream, lists:
 
 @kernel
 def _release(grid: Grid, slot: int, really: bool) -> None:
+    """Free a slot if `really`, without a branch: the stack is written in any case."""
     grid.slots[uint64(slot)] *= not really
     grid.free[uint64(grid.spare[0])] = slot
     grid.spare[0] += really
 
 
-@routine
-def _list_occupied(frame: Frame, lists: Lists, stride: int) -> int:
+@subroutine
+def _list_occupied(frame: Frame, lists: SiteList, stride: int) -> int:
     """Set every flag and fill the slots. Returns their number."""
-    (above, beside), facts = frame.margin, lists.facts
-    facts[layout.STRIDE] = stride
-    facts[layout.ROWS], facts[layout.ROW_MARGIN] = frame.rows * frame.wraps[0], above
-    facts[layout.COLUMNS], facts[layout.COLUMN_MARGIN] = frame.columns * frame.wraps[1], beside
+    (above, beside), geometry = frame.margin, lists.geometry
+    geometry[layout.STRIDE] = stride
+    geometry[layout.ROWS], geometry[layout.ROW_MARGIN] = frame.rows * frame.wraps[0], above
+    geometry[layout.COLUMNS], geometry[layout.COLUMN_MARGIN] = (
+        frame.columns * frame.wraps[1],
+        beside,
+    )
     for way, step in enumerate((1, -1, stride, -stride, 0)):
-        facts[layout.WAYS + way] = step
+        geometry[layout.WAYS + way] = step
     slots, lines = 0, frame.rows + 2 * above
     for row in range(lines):
         start, inside = row * stride, above <= row < lines - above
@@ -93,6 +113,7 @@ def _list_occupied(frame: Frame, lists: Lists, stride: int) -> int:
             flags = LISTED * (column < beside) | MIRRORED * frame.wraps[1]
             lists.flags[uint64(start + column)] |= flags
             lists.flags[uint64(start + stride - 1 - column)] |= flags
+        # Take 64 sites at a time as the bits of a word, and give each set bit a slot.
         column = 0
         while inside and column < frame.columns:
             first = start + beside + column

@@ -56,7 +56,7 @@ def seen_around(view: int, way: int) -> int:
 @kernel
 def towards(grid: Grid, site: int, way: int) -> int:
     """The site that a way leads to."""
-    return site + signed(grid.facts[uint64(WAYS + way)])
+    return site + signed(grid.geometry[uint64(WAYS + way)])
 
 
 @kernel

@@ -4,6 +4,7 @@ import contextlib
 import time
 from collections import defaultdict
 from collections.abc import Iterator
+from typing import Literal
 
 from hpcsim.parallel.group import Group
 from hpcsim.parallel.relay import Relay
@@ -12,8 +13,12 @@ from hpcsim.running.signals import StopRequest
 
 _POLL_SECONDS = 0.02
 
+# What the log of a run adds up: the seconds of each activity, and these counts.
+Activity = Literal["start", "simulation", "halo", "output", "checkpoint"]
+Traffic = Literal["messages", "message_bytes", "checkpoints"]
 
-class Pacer:
+
+class Monitor:
     def __init__(
         self,
         world: Group,
@@ -27,13 +32,13 @@ class Pacer:
         self._checkpoint_every = checkpoint_every
         self._polled = self._saved = 0.0
         self.work_done = 0.0
-        self.totals: dict[str, float] = defaultdict(float)  # seconds by activity, and messages
+        self.totals: dict[Activity | Traffic, float] = defaultdict(float)
 
     def saved(self) -> None:
         """Nothing would be lost if the run died now."""
         self._saved = time.monotonic()
 
-    def look_up(self, group: Group) -> tuple[bool, bool]:
+    def poll(self, group: Group) -> tuple[bool, bool]:
         """Whether to stop, and whether a checkpoint is due. The group agrees on both."""
         now = time.monotonic()
         if now - self._polled > _POLL_SECONDS:
@@ -54,7 +59,7 @@ class Pacer:
         self._progress.clear()
 
     @contextlib.contextmanager
-    def timing(self, activity: str) -> Iterator[None]:
+    def timing(self, activity: Activity) -> Iterator[None]:
         began = time.perf_counter()
         yield
         self.totals[activity] += time.perf_counter() - began

@@ -1,4 +1,4 @@
-"""Dealing replicas to groups of ranks ahead of time, balanced by cost.
+"""Assigning replicas to groups of ranks ahead of time, balanced by cost.
 
 Asking a rank for the next task would stall between nodes while that rank is inside a kernel.
 """
@@ -8,10 +8,10 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-from hpcsim.parallel.layout import Split
+from hpcsim.parallel.layout import Decomposition
 
 
-class Work(NamedTuple):
+class Batch(NamedTuple):
     """Replicas of one point that cost the same, in seconds on one rank."""
 
     point: int
@@ -28,23 +28,25 @@ class Phase(NamedTuple):
     """The work that is done in groups of one size. Ranks beyond the last group sit it out."""
 
     ranks: int
-    shares: list[list[Work]]  # of each group
+    shares: list[list[Batch]]  # of each group
 
 
-def deal(work: Sequence[Work], splits: Sequence[Split], ranks: int) -> tuple[list[Phase], float]:
+def schedule(
+    work: Sequence[Batch], decompositions: Sequence[Decomposition], ranks: int
+) -> tuple[list[Phase], float]:
     """The phases in order, and the estimated time of the busiest rank.
 
     Every group gets an equal part of every point, since estimates are rough and replicas of one
     point are alike. What is left over goes to the least loaded, dearest first.
     """
     phases, loads = [], [0.0] * ranks
-    for size in sorted({splits[one.point].ranks for one in work}, reverse=True):
+    for size in sorted({decompositions[one.point].ranks for one in work}, reverse=True):
         groups = ranks // size
         phase = Phase(size, [[] for _ in range(groups)])
         heap = sorted((max(loads[g * size : (g + 1) * size]), g) for g in range(groups))
-        mine = [one for one in work if splits[one.point].ranks == size]
+        mine = [one for one in work if decompositions[one.point].ranks == size]
         for one in sorted(mine, key=lambda one: -one.seconds):
-            seconds = one.seconds * splits[one.point].slowdown
+            seconds = one.seconds * decompositions[one.point].slowdown
             each, extra = divmod(one.count_left, groups)
             quotas = Counter(dict.fromkeys(range(groups if each else 0), each))
             if each:

@@ -1,0 +1,90 @@
+"""Points as JSON, the way the results file holds them. docs/results-file.md has the keys."""
+
+import json
+import math
+from collections.abc import Mapping
+
+from hpcsim.engines.reactions.model import ReactionModel
+from hpcsim.experiment.fields import Document
+from hpcsim.experiment.perturbations import Stage
+from hpcsim.experiment.point import Point
+from hpcsim.lattice.tiling import Scheme
+from hpcsim.models.own_reactions import OwnReactions
+
+
+def settings_of(point: Point) -> Document:
+    """Shaped like an experiment file. Swept values are taken from here to key the streams."""
+    model = point.model
+    pulses = (pulse._asdict().items() for pulse in point.pulses)
+    settings: Document = {
+        "model": point.model_name,
+        "size": list(point.domain.shape),
+        "steps": point.steps,
+        "replicas": point.replicas,
+        "seed": point.seed,
+        "neighbourhood": point.domain.neighbourhood,
+        "stop": point.stop,
+        "limit": point.limit,
+        "paired": point.paired,
+        "control": point.control,
+        "background": model.empty or False,
+        "parameters": point.values,
+        "initial": point.initial,
+        "press": [{"at": press.at, **press.changes} for press in point.presses],
+        "pulse": [{key: item for key, item in pulse if item is not None} for pulse in pulses],
+        "record": point.record._asdict(),
+        "update": point.update._asdict(),
+    }
+    if isinstance(model, OwnReactions):
+        settings["species"] = model.species
+        settings["reactions"] = [reaction.text for reaction in model.network]
+    return settings
+
+
+def derived_of(point: Point) -> dict[str, object]:
+    """What the analysis would otherwise need the model for."""
+    model, domain = point.model, point.domain
+    start = point.start.densities + point.start.counts.clip(0) / domain.sites
+    return {
+        "species": list(model.species),
+        "empty": model.empty,
+        "background_guessed": model.background_guessed,
+        "one_a_site": model.one_a_site,
+        "cover": model.cover,
+        "trait": model.trait,
+        "has_landscape": model.has_landscape,
+        "domain": {
+            "edges": domain.edges,
+            "neighbours": domain.neighbours,
+            "sites": domain.sites,
+            "bonds": domain.bonds,
+        },
+        "start": None if point.start.lattice is not None else start.tolist(),
+        "scheme": point.scheme,
+        "tiles": list(point.tiling.counts) if point.scheme is Scheme.TILED else None,
+        "most_individuals": point.most_individuals,
+        "stages": [_stage(point, stage) for stage in point.stages],
+        "model": model.description(),
+    }
+
+
+def dumps(value: object, sort_keys: bool = False) -> str:
+    return json.dumps(_finite(value), sort_keys=sort_keys, ensure_ascii=False)
+
+
+def _stage(point: Point, stage: Stage) -> dict[str, object]:
+    stored: dict[str, object] = {"at": stage.at, "parameters": stage.values}
+    if isinstance(point.model, ReactionModel):
+        stored["rates"] = point.model.rates(stage.values)
+    if point.scheme is Scheme.TILED:
+        stored["windows"] = point.substeps(stage)
+    return stored
+
+
+def _finite(value: object) -> object:
+    """JSON has no infinity, so it is written as the text "inf"."""
+    if isinstance(value, Mapping):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_finite(item) for item in value]
+    return str(value) if isinstance(value, float) and math.isinf(value) else value
