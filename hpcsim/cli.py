@@ -22,6 +22,10 @@ DONE, FAILED, BAD_INPUT, STOPPED = 0, 1, 2, 75
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
+        if re.match(r"unrecognized arguments: .*(=|\]|\})", message):
+            message += (
+                ". Put a --set in quotes if it has spaces or braces, and repeat --set for each"
+            )
         raise InputError(f"{message}. See `{self.prog} --help`.")
 
 
@@ -32,7 +36,7 @@ class _Arguments:
     experiment: str
     output: str | None
     set: list[tuple[str, object]]
-    part: tuple[int, int] | None
+    part: str | None
     ranks_per_replica: int | None
     overwrite: bool
     resume: bool
@@ -86,11 +90,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _dispatch(given: _Arguments, world: "Group | None", stop: StopRequest) -> int:
     match given.command:
         case "run":
-            from hpcsim.running.preparation import Request
-            from hpcsim.running.run import RunOptions, run_on
+            from hpcsim.running.arguments import RunOptions, read_request
+            from hpcsim.running.run import run_on
 
             assert world is not None
-            request = Request(
+            request = read_request(
                 given.experiment,
                 given.output,
                 dict(given.set),
@@ -150,7 +154,12 @@ def _parser() -> argparse.ArgumentParser:
     ).add_argument
     for add in run, plan:
         add("experiment", help="a TOML file, or the name of a preset")
-        add("-o", "--output", metavar="FILE", help="the results file (default: EXPERIMENT.h5)")
+        add(
+            "-o",
+            "--output",
+            metavar="FILE",
+            help="the results file, or its folder (default: EXPERIMENT.h5)",
+        )
         add(
             "--set",
             metavar="KEY=VALUE",
@@ -162,7 +171,6 @@ def _parser() -> argparse.ArgumentParser:
         add(
             "--part",
             metavar="K/N",
-            type=_part,
             help="only every Nth point of the sweep, from the Kth on",
         )
         add("--ranks-per-replica", metavar="K", type=int, help="ranks that share one lattice")
@@ -194,10 +202,3 @@ def _setting(text: str) -> tuple[str, object]:
     if not equals:
         raise argparse.ArgumentTypeError(f"{shown(text)} is not KEY=VALUE")
     return key.strip(), parse_value(value)
-
-
-def _part(text: str) -> tuple[int, int]:
-    found = re.fullmatch(r"([0-9]{1,9})/([0-9]{1,9})", text)
-    if not found:
-        raise argparse.ArgumentTypeError(f"{shown(text)} is not K/N, such as 3/10")
-    return int(found[1]), int(found[2])

@@ -1,6 +1,7 @@
 """The errors that users see, and help in wording them."""
 
 import difflib
+import functools
 from collections.abc import Iterable
 from typing import TypeVar
 
@@ -16,10 +17,12 @@ class RunError(RuntimeError):
 
 
 def match_name(word: str, names: Iterable[Name]) -> Name | None:
-    """The name that `word` spells, allowing another letter case, and `-` for `_`."""
+    """The name that `word` spells, in any letter case, with `-` for `_`, or the American way."""
     names = list(names)
-    alike = [name for name in names if name == word][:1]
-    alike = alike or [name for name in names if _plain(name) == _plain(word)]
+    if word in names:
+        return word
+    wanted = _plain(word)
+    alike = [name for name in names if _plain(name) == wanted]
     return alike[0] if len(alike) == 1 else None
 
 
@@ -46,9 +49,11 @@ def shown(value: object) -> str:
     """A user's value for a message: on one line, and short."""
     if isinstance(value, int) and abs(value) > 10**30:
         return "a huge number"
-    text = str(value).lower() if isinstance(value, bool) else repr(value)
+    text = str(value).lower() if isinstance(value, bool) else " ".join(repr(value).splitlines())
     return text if len(text) <= 80 else text[:77] + "..."
 
 
+@functools.lru_cache(maxsize=4096)
 def _plain(name: str) -> str:
-    return name.strip().casefold().replace("_", "-").replace(" ", "-")
+    plain = name.strip().casefold().replace("_", "-").replace(" ", "-")
+    return plain.replace("neighbor", "neighbour")

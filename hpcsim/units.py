@@ -2,6 +2,7 @@
 
 import math
 import re
+from datetime import timedelta
 
 from hpcsim.errors import InputError, shown
 
@@ -29,8 +30,10 @@ def format_duration(seconds: float) -> str:
     return f"{seconds:.{int(seconds < 10)}f} s"
 
 
-def parse_duration(duration: str | float, what: str) -> float:
+def parse_duration(duration: str | float | timedelta, what: str) -> float:
     """Seconds, from a number of them, from `1h30m`, or as Slurm writes a time with colons."""
+    if isinstance(duration, timedelta):
+        duration = duration.total_seconds()
     text = str(duration).strip().lower()
     if found := re.fullmatch(r"(?:(?:(\d+)-)?(\d+):)?(\d+):(\d+)", text):
         return sum(

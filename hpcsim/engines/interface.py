@@ -37,9 +37,9 @@ class Parameter:
 
 
 class GivenLattice(Protocol):
-    """A start that is read from a file, a part at a time."""
+    """A start that is given site by site, and read a part at a time."""
 
-    path: Path
+    path: Path | None
     largest: NDArray[np.float64]  # value in each of its planes
 
     def read(self, rect: Rect) -> Array: ...

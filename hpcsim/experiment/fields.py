@@ -7,6 +7,7 @@ from typing import Literal, TypeVar, get_args
 
 from hpcsim.engines.interface import Parameter
 from hpcsim.errors import InputError, choose_name, match_name, shown, suggestion
+from hpcsim.experiment.text import comma_advice
 
 # What a user wrote is an `object` until it has been checked. Its keys are spelt out as types, so
 # that mypy finds a misspelt one.
@@ -32,9 +33,9 @@ SHADOWED: tuple[TopKey, ...] = ("control", "background")
 
 
 def number(value: object, key: str, low: float = 0, high: float = math.inf) -> float:
+    refuse_several(value, key)
     if isinstance(value, str):
-        if re.fullmatch(r"\s*-?\d+,\d+\s*", value):
-            raise InputError(f"{key} = {shown(value)} has a decimal comma: write a point")
+        _refuse_commas(value, key, whole=False)
         try:
             value = float(value)
         except ValueError:
@@ -53,6 +54,8 @@ def whole(value: object, key: str, low: float = 0, high: float = math.inf) -> in
     """`1e4` and `100.0` are whole numbers too."""
     if isinstance(value, str) and re.fullmatch(r"[0-9]{1,30}", value):
         value = int(value)
+    elif isinstance(value, str):
+        _refuse_commas(value, key, whole=True)
     checked = number(value, key, low, high)
     if not checked.is_integer():
         raise InputError(f"{key} = {shown(value)} must be a whole number")
@@ -77,7 +80,17 @@ def flag(value: object, key: str) -> bool:
 
 
 def choice(value: object, key: str, choices: Iterable[Key]) -> Key:
+    refuse_several(value, key.rpartition(" ")[2])
     return choose_name(value, choices, f"{key} cannot be")
+
+
+def refuse_several(value: object, key: str) -> None:
+    """A list or a range where one value belongs is nearly always meant as a sweep."""
+    if (isinstance(value, list) and value) or (isinstance(value, dict) and "from" in value):
+        raise InputError(
+            f"{key} = {shown(value)} must be one value. To try several, move it under [sweep], "
+            f"or use --set sweep.{key}=..."
+        )
 
 
 def listed(value: object) -> list[object]:
@@ -99,6 +112,8 @@ def table(value: object, where: str, keys: Iterable[Key], noun: str = "key") -> 
                 f"unknown {noun} {shown(word)}{place} (set to {shown(item)}). "
                 + (_home_of(str(word), where) or suggestion(str(word), keys))
             )
+        if item is None and noun != "parameter" and not where.startswith("press"):
+            continue  # Python's way to leave a key out. For a parameter, None can be a value.
         if key in spelt:
             raise InputError(f"{key} is given twice{' in ' + where if where else ''}")
         spelt[key] = item
@@ -112,6 +127,13 @@ def refuse_slipped(word: str, value: object, where: str) -> None:
             f"{key} = {shown(value)} stands under {where}, but is a top-level key. "
             "Move it above the first [table]."
         )
+
+
+def _refuse_commas(text: str, key: str, whole: bool) -> None:
+    if re.fullmatch(r"\s*-?[\d.]+(,\s*[\d.]+)+\s*", text):
+        advice = comma_advice(text.strip(), whole)
+        advice = advice or f"To try several values, write sweep.{key}=[{text.strip()}]."
+        raise InputError(f"{key} = {shown(text)} is not a number. {advice}")
 
 
 def _home_of(word: str, where: str) -> str | None:

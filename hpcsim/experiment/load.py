@@ -76,6 +76,7 @@ def load_experiment(
         if part:
             raise InputError("--part needs a seed in the experiment, so that all parts share it")
         document["seed"] = secrets.randbelow(10**15) if seed is None else seed
+    _check_replicas(document, axes)
     folder = source.path.parent if source.path else Path()
 
     points, positions, seen = [], [], set()
@@ -96,7 +97,7 @@ def load_experiment(
             raise InputError(f"the sweep has the point {identity} twice (or a decimal comma?)")
         seen.add(identity)
         positions.append(SweepPosition(number, values, _stream_key(points[-1], settings, swept)))
-    _check_together(points)
+    _check_species(points)
     total, share = len(points), _share(part, len(points))
     points, positions = points[share], positions[share]
     if points[0].control:
@@ -112,7 +113,7 @@ def _apply(
     for key in [key for key in overrides if match_name(key, ["model"])]:
         written = assign(written, ("model",), overrides.pop(key))
     definition = Definition.read(written)
-    parameters = list(definition.parameters)
+    parameters = definition.parameters
     for word, value in written.items():
         if (name := match_name(word, parameters)) and not match_name(word, fields.SHADOWED):
             raise InputError(f"{name} = {shown(value)} is a parameter: put it under [parameters]")
@@ -126,14 +127,14 @@ def _apply(
         if path == ("initial",) and isinstance(value, str):
             value = os.path.abspath(os.path.expanduser(value))  # typed here, not beside the file
         if path == ("sweep",):
-            axes = sweep.read_axes(value, parameters)
+            axes = sweep.read_axes(value or {}, parameters)
         elif path[0] == "sweep":
             axes = sweep.override(axes, sweep.read_key(path[1], value, parameters))
         elif any(path == one.path for axis in axes for one in axis):
             axes = sweep.override(axes, sweep.Swept(key, path, [value]))
         else:
             document = _assign(document, path, value, definition)
-    return document, definition, axes
+    return fields.table(document, "", fields.TOP_LEVEL), definition, axes
 
 
 def _assign(document: Document, path: KeyPath, value: object, definition: Definition) -> Document:
@@ -167,12 +168,19 @@ def _all_species(points: list[Point]) -> list[str]:
     return max((list(point.model.species) for point in points), key=len)
 
 
-def _check_together(points: list[Point]) -> None:
+def _check_species(points: list[Point]) -> None:
     longest = _all_species(points)
     if any(list(point.model.species) != longest[: len(point.model.species)] for point in points):
         raise InputError("the points of a sweep may add species, but not rename or reorder them")
-    total = len(points) * max(point.replicas for point in points)
-    total *= 2 if points[0].control else 1
+
+
+def _check_replicas(document: Document, axes: list[sweep.Axis]) -> None:
+    """Before the points are made, which takes a while if there are many."""
+    swept = [one.values for axis in axes for one in axis if one.path == ("replicas",)]
+    given = swept[0] if swept else [document.get("replicas", 1)]
+    most = max(fields.whole(value, "replicas", 1, limits.MOST_REPLICAS) for value in given)
+    total = sweep.count_points(axes) * most
+    total *= 2 if fields.flag(document.get("control", False), "control") else 1
     if total > limits.MOST_REPLICAS:
         raise InputError(
             f"{total:,} replicas in all are over the limit of {limits.MOST_REPLICAS:,}"

@@ -1,11 +1,14 @@
 """The dotted keys that `--set` and `[sweep]` take."""
 
+import re
 from collections.abc import Iterable, Mapping
 from typing import cast
 
+from hpcsim.engines.interface import Parameter
 from hpcsim.errors import InputError, choose_name, match_name, shown
 from hpcsim.experiment import fields
 from hpcsim.experiment.fields import Key
+from hpcsim.experiment.text import WHOLE_KEYS
 
 KeyPath = tuple[str, ...]
 
@@ -40,11 +43,17 @@ def resolve(key: str, parameters: Iterable[str]) -> KeyPath:
     return tuple(path)
 
 
+def takes_whole_numbers(path: KeyPath, parameters: Mapping[str, Parameter]) -> bool:
+    if path[0] in ("parameters", "press") and path[-1] in parameters:
+        return parameters[path[-1]].whole
+    return bool(re.fullmatch(WHOLE_KEYS, path[-1])) and path != ("initial", path[-1])
+
+
 def look_up(node: object, path: KeyPath) -> object:
-    """The value at a path that is known to exist."""
+    """The value at a path that is known to be valid."""
     for key in path:
         if isinstance(node, dict):
-            node = node[match_name(key, node)]
+            node = node.get(match_name(key, node))
         else:
             node = fields.listed(node)[int(key) - 1]
     return node

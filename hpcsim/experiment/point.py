@@ -155,6 +155,9 @@ def read_point(document: Document, definition: Definition, folder: Path) -> Poin
 def _shape(size: object) -> Shape:
     sides = fields.listed(size)
     if len(sides) != (2 if isinstance(size, list) else 1):
-        raise InputError(f"size = {shown(size)} must be one number, or [rows, columns]")
+        raise InputError(
+            f"size = {shown(size)} must be one number, or [rows, columns]. To try several, move "
+            "it under [sweep], or use --set sweep.size=..."
+        )
     checked = [fields.whole(side, "size", 2, limits.LONGEST_SIDE) for side in sides]
     return checked[0], checked[-1]

@@ -10,7 +10,7 @@ from hpcsim.experiment import fields, limits
 # After a perturbation, extra counts lie this many times closer than the time that has passed.
 _CLOSENESS = 8
 
-_SpanKey = Literal["from", "to", "every"]
+_SpanKey = Literal["from", "to", "every", "step"]
 _SPAN: tuple[_SpanKey, ...] = get_args(_SpanKey)
 
 
@@ -48,7 +48,9 @@ def _snapshot_times(given: object, steps: int) -> list[int]:
     times: Sequence[int]
     if isinstance(given, Mapping):
         span = fields.table(given, "record.snapshots", _SPAN)
-        every = fields.whole(span.get("every", 1), "record.snapshots: every", 1, limits.MOST_STEPS)
+        every = fields.whole(
+            span.get("every", span.get("step", 1)), "record.snapshots: every", 1, limits.MOST_STEPS
+        )
         times = range(time(span.get("from", 0)), time(span.get("to", steps)) + 1, every)
         if not times:
             raise InputError(f"record.snapshots = {shown(given)} ends before it starts")

@@ -1,7 +1,10 @@
 """Where an experiment comes from: a file, a preset, or a mapping in Python."""
 
+import itertools
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from decimal import Decimal
+from fractions import Fraction
 from pathlib import Path
 from typing import NamedTuple
 
@@ -39,7 +42,13 @@ def show_preset(name: str) -> str:
 def read_source(source: ExperimentSource) -> Source:
     if isinstance(source, Mapping):
         return Source("experiment", plain_table(source))
-    name = os.fspath(source)
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(
+            f"the experiment must be a file's or a preset's name, or a dict, not {shown(source)}"
+        )
+    name = os.path.expanduser(source)
+    if "\n" in name and "=" in name:  # the text of a file, as `show_preset` gives it
+        return Source("experiment", parse_toml(name), name)
     if not os.path.exists(name) or os.path.isdir(name):
         presets = list_presets()
         if preset := match_name(name, presets):
@@ -64,15 +73,28 @@ def read_source(source: ExperimentSource) -> Source:
 
 
 def plain_table(table: Mapping[str, object]) -> dict[str, object]:
-    return {str(key): plain(item) for key, item in table.items()}
+    """Python's own kinds of values as what TOML would give. A start lattice stays an array."""
+    return {
+        str(key): item if _is_lattice(key, item) else _plain(item) for key, item in table.items()
+    }
 
 
-def plain(value: object) -> object:
-    """Python's tuples, paths and numpy values as what TOML would give."""
+def _is_lattice(key: object, value: object) -> bool:
+    return bool(match_name(str(key), ["initial"])) and getattr(value, "ndim", 0) > 1
+
+
+def _plain(value: object) -> object:
     if isinstance(value, Mapping):
-        return plain_table(value)
-    if isinstance(value, list | tuple | range):
-        return [plain(item) for item in value]
+        return {str(key): _plain(item) for key, item in value.items()}
     if isinstance(value, os.PathLike):
         return os.fspath(value)
-    return value.tolist() if hasattr(value, "tolist") else value
+    if hasattr(value, "__array__") and not isinstance(value, type):  # numpy, pandas or xarray
+        return value.__array__().tolist()
+    if isinstance(value, Fraction | Decimal):
+        return float(value)
+    if isinstance(value, Iterable) and not isinstance(value, str | bytes):
+        items = [_plain(item) for item in itertools.islice(value, limits.LONGEST_LIST + 1)]
+        if len(items) > limits.LONGEST_LIST:
+            raise InputError(f"a list is over the limit of {limits.LONGEST_LIST:,} values")
+        return sorted(items, key=repr) if isinstance(value, set | frozenset) else items
+    return value

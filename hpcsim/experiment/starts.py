@@ -1,4 +1,4 @@
-"""`[initial]`: densities, exact counts, or a lattice in a `.npy` file."""
+"""`[initial]`: densities, exact counts, or a whole lattice."""
 
 import functools
 import hashlib
@@ -24,27 +24,39 @@ _BAND = 2**22
 Stated = dict[str, float | dict[str, int] | str]
 
 
-class LatticeFile:
-    """An array on disk. Each read maps it afresh, so that no rank ever holds all of it."""
+class Lattice:
+    """A start that is given site by site."""
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        try:
-            with path.open("rb") as file:
-                np.lib.format.read_magic(file)
-            array = np.load(path, mmap_mode="r")
-        except OSError as error:
-            raise InputError(f"cannot read the start lattice {path}: {error.strerror}") from None
-        except (ValueError, EOFError, SyntaxError):
-            raise InputError(f"{path} is not a whole .npy file of numbers") from None
+    def __init__(self, source: Path | Array) -> None:
+        """A file is mapped afresh for each read, so that no rank ever holds all of it."""
+        self._source = source
+        self.path = source if isinstance(source, Path) else None
+        self.name = str(self.path or "the array given as initial")
+        array = self._array()
         if array.dtype.kind not in "biuf" or array.ndim not in (2, 3) or not array.size:
-            raise InputError(f"{path} holds {array.dtype} of shape {array.shape}, not a lattice")
+            raise InputError(
+                f"{self.name} holds {array.dtype} of shape {array.shape}, not a lattice"
+            )
         self.shape: tuple[int, ...] = array.shape
         self.largest, self.totals = np.zeros((2, math.prod(self.shape[:-2])))
         self.digest = self._scan()
 
     def read(self, rect: Rect) -> Array:
-        return np.array(np.load(self.path, mmap_mode="r")[(..., *rect.slices)])
+        return np.array(self._array()[(..., *rect.slices)])
+
+    def _array(self) -> Array:
+        if not isinstance(self._source, Path):
+            return self._source
+        try:
+            with self._source.open("rb") as file:
+                np.lib.format.read_magic(file)
+            return np.load(self._source, mmap_mode="r")
+        except OSError as error:
+            raise InputError(
+                f"cannot read the start lattice {self.name}: {error.strerror}"
+            ) from None
+        except (ValueError, EOFError, SyntaxError):
+            raise InputError(f"{self.name} is not a whole .npy file of numbers") from None
 
     def _scan(self) -> str:
         digest = hashlib.sha256()
@@ -55,7 +67,7 @@ class LatticeFile:
             if band.dtype.kind == "f":
                 wrong |= band != np.floor(band)
             if wrong.any():
-                raise InputError(f"{self.path} holds {band[wrong][0]}, not a species or a count")
+                raise InputError(f"{self.name} holds {band[wrong][0]}, not a species or a count")
             self.largest = np.maximum(self.largest, band.max(axis=1))
             self.totals += band.sum(axis=1, dtype=np.float64)
             digest.update(np.ascontiguousarray(band.T, "<u4").data)
@@ -66,7 +78,8 @@ def read_start(initial: object, model: Model, domain: Domain, folder: Path) -> t
     """The start, and how the results file states it."""
     count = len(model.species)
     densities, counts = np.zeros(count), np.full(count, -1)
-    if isinstance(initial, str):
+    rows = isinstance(initial, list) and initial and isinstance(initial[0], list)
+    if rows or isinstance(initial, str) or hasattr(initial, "__array__"):
         lattice = _lattice(initial, model, domain, folder)
         if not model.one_a_site:
             densities = lattice.totals / domain.sites
@@ -124,7 +137,29 @@ def _fill(
         densities[model.species.index(name)] += max(0, left) / len(fillers)
 
 
-def _lattice(name: str, model: Model, domain: Domain, folder: Path) -> LatticeFile:
+def _lattice(given: object, model: Model, domain: Domain, folder: Path) -> Lattice:
+    if isinstance(given, str):
+        lattice, name = _lattice_file(given, folder), f"initial = {shown(given)}"
+    else:
+        try:
+            lattice, name = Lattice(np.asarray(given)), "the array given as initial"
+        except InputError:
+            raise
+        except ValueError:
+            raise InputError("the rows given as initial are not all of one length") from None
+    wanted = domain.shape if model.one_a_site else (len(model.species), *domain.shape)
+    if lattice.shape != wanted:
+        what = "a species index" if model.one_a_site else "a plane of counts for each species"
+        raise InputError(f"{name} has shape {lattice.shape}, but size needs {wanted}: {what}")
+    if model.one_a_site and lattice.largest[0] >= len(model.species):
+        key = ", ".join(f"{i} = {species}" for i, species in enumerate(model.species))
+        raise InputError(f"{name} holds {lattice.largest[0]:g}; species are {key}")
+    if model.cover and lattice.largest[-1] > 1:
+        raise InputError(f"{name} has more than one {model.cover} on a site")
+    return lattice
+
+
+def _lattice_file(name: str, folder: Path) -> Lattice:
     if "\0" in name:
         raise InputError(f"initial = {shown(name)} is not a file name")
     path = (folder / os.path.expanduser(name)).absolute()
@@ -132,22 +167,10 @@ def _lattice(name: str, model: Model, domain: Domain, folder: Path) -> LatticeFi
         stamp = path.stat()
     except OSError as error:
         raise InputError(f"cannot read the start lattice {path}: {error.strerror}") from None
-    lattice = _scanned(path, stamp.st_mtime_ns, stamp.st_size)
-    wanted = domain.shape if model.one_a_site else (len(model.species), *domain.shape)
-    if lattice.shape != wanted:
-        what = "a species index" if model.one_a_site else "a plane of counts for each species"
-        raise InputError(
-            f"initial = {shown(name)} has shape {lattice.shape}, but size needs {wanted}: {what}"
-        )
-    if model.one_a_site and lattice.largest[0] >= len(model.species):
-        key = ", ".join(f"{i} = {species}" for i, species in enumerate(model.species))
-        raise InputError(f"initial = {shown(name)} holds {lattice.largest[0]:g}; species are {key}")
-    if model.cover and lattice.largest[-1] > 1:
-        raise InputError(f"initial = {shown(name)} has more than one {model.cover} on a site")
-    return lattice
+    return _scanned(path, stamp.st_mtime_ns, stamp.st_size)
 
 
 @functools.lru_cache(maxsize=16)
-def _scanned(path: Path, modified: int, size: int) -> LatticeFile:
+def _scanned(path: Path, modified: int, size: int) -> Lattice:
     """Every point of a sweep asks for the same file."""
-    return LatticeFile(path)
+    return Lattice(path)

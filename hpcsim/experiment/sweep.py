@@ -3,16 +3,14 @@
 import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Literal, NamedTuple, get_args
+from typing import NamedTuple
 
-import numpy as np
-
+from hpcsim.engines.interface import Parameter
 from hpcsim.errors import InputError, match_name, shown
 from hpcsim.experiment import fields, limits
-from hpcsim.experiment.paths import KeyPath, resolve
+from hpcsim.experiment.paths import KeyPath, resolve, takes_whole_numbers
+from hpcsim.experiment.ranges import is_range, read_range
 
-_RangeKey = Literal["from", "to", "count", "log"]
-_RANGE: tuple[_RangeKey, ...] = get_args(_RangeKey)
 _NOT_SWEPT = ("model", "species", "paired", "sweep", "control", "background")
 
 
@@ -26,7 +24,7 @@ class Swept(NamedTuple):
 Axis = list[Swept]
 
 
-def read_axes(sweep: object, parameters: list[str]) -> list[Axis]:
+def read_axes(sweep: object, parameters: Mapping[str, Parameter]) -> list[Axis]:
     if not isinstance(sweep, Mapping):
         raise InputError(f"[sweep] must be a table, not {shown(sweep)}")
     axes: list[Axis] = []
@@ -42,7 +40,7 @@ def read_axes(sweep: object, parameters: list[str]) -> list[Axis]:
     return axes
 
 
-def read_key(key: str, value: object, parameters: list[str]) -> Swept:
+def read_key(key: str, value: object, parameters: Mapping[str, Parameter]) -> Swept:
     try:
         path = resolve(key, parameters)
     except InputError as error:
@@ -51,11 +49,16 @@ def read_key(key: str, value: object, parameters: list[str]) -> Swept:
     if not isinstance(value, list | Mapping):
         fields.refuse_slipped(key, value, "[sweep], which takes lists")
         raise InputError(
-            f"[sweep] {label} = {shown(value)} must be a list or {{ from, to, count }}"
+            f"[sweep] {label} = {shown(value)} must be a list in square brackets, such as "
+            "[0.1, 0.2], or a range such as { from = 0, to = 1, step = 0.1 }"
         )
     if path[0] in _NOT_SWEPT:
         raise InputError(f"{label} cannot be swept: run one experiment for each")
-    values = value if isinstance(value, list) else _range(value, label)
+    values = (
+        value
+        if isinstance(value, list)
+        else read_range(value, label, takes_whole_numbers(path, parameters))
+    )
     if not values:
         raise InputError(f"[sweep] {label} has no values")
     return Swept(label, path, values)
@@ -75,11 +78,15 @@ def override(axes: list[Axis], new: Swept) -> list[Axis]:
     return changed
 
 
-def combinations(axes: list[Axis]) -> Iterator[list[tuple[Swept, object]]]:
-    """Each point's values. The last axis changes fastest."""
+def count_points(axes: list[Axis]) -> int:
     count = math.prod(len(axis[0].values) for axis in axes)
     if count > limits.MOST_POINTS:
         raise InputError(f"the sweep has {count:,} points, and the limit is {limits.MOST_POINTS:,}")
+    return count
+
+
+def combinations(axes: list[Axis]) -> Iterator[list[tuple[Swept, object]]]:
+    """Each point's values. The last axis changes fastest."""
     for indices in itertools.product(*(range(len(axis[0].values)) for axis in axes)):
         yield [
             (swept, swept.values[i])
@@ -88,7 +95,7 @@ def combinations(axes: list[Axis]) -> Iterator[list[tuple[Swept, object]]]:
         ]
 
 
-def _tied(table: object, parameters: list[str]) -> Axis:
+def _tied(table: object, parameters: Mapping[str, Parameter]) -> Axis:
     if not isinstance(table, Mapping) or not table:
         raise InputError("[sweep.together] must be a table of keys with equally many values")
     axis = [read_key(key, value, parameters) for key, value in _flatten(table)]
@@ -106,27 +113,7 @@ def _flatten(table: Mapping[str, object], prefix: str = "") -> Iterator[tuple[st
     """TOML reads an unquoted `press.1.m` as nested tables."""
     for word, value in table.items():
         inner = value if isinstance(value, Mapping) and prefix.count(".") < 4 else {}
-        if inner and not any(match_name(str(key), ("from", "to")) for key in inner):
+        if inner and not is_range(inner):
             yield from _flatten(inner, f"{prefix}{word}.")
         else:
             yield f"{prefix}{word}", value
-
-
-def _range(table: Mapping[str, object], label: str) -> list[float]:
-    given = fields.table(table, f"the range of {label}", _RANGE)
-    if not {"from", "to", "count"} <= given.keys():
-        raise InputError(f"the range of {label} needs from, to and count")
-    log = fields.flag(given.get("log", False), f"{label}: log")
-    low = 1e-30 if log else -1e30
-    start, end = given["from"], given["to"]
-    first = fields.number(start, f"{label}: from", low, 1e30)
-    last = fields.number(end, f"{label}: to", low, 1e30)
-    count = fields.whole(given["count"], f"{label}: count", 1, limits.MOST_POINTS)
-    if not log and type(start) is int and type(end) is int:
-        stride, rest = divmod(end - start, max(1, count - 1))
-        if not rest:  # whole numbers stay exact, however large
-            return [start + k * stride for k in range(count)]
-    values = (np.geomspace if log else np.linspace)(first, last, count)
-    # Rounded, so that 0.06 in a range is the very point that 0.06 in a list is.
-    noise = 0 if log else 1e-14 * max(abs(first), abs(last))
-    return [float(f"{value:.12g}") if abs(value) > noise else 0.0 for value in values]

@@ -1,6 +1,7 @@
 """From an experiment file's bytes to a TOML document, however the file was saved."""
 
 import codecs
+import json
 import re
 import tomllib
 import unicodedata
@@ -21,18 +22,25 @@ _TYPOGRAPHY = str.maketrans(
 _CAPITALISED = re.compile(r"(?i)(?<=[=\[,])(\s*)(true|false|inf|nan)\b")
 _COMMAS_IN_LIST = re.compile(r"^[^#\n]*\[\s*(\d+,\d+(?:[,;] +\d+(?:,\d+)?)+)\s*\]", re.MULTILINE)
 
+# Quoted text and comments, which the tidying of bare words must pass over.
+_QUOTED = r'''"""(?s:.*?)"""|'{3}(?s:.*?)'{3}|"(?:[^"\\\n]|\\.)*"|'[^'\n]*'|#.*'''
+_BARE_KEY = re.compile(rf"{_QUOTED}|(?<![\w-])([\w-]+)(?=[ \t]*[=.])")
+_BARE_VALUE = re.compile(rf"{_QUOTED}|(?<=[\[,=])\s*([^\[\]{{}},=\"'\s][^\[\]{{}},=]*)(?=[\]}},])")
+
+WHOLE_KEYS = r"(?i:size|steps|replicas|seed|at|count|every|bins|tile|snapshot_replicas)"
+
 _HINTS = [
-    (
-        r"=\s*-?\d+(,\d{3})+\s*(#|$)",
-        "Write a point for a decimal comma, and no comma in thousands.",
-    ),
-    (r"=\s*-?\d+,\d", "That is a decimal comma: write a point."),
+    (r"=\s*-?[\d.]+,\s*[\d.]", "Put a list in square brackets, and write numbers with a point."),
+    (r"=\s*[\d.]+\s*(:|\.\.|to\s)", "Write a range as { from = 0, to = 1, step = 0.1 }."),
+    (r"=\s*\d+\s*(\^|\*\*)", "Write the number out, or as in 1e6."),
+    (r"=\s*\d+( \d{3})+", "Write a number without spaces."),
+    (r"=\s*[\d.]+\s*/\s*[\d.]", "Write a fraction as a decimal, as in 0.25."),
     (r"[=\[,]\s*-?\.\d", "Write a digit before the point, as in 0.5."),
     (r"=\s*-?\d+\.\s*(#|$)", "Write a digit after the point, as in 1.0."),
     (r"=\s*[\d.]+\s*%", "Write a fraction, as in 0.2, not a percentage."),
     (r"=\s*\d+\s*[x\u00d7]\s*\d+", "Write a size as [rows, columns]."),
     (r"=\s*\"[^\"]*\\", "In double quotes a backslash is special: use / or single quotes."),
-    (r"=\s*[^\W\d]", "Put text in double quotes."),
+    (r"[=\[]\s*[^\W\d][^=\]]*(,|$)|=\s*\[?\s*[^\W\d]", "Put text in double quotes."),
     (r"^[^=]*:", "Write key = value."),
     (r"^\s*\[(press|pulse)\]", "For more than one, write [[press]] or [[pulse]] each time."),
 ]
@@ -66,6 +74,9 @@ def parse_toml(text: str) -> dict[str, object]:
         return _loads(text)
     except ValueError:
         tidied = _CAPITALISED.sub(lambda m: m[0].lower(), text.translate(_TYPOGRAPHY))
+        tidied = _BARE_KEY.sub(
+            lambda m: f'"{m[1]}"' if m[1] and not m[1].isascii() else m[0], tidied
+        )
     try:
         return _loads(tidied)
     except ValueError as error:
@@ -73,12 +84,39 @@ def parse_toml(text: str) -> dict[str, object]:
 
 
 def parse_value(text: str) -> object:
-    """The value of a `--set`: as in TOML, but text needs no quotes."""
+    """The value of a `--set`: as in TOML, but text needs no quotes, and .5 is a number."""
+    for attempt in text, _BARE_VALUE.sub(_as_toml, text):
+        try:
+            document = _loads(f"value = {attempt}")
+        except ValueError:
+            continue
+        return document["value"] if len(document) == 1 else text
+    return text.strip()
+
+
+def comma_advice(number: str, whole: bool) -> str | None:
+    """What to write for a number with commas in it. None if it looks like a list."""
+    thousands = re.fullmatch(r"-?[1-9]\d{0,2}(,\d{3})+", number)
+    decimal = re.fullmatch(r"-?\d+,\d+", number) and not whole and not number.endswith(",000")
+    plain, pointed = number.replace(",", ""), number.replace(",", ".")
+    if thousands:
+        return f"Write {plain}, with no comma for thousands" + (
+            f", or {pointed} if that is a decimal comma." if decimal else "."
+        )
+    return f"That is a decimal comma: write {pointed}." if decimal else None
+
+
+def _as_toml(bare: re.Match[str]) -> str:
+    if bare[1] is None:
+        return bare[0]
+    word = bare[1].strip()
+    if re.fullmatch(r"[-+]?(\.\d+|\d+\.)([eE][-+]?\d+)?", word):
+        return repr(float(word))
     try:
-        document = _loads(f"value = {text}")
+        _loads(f"value = {word}")
     except ValueError:
-        return text.strip()
-    return document["value"] if len(document) == 1 else text
+        return json.dumps(word, ensure_ascii=False)
+    return word
 
 
 def _loads(text: str) -> dict[str, object]:
@@ -96,6 +134,8 @@ def _explain(error: ValueError, text: str) -> str:
     number = int(found[2]) if found[2] else len(text.rstrip().split("\n"))
     line = lines[number - 1].strip()
     hint = next((hint for pattern, hint in _HINTS if re.search(pattern, line)), f"{found[1]}.")
+    if written := re.search(rf"({WHOLE_KEYS})?\s*=\s*(-?\d+(,\d+)+)\s*(#|}}|$)", line):
+        hint = comma_advice(written[2], whole=bool(written[1])) or hint
     if "overwrite" in found[1]:
         hint = "This key is given twice."
     return f"line {number}: cannot read {shown(line)}. {hint}"

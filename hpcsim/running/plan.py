@@ -1,7 +1,6 @@
 """`hpcsim plan`: check an experiment and estimate its needs, without starting MPI."""
 
 import math
-import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,6 +12,7 @@ from hpcsim.experiment.source import ExperimentSource, read_source
 from hpcsim.lattice.tiling import Scheme
 from hpcsim.parallel.layout import choose_decompositions
 from hpcsim.parallel.schedule import Phase, schedule
+from hpcsim.running.arguments import Part, PathLike, output_path, read_request, read_whole
 from hpcsim.running.preparation import batches_of
 from hpcsim.running.resources import disk_shortage, node_memory
 from hpcsim.storage.schema import Schema
@@ -42,19 +42,23 @@ def plan(
     ranks: int = 1,
     *,
     overrides: Mapping[str, object] | None = None,
-    part: tuple[int, int] | None = None,
+    part: Part | str | None = None,
     ranks_per_replica: int | None = None,
     memory: str | float | None = None,
-    output: str | os.PathLike[str] | None = None,
+    output: PathLike | None = None,
 ) -> Plan:
     """Validate an experiment as `run` would, and estimate what it needs on `ranks` ranks.
 
     `memory` is what a rank will have, by default this machine's. With `output`, results that do
     not fit on that disk are refused.
     """
+    request = read_request(
+        experiment, output, overrides, part=part, ranks_per_replica=ranks_per_replica
+    )
+    ranks, ranks_per_replica = read_whole(ranks, "--ranks"), request.ranks_per_replica
     if not 1 <= ranks <= _MOST_RANKS:
         raise InputError(f"--ranks {ranks} must be from 1 to {_MOST_RANKS:,}")
-    loaded = load_experiment(read_source(experiment), overrides, part)
+    loaded = load_experiment(read_source(request.experiment), request.overrides, request.part)
     points = loaded.points
     if isinstance(memory, str):
         memory = parse_bytes(memory, "--memory")
@@ -66,7 +70,9 @@ def plan(
         batches_of(loaded, [[range(count)] for count in tasks], {}), decompositions, ranks
     )
     size, needed = Schema(loaded).disk_bytes(), max(split.memory for split in decompositions)
-    shortage = disk_shortage(Path(output or "results.h5").absolute().parent, size)
+    shortage = disk_shortage(
+        next(filter(Path.exists, output_path(request, "results").parents)), size
+    )
     if shortage and output and all(not point.stops for point in points):
         raise InputError(shortage)
 

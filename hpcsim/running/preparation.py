@@ -1,7 +1,6 @@
 """What rank 0 does before the work starts: check, plan, lock, and lay out or reopen the file."""
 
 import os
-from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,9 +9,10 @@ import h5py
 from hpcsim.errors import InputError
 from hpcsim.experiment.load import Experiment, load_experiment
 from hpcsim.experiment.notes import notes_on
-from hpcsim.experiment.source import ExperimentSource, Source, read_source
+from hpcsim.experiment.source import read_source
 from hpcsim.parallel.layout import Decomposition, choose_decompositions
 from hpcsim.parallel.schedule import Batch, Phase, schedule
+from hpcsim.running.arguments import Request, output_path
 from hpcsim.running.resources import disk_shortage
 from hpcsim.running.worker import restart_notice
 from hpcsim.storage import reading
@@ -22,19 +22,6 @@ from hpcsim.storage.format import RUN_SLOTS, RUNS, VERSION, Dataset
 from hpcsim.storage.lock import Lock
 from hpcsim.storage.schema import Schema
 from hpcsim.storage.writers import Extent, explain_failure
-
-
-@dataclass(frozen=True)
-class Request:
-    """What was asked for; see `hpcsim.run`."""
-
-    experiment: ExperimentSource
-    output: str | os.PathLike[str] | None
-    overrides: Mapping[str, object] | None
-    overwrite: bool
-    resume: bool
-    part: tuple[int, int] | None
-    ranks_per_replica: int | None
 
 
 @dataclass(frozen=True)
@@ -59,7 +46,7 @@ def prepare(request: Request, ranks: int, memory: float, locks: list[Lock]) -> J
     if request.overwrite and request.resume:
         raise InputError("--overwrite and --resume contradict each other: give one")
     source = read_source(request.experiment)
-    path = _output_path(request, source)
+    path = output_path(request, source.name)
     seed, version = None, VERSION
     if request.resume and path.exists():
         with reading.open_results(path) as file:
@@ -71,6 +58,7 @@ def prepare(request: Request, ranks: int, memory: float, locks: list[Lock]) -> J
         points, [point.replicas for point in points], ranks, memory, request.ranks_per_replica
     )
     try:
+        path.parent.mkdir(exist_ok=True)
         locks.append(Lock(path))
         notes = list(notes_on(schema.experiment))
         if not (request.resume and path.exists()):
@@ -103,19 +91,6 @@ def batches_of(
         if runs:
             work.append(Batch(index, runs, seconds))
     return work
-
-
-def _output_path(request: Request, source: Source) -> Path:
-    suffix = "-{}-of-{}".format(*request.part) if request.part else ""
-    given = f"{source.name}{suffix}.h5" if request.output is None else os.fspath(request.output)
-    path = Path(os.path.realpath(os.path.expanduser(given)))
-    if os.path.exists(path) and not os.path.isfile(path):
-        raise InputError(f"the output '{given}' is a folder or a device; name a file")
-    if not os.path.isdir(path.parent):
-        raise InputError(f"cannot write {given}: there is no folder {path.parent}")
-    if len(os.fsencode(path.name)) > 240:
-        raise InputError("the output's file name is too long")
-    return path
 
 
 def _create(path: Path, schema: Schema, overwrite: bool) -> list[str]:
@@ -158,6 +133,8 @@ def _open(
         saved = _usable(checkpoints, left, file["last_step"], notes)
     if any(left) and not os.access(path, os.W_OK):
         raise InputError(f"cannot write {path}: Permission denied")
+    if any(left) and reading.is_open_here(path):
+        raise InputError(f"{path} is open in this program, through h5py or xarray: close it first")
     work = batches_of(experiment, left, saved)
     tasks = [sum(map(len, runs)) for runs in left]
     decompositions = choose_decompositions(

@@ -1,21 +1,28 @@
 """A whole run, from top to bottom."""
 
 import math
-import os
 import sys
 import time
 import traceback
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from hpcsim.errors import InputError, RunError
 from hpcsim.experiment.source import ExperimentSource
 from hpcsim.parallel.group import Group
 from hpcsim.parallel.launch import join_world
+from hpcsim.running.arguments import (
+    Duration,
+    Part,
+    PathLike,
+    Request,
+    RunOptions,
+    check_agreement,
+    read_request,
+)
 from hpcsim.running.monitor import Monitor
 from hpcsim.running.plan import describe_layout, describe_work
-from hpcsim.running.preparation import Job, Request, prepare
+from hpcsim.running.preparation import Job, prepare
 from hpcsim.running.progress import Progress
 from hpcsim.running.provenance import RunLog
 from hpcsim.running.recorder import Recorder
@@ -34,27 +41,17 @@ if TYPE_CHECKING:
 CHECKPOINT_SECONDS = 300
 
 
-@dataclass(frozen=True)
-class RunOptions:
-    """How a run is carried out. None of it changes the data."""
-
-    checkpoint_every: float | str | None
-    max_time: float | str | None
-    writer: str
-    quiet: bool
-
-
 def run(
     experiment: ExperimentSource,
-    output: str | os.PathLike[str] | None = None,
+    output: PathLike | None = None,
     *,
     overrides: Mapping[str, object] | None = None,
     overwrite: bool = False,
     resume: bool = False,
-    part: tuple[int, int] | None = None,
+    part: Part | str | None = None,
     ranks_per_replica: int | None = None,
-    checkpoint_every: float | str | None = None,
-    max_time: float | str | None = None,
+    checkpoint_every: Duration | None = None,
+    max_time: Duration | None = None,
     writer: str = "auto",
     quiet: bool = False,
     comm: "MPI.Intracomm | None" = None,
@@ -64,16 +61,25 @@ def run(
     The arguments are those of `hpcsim run`, with `overrides` for `--set`. Under a launcher every
     rank makes this call, or every rank of `comm`. Bad input raises `InputError` on all of them.
     Any other failure raises in a single process, and ends the whole job on several.
+
+    Ctrl-C and TERM first checkpoint the run, and then have their usual effect on the program.
     """
-    request = Request(experiment, output, overrides, overwrite, resume, part, ranks_per_replica)
-    with StopRequest() as stop:
-        world = join_world(comm, need_mpi=writer.lower().startswith("mpi"))
-        try:
-            return run_on(
-                world, stop, request, RunOptions(checkpoint_every, max_time, writer, quiet)
-            )
-        finally:
-            world.free()
+    options = RunOptions(checkpoint_every, max_time, "auto" if writer is None else writer, quiet)
+    given = experiment, output, overrides, overwrite, resume, part, ranks_per_replica
+    stop = StopRequest()
+    try:
+        with stop:
+            world = join_world(comm, need_mpi=str(writer).lower().startswith("mpi"))
+            try:
+                result = run_on(
+                    world, stop, world.everywhere(lambda: read_request(*given)), options
+                )
+                stop.signals.update(*world.gather_all(stop.signals))
+                return result
+            finally:
+                world.free()
+    finally:
+        stop.pass_on()
 
 
 def run_on(world: Group, stop: StopRequest, request: Request, options: RunOptions) -> Status:
@@ -104,6 +110,7 @@ def _run(
         if world.leads and not options.quiet:
             print(text, file=sys.stderr, flush=True)
 
+    check_agreement(world, request, options)
     every, most = options.checkpoint_every, options.max_time
     every = parse_duration(CHECKPOINT_SECONDS if every is None else every, "--checkpoint-every")
     most = parse_duration(math.inf if most is None else most, "--max-time")

@@ -13,8 +13,8 @@ import numpy as np
 
 from hpcsim.errors import InputError
 from hpcsim.parallel.group import Group
-from hpcsim.running.preparation import Request
-from hpcsim.running.run import RunOptions, run_on
+from hpcsim.running.arguments import Request, RunOptions
+from hpcsim.running.run import run_on
 from hpcsim.running.signals import StopRequest
 
 _LONGEST_SECONDS = 600  # it takes a few, but every rank may first have to compile the kernels
@@ -37,8 +37,10 @@ def trial_run(world: Group) -> str:
 
     def run(group: Group, name: str, ranks_per_replica: int) -> Path:
         path = folder / f"{name} on {group.size}.h5"
-        request = Request(trials[name][0], path, None, True, False, None, ranks_per_replica)
-        run_on(group, StopRequest(), request, RunOptions(None, None, "auto", quiet=True))
+        request = Request(
+            trials[name][0], path, overwrite=True, ranks_per_replica=ranks_per_replica
+        )
+        run_on(group, StopRequest(), request, RunOptions(quiet=True))
         return path
 
     def compare(name: str, path: Path) -> None:

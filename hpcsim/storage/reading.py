@@ -34,18 +34,28 @@ class _StoredExperiment(TypedDict):
 
 @contextlib.contextmanager
 def open_results(path: Path) -> Iterator[h5py.File]:
-    try:
-        file = h5py.File(path, "r", locking=False)
-    except OSError as error:
-        damaged = "it is truncated" if "truncated" in str(error) else "it is not an HDF5 file"
-        cause = os.strerror(error.errno) if error.errno else damaged
-        raise InputError(f"cannot read {path} as a results file: {cause}") from None
-    with file:
+    """Through a Python file, so that no lock or open handle of HDF5's own can be in the way."""
+    with contextlib.ExitStack() as opened:
+        try:
+            file = opened.enter_context(h5py.File(opened.enter_context(path.open("rb")), "r"))
+        except OSError as error:
+            damaged = "it is truncated" if "truncated" in str(error) else "it is not an HDF5 file"
+            cause = os.strerror(error.errno) if error.errno else damaged
+            raise InputError(f"cannot read {path} as a results file: {cause}") from None
         if file.attrs.get("format") != FORMAT:
             raise InputError(f"{path} is not an hpcsim results file")
         if (version := file.attrs["format_version"]) > VERSION:
             raise InputError(f"{path} has format version {version}: it needs a newer hpcsim")
         yield file
+
+
+def is_open_here(path: Path) -> bool:
+    """HDF5 cannot write to a file that the same process has opened with other settings."""
+    for handle in h5py.h5f.get_obj_ids(types=h5py.h5f.OBJ_FILE):
+        with contextlib.suppress(OSError, RuntimeError, ValueError, NotImplementedError):
+            if os.path.samestat(os.fstat(handle.get_vfd_handle()), path.stat()):
+                return True
+    return False
 
 
 def stored_seed(file: h5py.File) -> int:

@@ -101,6 +101,10 @@ SAME = {
     "one [press]": changed("[[press]]", "[press]"),
     "2 Beute and an arrow": changed("-> Beute + Beute", "→ 2 Beute"),
     "size as a pair": changed("size = 100", "size = [100, 100]"),
+    "a range by steps": changed("[0.5, 1.0]", "{ from = 0.5, to = 1, step = 0.5 }"),
+    "American spelling": changed("size = 100", 'size = 100\nneighborhood = "von-neumann"'),
+    "a long arrow": changed("-> empty", "--> empty"),
+    "a double arrow": changed("-> empty", "=> empty"),
     "a range": changed("[0.5, 1.0]", "{ from = 0.5, to = 1, count = 2 }"),
 }
 
@@ -151,7 +155,6 @@ REFUSED = [
     (BASE + '[[pulse]]\nat = 6\nremove = 1\nspecies = ["wolf"]', "unknown species 'wolf'"),
     (BASE + "[record]\nsnapshots = [70]", "70", "after the last step"),
     (BASE + 'neighbourhood = "more"', "Did you mean 'moore'"),
-    (BASE + 'neighborhood = "moore"', "Did you mean 'neighbourhood'"),
     (BASE + 'neighbourhood = "well-mixed"\n[update]\nscheme = "tiled"', "cannot be tiled"),
     (BASE + '[sweep]\n"press.1.m" = [1]', "press.1 needs at"),
     (BASE + '[sweep]\n"press.3.m" = [1]', "there is no press.3"),
@@ -271,7 +274,6 @@ def test_own_parameters_may_differ_in_case_alone(load):
 
 def test_what_is_allowed_but_suspicious_gets_a_note(load):
     assert "does not name predator" in next(notes_on(load(BASE + "[initial]\nprey = 0.2")))
-    assert (
-        "no reaction uses the parameter k"
-        in next(notes_on(load(OWN + "reactions = []\n[parameters]\nk = 1")))
+    assert "no reaction uses the parameter k" in next(
+        notes_on(load(OWN + "reactions = []\n[parameters]\nk = 1"))
     )

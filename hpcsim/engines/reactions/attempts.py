@@ -27,7 +27,7 @@ from numpy.typing import NDArray
 from hpcsim.engines.reactions.table import COARSE, LANES, UNROLLED_CUTS, Table
 from hpcsim.engines.sites.tile import Frame
 from hpcsim.kernels.aliases import Array, Kernel, Lanes
-from hpcsim.kernels.jit import bind, kernel, subroutine, unbound
+from hpcsim.kernels.jit import bind, kernel, signed, subroutine, unbound
 from hpcsim.kernels.lanes import (
     aligned_zeros,
     bits,
@@ -102,11 +102,12 @@ def _react(frame: Frame, table: Table, duration: float, stream: Stream, scratch:
         # Carry out, in order, the batch that lies opposite in the ring. The first two rounds have
         # none, and the last has only part of one.
         due = scratch.offsets[uint64(at ^ _AHEAD) :]
-        if _AHEAD < drawn <= attempts + _AHEAD:
+        if _AHEAD < drawn <= attempts + _AHEAD and not len(table.first):
             for k in range(LANES):
                 _attempt(frame.cells, table, due, k)
         elif drawn > _AHEAD:
-            _last_attempts(frame.cells, table, due, attempts % LANES)
+            count = LANES if drawn <= attempts + _AHEAD else attempts % LANES
+            _attempt_slowly(frame.cells, table, due, count, stream)
 
 
 @kernel
@@ -120,9 +121,19 @@ def _attempt(cells: NDArray[np.uint8], table: Table, due: Array, k: int) -> None
 
 
 @subroutine
-def _last_attempts(cells: NDArray[np.uint8], table: Table, due: Array, count: int) -> None:
+def _attempt_slowly(
+    cells: NDArray[np.uint8], table: Table, due: Array, count: int, stream: Stream
+) -> None:
+    """For the last few attempts, and for all of them where the table is searched."""
     for k in range(count):
-        _attempt(cells, table, due, k)
+        if not len(table.first):
+            _attempt(cells, table, due, k)
+        elif due[_CHANNEL + k]:
+            site, partner, draw = due[_SITE + k], due[_PARTNER + k], uniform(stream)
+            at = table.first[signed(cells[site]) * table.species + signed(cells[partner])]
+            while draw >= table.ends[at]:
+                at += 1
+            cells[site], cells[partner] = uint8(table.outcomes[at]), uint8(table.outcomes[at] >> 8)
 
 
 @kernel

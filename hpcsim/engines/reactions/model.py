@@ -40,6 +40,7 @@ class ReactionModel(Model):
                     plain.append(parse_reaction(text, self.species, values, None))
             background, self.background_guessed = self.guess_background(plain), True
         self.empty = background or None
+        self._attempt_rates: dict[tuple[float, ...], float] = {}
         self.network = [
             parse_reaction(text, self.species, values, self.empty) for text in self.reactions
         ]
@@ -54,9 +55,10 @@ class ReactionModel(Model):
         return table.build_table(self._changes(values), len(self.species))
 
     def rate(self, values: Values) -> float:
-        changes = self._changes(values)
-        table.check_size(changes, len(self.species))
-        return table.attempt_rate(changes)
+        key = tuple(values.values())
+        if key not in self._attempt_rates:
+            self._attempt_rates[key] = table.attempt_rate(self._changes(values))
+        return self._attempt_rates[key]
 
     def settled(self, values: Values, counts: Counts, pairs: Counts, sites: int) -> bool:
         reactive = [(a, b) for a, b in self._changes(values) if a <= b]

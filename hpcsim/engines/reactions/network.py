@@ -1,5 +1,6 @@
 """Reactions as users write them: `A + B -> C + D @ rate` and `A -> C @ rate`."""
 
+import functools
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -9,6 +10,9 @@ from hpcsim.errors import InputError, choose_name, match_name, shown
 
 LARGEST_RATE = 1e6
 ARROW = re.compile("[-\N{MINUS SIGN}]>|\N{RIGHTWARDS ARROW}")
+_OTHER_ARROWS = re.compile("[-=\N{MINUS SIGN}\N{EN DASH}\N{EM DASH}]{1,9} ?>|[⟶⇒➔➜]")
+_BOTH_WAYS = re.compile("<[-=]{0,9}>|[↔⇌⇄⇔⟷]")
+_FORM = "write it as 'A + B -> C + D @ rate' or 'A -> C @ rate'"
 _LONGEST_SIDE = 1000  # characters
 _NOTHING = ("0", "\N{EMPTY SET}")  # stand for the background, unless a species is called so
 
@@ -30,7 +34,7 @@ class Reaction:
             if rate < 0:
                 raise InputError(f"the rate is negative ({rate:g})")
             if not rate <= LARGEST_RATE:
-                raise InputError(f"the rate is {rate:g}, and the limit is {LARGEST_RATE:g}")
+                raise InputError(f"the rate is {rate:,.15g}, and the limit is {LARGEST_RATE:,.0f}")
         except InputError as error:
             raise InputError(f"reaction {shown(self.text)}: {error}") from None
         return rate
@@ -39,40 +43,76 @@ class Reaction:
 def parse_reaction(
     text: str, species: Sequence[str], parameters: Iterable[str], background: str | None = None
 ) -> Reaction:
+    return _parse(text, tuple(species), tuple(parameters), background)
+
+
+@functools.lru_cache(maxsize=4096)  # every point of a sweep asks again
+def _parse(
+    text: str, species: tuple[str, ...], parameters: tuple[str, ...], background: str | None
+) -> Reaction:
     # Each word that may stand for a site, and its species.
     words = dict.fromkeys(_NOTHING, species.index(background) if background else -1)
     words |= {name: index for index, name in enumerate(species)}
     try:
         scheme, at, rate = text.partition("@")
-        sides = ARROW.split(scheme)
-        if not at or len(sides) != 2:
-            raise InputError("write it as 'A + B -> C + D @ rate' or 'A -> C @ rate'")
-        before, after = (_side(side, species, words) for side in sides)
+        before, after = _sides(scheme, species, words)
+        if not at:
+            raise InputError(_FORM)
         if -1 in before + after:
             raise NoBackground(
                 "0 and \N{EMPTY SET} mean the background, and there is none. Add a species called "
                 'empty, or name one with background = "..."'
             )
-        if len(before) != len(after) or len(before) > 2:
-            raise InputError(
-                "each side must name one site, or each side two; name an empty site too"
-            )
+        left, right = ([species[i] for i in side] for side in (before, after))
+        _check_sites(left, right, background or species[0])
         parsed = parse_rate(rate.replace("\N{MINUS SIGN}", "-"), parameters)
     except InputError as error:
         raise type(error)(f"reaction {shown(text)}: {error}") from None
-    left, right = (" + ".join(species[i] for i in side) for side in (before, after))
-    return Reaction(f"{left} -> {right} @ {parsed.text}", before, after, parsed)
+    return Reaction(
+        f"{' + '.join(left)} -> {' + '.join(right)} @ {parsed.text}", before, after, parsed
+    )
+
+
+def _sides(scheme: str, species: Sequence[str], words: Mapping[str, int]) -> list[tuple[int, ...]]:
+    """The plain arrow is tried first, since a species' name may end in - or <."""
+    error = InputError(_FORM)
+    for arrow in ARROW, _OTHER_ARROWS:
+        if len(sides := arrow.split(scheme)) == 2:
+            try:
+                return [_side(side, species, words) for side in sides]
+            except InputError as refusal:
+                error = refusal
+    if len(sides := _BOTH_WAYS.split(scheme)) == 2:
+        left, right = (side.strip() for side in sides)
+        raise InputError(
+            f"write each way as a reaction with its own rate: '{left} -> {right} @ ...' and "
+            f"'{right} -> {left} @ ...'"
+        )
+    raise error
+
+
+def _check_sites(before: list[str], after: list[str], empty: str) -> None:
+    sites = max(len(before), len(after), 1)
+    if sites > 2:
+        raise InputError(
+            f"it has {sites} sites, and a reaction has one or two. More need a model in Python"
+        )
+    if len(before) != sites or len(after) != sites:
+        left, right = (" + ".join((side + [empty] * 2)[:sites]) for side in (before, after))
+        raise InputError(
+            f"each side must name the same sites, so name an empty site too: '{left} -> {right}'"
+        )
 
 
 def _side(text: str, species: Sequence[str], words: Mapping[str, int]) -> tuple[int, ...]:
     if len(text) <= _LONGEST_SIDE and (whole := _as_names(text, words)):
         return whole
     found: list[int] = []
-    for word in text.split("+"):
-        twice = re.fullmatch(r"\s*2\s*\*?\s*(\D.*)", word)
-        name = (twice[1] if twice else word).strip()
+    for word in text.split("+") if text.strip() else []:
+        several = re.fullmatch(r"\s*([1-9])\s*\*?\s*([^\d\s].*)", word)
+        name = (several[2] if several else word).strip()
         name = name if name in words else choose_name(name, species, "unknown species")
-        found += [words[name]] * (2 if twice else 1)
+        found += [words[name]] * (int(several[1]) if several else 1)
     return tuple(found)
 
 

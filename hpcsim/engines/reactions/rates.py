@@ -61,7 +61,10 @@ def parse_rate(text: str, parameters: Iterable[str]) -> Rate:
     if len(text) > LONGEST:
         raise InputError(f"the rate is longer than the limit of {LONGEST} characters")
     if re.search(r"\d,\d", text):
-        raise InputError(f"the rate {shown(text)} has a decimal comma: write a point")
+        raise InputError(
+            f"the rate {shown(text)} has a comma: write a point for a decimal comma, and nothing "
+            "between thousands"
+        )
     if re.search(r"[^\w .+\-*/^()]", text):
         raise InputError(f"cannot read the rate {shown(text)}: {_ALLOWED}")
 

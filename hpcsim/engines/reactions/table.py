@@ -6,8 +6,12 @@ reactions describe, with the fewest attempts: 1 + m/2 a site for prey-predator.
 
 An attempt also draws a number in [0, 1). The places where any pair's outcome changes cut that
 interval into channels, and the table has one outcome for each channel and pair.
+
+With many species and many different rates, such a table would not fit in memory. It then has a
+single channel, and each attempt searches its own pair's outcomes, which is slower.
 """
 
+import itertools
 import math
 from collections import defaultdict
 from collections.abc import Sequence
@@ -17,7 +21,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcsim.engines.reactions.network import Reaction
-from hpcsim.errors import InputError
 from hpcsim.kernels.lanes import aligned_zeros
 
 LANES = 16
@@ -30,6 +33,7 @@ _MOST_ENTRIES = 2**25
 Floats = NDArray[np.float64]
 Pair = tuple[int, int]
 Changes = dict[Pair, dict[Pair, float]]
+Ranked = dict[Pair, list[tuple[Pair, float]]]
 
 
 class Table(NamedTuple):
@@ -38,6 +42,9 @@ class Table(NamedTuple):
     cuts: NDArray[np.float64]  # ascending; channel k + 1 ends at cut k
     coarse_cuts: NDArray[np.int16]  # each cut in units of 1 / COARSE, once for each lane
     outcomes: NDArray[np.uint16]  # at (channel · species + a) · species + b; channel 0 is idle
+    # For searching, and otherwise empty. `outcomes` then lists each pair's, and last, no change.
+    first: NDArray[np.int64]  # where each pair's outcomes start
+    ends: NDArray[np.float64]  # where each outcome's share of [0, 1) ends
 
 
 def bond_rates(reactions: Sequence[Reaction], rates: Sequence[float], species: int) -> Changes:
@@ -60,18 +67,9 @@ def attempt_rate(changes: Changes) -> float:
     return max((math.fsum(outcomes.values()) for outcomes in changes.values()), default=0.0)
 
 
-def check_size(changes: Changes, species: int) -> None:
-    most = min(_MOST_CUTS, _MOST_ENTRIES // species**2)
-    if sum(map(len, changes.values())) > most and len(_cut(changes)[2]) > most:
-        raise InputError(
-            f"the reactions make more than {most:,} different sums of rates for pairs of sites, "
-            f"which is the limit for {species} species"
-        )
-
-
 def _cut(
     changes: Changes,
-) -> tuple[dict[Pair, list[tuple[Pair, float]]], dict[Pair, Floats], Floats]:
+) -> tuple[Ranked, dict[Pair, Floats], Floats]:
     """Each pair's outcomes in order, where their shares of [0, 1) end, and all those ends."""
     rate = attempt_rate(changes)
     # Rare outcomes come first, where floating point resolves them best. The order of the
@@ -87,6 +85,8 @@ def _cut(
 
 def build_table(changes: Changes, species: int) -> Table:
     ranked, ends, cuts = _cut(changes)
+    if len(cuts) > min(_MOST_CUTS, _MOST_ENTRIES // species**2):
+        return _searched_table(ranked, ends, attempt_rate(changes), species)
     starts = np.concatenate([[0.0], cuts])
 
     a, b = np.indices((species, species))
@@ -95,7 +95,22 @@ def build_table(changes: Changes, species: int) -> Table:
         choices = np.array([c | d << 8 for (c, d), _ in items] + [outcomes[0][pair]])
         outcomes[1:, pair[0], pair[1]] = choices[np.searchsorted(ends[pair], starts, "right")]
 
+    unused = np.zeros(0, np.int64), np.zeros(0)
+    return Table(attempt_rate(changes), species, cuts, _coarse(cuts), outcomes.ravel(), *unused)
+
+
+def _searched_table(ranked: Ranked, ends: dict[Pair, Floats], rate: float, species: int) -> Table:
+    first, all_ends, outcomes = [], list[float](), list[int]()
+    for a, b in itertools.product(range(species), repeat=2):
+        first.append(len(outcomes))
+        outcomes += [c | d << 8 for (c, d), _ in ranked.get((a, b), [])] + [a | b << 8]
+        all_ends += [*ends.get((a, b), []), math.inf]
+    cuts, arrays = np.zeros(0), (np.array(outcomes, np.uint16), np.array(first), np.array(all_ends))
+    return Table(rate, species, cuts, _coarse(cuts), *arrays)
+
+
+def _coarse(cuts: Floats) -> NDArray[np.int16]:
     coarse = aligned_zeros(max(len(cuts), UNROLLED_CUTS) * LANES, np.int16)
     coarse[:] = COARSE
     coarse[: len(cuts) * LANES] = np.repeat(np.floor(cuts * COARSE), LANES)
-    return Table(attempt_rate(changes), species, cuts, coarse, outcomes.ravel())
+    return coarse
