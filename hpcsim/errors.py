@@ -12,6 +12,10 @@ class InputError(ValueError):
     """What was asked for cannot be run. Nothing has been changed. The command exits with 2."""
 
 
+class ModelError(InputError):
+    """A mistake in a user's model. Unlike other bad input, it may show on one rank, mid-run."""
+
+
 class RunError(RuntimeError):
     """The run failed on the way. What was marked done is whole. The command exits with 1."""
 

@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import ClassVar, NamedTuple, Protocol
+from typing import ClassVar, Literal, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -90,6 +90,11 @@ class Model(ABC):
     background_guessed: bool = False
     fillers: Sequence[str] = ()  # species that share the sites which a start leaves
     unbounded: ClassVar[bool] = False  # whether the population needs a limit
+
+    @property
+    def checked(self) -> Literal[True] | None:
+        """Whether kernels check what the rules ask of them, as they do for all but our own."""
+        return None if type(self).__module__.startswith("hpcsim.") else True
 
     @property
     def cover(self) -> str | None:

@@ -3,7 +3,10 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
 
+from hpcsim.authoring.checks import check_model
+from hpcsim.authoring.files import ModelFile, names_a_file, read_model_file
 from hpcsim.engines.interface import Model, Parameter, Values
 from hpcsim.engines.reactions.model import ReactionModel
 from hpcsim.engines.reactions.network import ARROW
@@ -24,18 +27,24 @@ class Definition:
     name: str
     kind: type[Model]
     parameters: Mapping[str, Parameter]
+    file: ModelFile | None = None
     version: int = VERSION  # of the results format, whose meaning of the keys applies
 
     @classmethod
-    def read(cls, document: Mapping[str, object]) -> "Definition":
-        """`document` need not have been checked yet."""
+    def read(cls, document: Mapping[str, object], folder: Path) -> "Definition":
+        """`document` need not have been checked yet. A model's file is looked for in `folder`."""
         top = {match_name(str(word), fields.TOP_LEVEL): item for word, item in document.items()}
         if "model" not in top:
             raise missing("model", document)
-        name, kind = find_model(top["model"])
+        file = None
+        if isinstance(word := top["model"], str) and names_a_file(word):
+            file, name, kind = read_model_file(word, folder)
+        else:
+            name, kind = find_model(word)
         if kind is not OwnReactions:
-            return cls(name, kind, kind.parameters)
-        given = top.get("parameters", {})
+            check_model(kind)
+            return cls(name, kind, kind.parameters, file)
+        given = top.get("parameters") or {}
         if not isinstance(given, Mapping):
             raise InputError(f"[parameters] must be a table, not {shown(given)}")
         for word, value in given.items():

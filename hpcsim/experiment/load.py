@@ -8,7 +8,9 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
-from hpcsim.errors import InputError, match_name, shown
+from hpcsim.authoring.files import ModelFile, source_of
+from hpcsim.authoring.mistakes import explaining_mistakes
+from hpcsim.errors import InputError, ModelError, match_name, shown
 from hpcsim.experiment import fields, limits, sweep
 from hpcsim.experiment.definition import Definition
 from hpcsim.experiment.fields import Document
@@ -33,6 +35,9 @@ class SweepPosition(NamedTuple):
 
 @dataclass(frozen=True)
 class Experiment:
+    # This comes first: on another rank, unpickling it defines the class that the points name.
+    model_file: ModelFile | None
+    model_source: dict[str, str]  # a user's code, by the name of its file or function
     source: Source
     swept: dict[str, KeyPath]  # by label
     axes: list[list[str]]
@@ -54,7 +59,8 @@ class Experiment:
             for point, position in zip(self.points, self.positions, strict=True)
         ]
         paths = {label: ".".join(path) for label, path in self.swept.items()}
-        return dumps({"swept": paths, "axes": self.axes, "points": points})
+        code = {"model_source": self.model_source} if self.model_source else {}
+        return dumps({"swept": paths, "axes": self.axes, "points": points} | code)
 
 
 def load_experiment(
@@ -68,7 +74,8 @@ def load_experiment(
 
     `version` is the format of the file that is resumed, which is finished as it was begun.
     """
-    document, definition, axes = _apply(source.document, plain_table(overrides or {}))
+    folder = source.path.parent if source.path else Path()
+    document, definition, axes = _apply(source.document, plain_table(overrides or {}), folder)
     definition = replace(definition, version=version)
     swept = {one.label: one.path for axis in axes for one in axis}
     unseeded = "seed" not in document and ("seed",) not in swept.values()
@@ -77,7 +84,6 @@ def load_experiment(
             raise InputError("--part needs a seed in the experiment, so that all parts share it")
         document["seed"] = secrets.randbelow(10**15) if seed is None else seed
     _check_replicas(document, axes)
-    folder = source.path.parent if source.path else Path()
 
     points, positions, seen = [], [], set()
     for number, combination in enumerate(sweep.combinations(axes)):
@@ -85,7 +91,10 @@ def load_experiment(
         try:
             for key, value in combination:
                 one = _assign(one, key.path, value, definition)
-            points.append(read_point(one, definition, folder))
+            with explaining_mistakes(definition.kind):
+                points.append(read_point(one, definition, folder))
+        except ModelError:
+            raise
         except InputError as error:
             where = ", ".join(f"{key.label} = {shown(value)}" for key, value in combination)
             raise InputError(f"{error} (at the sweep's {where})" if where else error) from None
@@ -104,15 +113,19 @@ def load_experiment(
         points += [point.unperturbed() for point in points]
         positions += [one._replace(number=total + one.number, control=True) for one in positions]
     labels = [[one.label for one in axis] for axis in axes]
-    return Experiment(source, swept, labels, points, positions, unseeded and seed is None, version)
+    code = definition.file.texts if definition.file else source_of(definition.kind)
+    drawn = unseeded and seed is None
+    return Experiment(
+        definition.file, code, source, swept, labels, points, positions, drawn, version
+    )
 
 
 def _apply(
-    written: dict[str, object], overrides: dict[str, object]
+    written: dict[str, object], overrides: dict[str, object], folder: Path
 ) -> tuple[Document, Definition, list[sweep.Axis]]:
     for key in [key for key in overrides if match_name(key, ["model"])]:
-        written = assign(written, ("model",), overrides.pop(key))
-    definition = Definition.read(written)
+        written, folder = assign(written, ("model",), overrides.pop(key)), Path()
+    definition = Definition.read(written, folder)
     parameters = definition.parameters
     for word, value in written.items():
         if (name := match_name(word, parameters)) and not match_name(word, fields.SHADOWED):

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 
+from hpcsim.authoring.checks import doubts_about
 from hpcsim.experiment.background import background_note
 from hpcsim.experiment.load import Experiment
 from hpcsim.experiment.text import WHOLE_KEYS
@@ -16,6 +17,7 @@ def notes_on(experiment: Experiment) -> Iterator[str]:
         yield f"seed = {first.seed} was drawn, and is stored with the results"
     if odd := re.search(rf"^\s*({WHOLE_KEYS} *= *(\d+)\.000)\b", experiment.source.text, re.M):
         yield f"{odd[1]} is read as {odd[2]}. If thousands were meant, write {odd[2]}000"
+    yield from doubts_about(type(model))
     absent = [name for name in model.initial if name not in first.initial]
     if absent and first.start.lattice is None:
         yield f"[initial] does not name {' or '.join(absent)}, so there is none at the start"

@@ -15,6 +15,7 @@ import numpy as np
 from numba.extending import register_jitable
 
 from hpcsim.kernels.aliases import Kernel
+from hpcsim.kernels.freezing import DECORATORS, fingerprint, frozen, is_users_kernel
 
 _Function = TypeVar("_Function", bound=Kernel)
 
@@ -31,12 +32,14 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrap
 def kernel(function: _Function) -> _Function:
     """Let compiled code call this function. It works on what it is given, and makes no arrays."""
     register_jitable(forceinline=True, **_OPTIONS)(function)
+    DECORATORS[function] = kernel
     return function
 
 
 def subroutine(function: _Function) -> _Function:
     """A kernel that is large or seldom called, and so is not copied into its callers."""
     register_jitable(**_OPTIONS)(function)
+    DECORATORS[function] = subroutine
     return function
 
 
@@ -69,15 +72,25 @@ def bind(template: Kernel, **callees: Kernel) -> Kernel:
 
     Passing kernels as arguments, or closing over them, would defeat numba's disk cache.
     """
-    return _bind(template, tuple(sorted(callees.items())))
+    return _bind(template, tuple((name, *_identified(callees[name])) for name in sorted(callees)))
+
+
+def _identified(function: Kernel) -> tuple[Kernel, str]:
+    """What to compile, and a text that changes whenever its machine code would."""
+    if is_users_kernel(function) and (found := fingerprint(function)):
+        return frozen(cast(types.FunctionType, function)), found
+    module = function.__module__
+    return function, f"{module} {function.__qualname__} {_source_digest(module)}"
 
 
 @functools.cache
-def _bind(template: Kernel, callees: tuple[tuple[str, Kernel], ...]) -> Kernel:
-    names = (f"{f.__module__} {f.__qualname__} {_source_digest(f.__module__)}" for _, f in callees)
-    copy = types.FunctionType(template.__code__, template.__globals__ | dict(callees))
+def _bind(template: Kernel, callees: tuple[tuple[str, Kernel, str], ...]) -> Kernel:
+    scope = template.__globals__ | {name: function for name, function, _ in callees}
+    copy = types.FunctionType(template.__code__, scope)
     # Machine code is cached and linked by name, so each copy needs a name of its own.
-    copy.__qualname__ = f"{template.__qualname__}_{_digest(name.encode() for name in names)}"
+    copy.__qualname__ = (
+        f"{template.__qualname__}_{_digest(text.encode() for _, _, text in callees)}"
+    )
     return subroutine(copy)
 
 

@@ -24,7 +24,10 @@ def find_model(word: object) -> tuple[str, type[Model]]:
     offers = {name: EntryPoint(name, target, GROUP) for name, target in _BUILT_IN.items()}
     if not match_name(str(word), offers):  # looking through all installed packages takes time
         offers = {offer.name: offer for offer in entry_points(group=GROUP)} | offers
-    name = choose_name(word, offers, "unknown model")
+    try:
+        name = choose_name(word, offers, "unknown model")
+    except InputError as error:
+        raise InputError(f'{error} For a class of your own, write "rules.py:MyModel".') from None
     try:
         model = offers[name].load()
     except Exception as error:

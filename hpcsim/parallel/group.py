@@ -89,12 +89,12 @@ class Group:
         lows, highs = zip(*self.gather_all((float(array.min()), float(array.max()))), strict=True)
         return min(lows), max(highs)
 
-    def abort(self, message: str) -> NoReturn:
+    def abort(self, message: str, code: int = 1) -> NoReturn:
         """End every rank. An exception on one would leave the others waiting for ever."""
         print(message, file=sys.stderr, flush=True)
         time.sleep(0.2)  # a launcher may drop what it has not yet forwarded
-        self.comm.Abort(1)
-        raise SystemExit(1)
+        self.comm.Abort(code)
+        raise SystemExit(code)
 
 
 def wait_until(ready: Callable[[], object]) -> None:

@@ -14,6 +14,7 @@ from hpcsim.parallel.layout import choose_decompositions
 from hpcsim.parallel.schedule import Phase, schedule
 from hpcsim.running.arguments import Part, PathLike, output_path, read_request, read_whole
 from hpcsim.running.preparation import batches_of
+from hpcsim.running.rehearsal import rehearse
 from hpcsim.running.resources import disk_shortage, node_memory
 from hpcsim.storage.schema import Schema
 from hpcsim.units import format_bytes, format_duration, parse_bytes
@@ -66,6 +67,7 @@ def plan(
     decompositions = choose_decompositions(
         points, tasks, ranks, memory or node_memory(), ranks_per_replica
     )
+    rehearse(points)
     phases, seconds = schedule(
         batches_of(loaded, [[range(count)] for count in tasks], {}), decompositions, ranks
     )

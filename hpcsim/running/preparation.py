@@ -13,6 +13,7 @@ from hpcsim.experiment.source import read_source
 from hpcsim.parallel.layout import Decomposition, choose_decompositions
 from hpcsim.parallel.schedule import Batch, Phase, schedule
 from hpcsim.running.arguments import Request, output_path
+from hpcsim.running.rehearsal import rehearse
 from hpcsim.running.resources import disk_shortage
 from hpcsim.running.worker import restart_notice
 from hpcsim.storage import reading
@@ -57,6 +58,7 @@ def prepare(request: Request, ranks: int, memory: float, locks: list[Lock]) -> J
     choose_decompositions(
         points, [point.replicas for point in points], ranks, memory, request.ranks_per_replica
     )
+    rehearse(points)
     try:
         path.parent.mkdir(exist_ok=True)
         locks.append(Lock(path))
@@ -97,6 +99,7 @@ def _create(path: Path, schema: Schema, overwrite: bool) -> list[str]:
     experiment = schema.experiment
     if path.exists():
         inputs = [point.start.lattice.path for point in experiment.points if point.start.lattice]
+        inputs += experiment.model_file.paths if experiment.model_file else []
         if any(
             one and one.exists() and path.samefile(one) for one in [experiment.source.path, *inputs]
         ):

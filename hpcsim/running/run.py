@@ -7,6 +7,7 @@ import traceback
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
+from hpcsim.authoring.mistakes import explaining_mistakes
 from hpcsim.errors import InputError, RunError
 from hpcsim.experiment.source import ExperimentSource
 from hpcsim.parallel.group import Group
@@ -131,10 +132,13 @@ def _run(
             shown = world.leads and not options.quiet
             progress = Progress(job.work_in_all, job.work_in_all - job.work_left, shown)
             monitor = Monitor(world, stop, progress, most, every)
-            _work(world, job, Recorder(writer, job.schema), monitor)
+            with explaining_mistakes(type(job.schema.experiment.points[0].model)):
+                _work(world, job, Recorder(writer, job.schema), monitor)
             log.close(monitor.totals, time.perf_counter() - began)
             writer.sync()
-        except BaseException:
+        except BaseException as error:
+            if world.size > 1 and isinstance(error, InputError):  # the others know nothing of it
+                world.abort(f"hpcsim: error: {error}", code=2)
             if world.size == 1:  # closing can be collective, and several ranks are aborted anyway
                 writer.close()
             raise

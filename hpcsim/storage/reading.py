@@ -1,11 +1,12 @@
 """What a resumed run and `status` need to know from a results file."""
 
 import contextlib
+import itertools
 import json
 import os
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TypedDict
+from typing import NotRequired, TypedDict
 
 import h5py
 import numpy as np
@@ -30,6 +31,7 @@ class _StoredPoint(TypedDict):
 class _StoredExperiment(TypedDict):
     swept: dict[str, str]
     points: list[_StoredPoint]
+    model_source: NotRequired[dict[str, str]]
 
 
 @contextlib.contextmanager
@@ -105,6 +107,12 @@ def differences(file: h5py.File, experiment: str) -> list[str]:
     """In words, how a resolved experiment differs from the file's in what the user can set."""
     stored = _stored_experiment(file)
     wanted: _StoredExperiment = json.loads(experiment)
+    for name, text in stored.get("model_source", {}).items():
+        if (now := wanted.get("model_source", {}).get(name, text)) != text:
+            lines = itertools.zip_longest(text.split("\n"), now.split("\n"), fillvalue="")
+            line, was = next(((k, a) for k, (a, b) in enumerate(lines, 1) if a != b), (0, ""))
+            where = f", first at line {line}, which was {shown(was.strip())}" * bool(line)
+            return [f"the model's source has changed in {name}{where}"]
     old, new = (
         [point["swept"] for point in one["points"] if not point["control"]]
         for one in (stored, wanted)

@@ -25,7 +25,9 @@ def turn_often(cells, lists, rules, stream, results):
         turns._list_occupied(Frame(result, 1, 1, (2, 2), (False, False)), lists, 5)
         spare = turns.register(8)
         turn(
-            grid.Grid(result, 5, lists.flags, lists.slots, lists.free, spare, lists.geometry),
+            grid.Grid(
+                result, 5, lists.flags, lists.slots, lists.free, spare, lists.geometry, None, spare
+            ),
             12,
             rules,
             stream,
@@ -36,7 +38,9 @@ def outcomes(lattice, values, tries=300, seed=7):
     """How often one turn of the animal in the centre makes each set of changes."""
     results = np.zeros((tries, 128), np.uint8)
     rules = ChaseEscape(values, "von-neumann").rules(values)
-    compiled(turn_often)(lattice.ravel(), turns.new_site_list(25), rules, new_stream(seed), results)
+    compiled(turn_often)(
+        lattice.ravel(), turns.new_site_list(25, 3, None), rules, new_stream(seed), results
+    )
     found = Counter()
     for result, count in zip(*np.unique(results[:, :25], axis=0, return_counts=True), strict=True):
         changed = np.flatnonzero(result != lattice.ravel())

@@ -6,7 +6,7 @@ action that is not to happen (`when` is false) is done to a dummy instead, becau
 random number costs more than the action.
 """
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy import uint64
@@ -50,6 +50,9 @@ class Crowd(NamedTuple):
     landscape: NDArray[np.float32]
     row_at: NDArray[np.int64]  # in the landscape
     column_at: NDArray[np.int64]
+    checked: Literal[True] | None  # see `Grid`
+    species: int
+    has_trait: bool  # if not, a model may keep any number there
 
 
 @kernel
@@ -65,6 +68,8 @@ def trait_of(crowd: Crowd, who: int) -> float:
 @kernel
 def landscape_at(crowd: Crowd, who: int) -> float:
     """The landscape's value on an individual's site."""
+    if crowd.checked and not _lives(crowd, who):
+        raise ValueError("landscape_at was given NOBODY, or an individual that has died")
     row, column = position(crowd, cell_of(crowd, who))
     return np.float64(crowd.landscape[uint64(crowd.row_at[row] + crowd.column_at[column])])
 
@@ -72,6 +77,8 @@ def landscape_at(crowd: Crowd, who: int) -> float:
 @kernel
 def first_on_site(crowd: Crowd, who: int, species: int) -> int:
     """One individual of a findable species on the same site as `who`, or NOBODY."""
+    if crowd.checked and not (_lives(crowd, who) and 0 <= species < crowd.species):
+        raise ValueError("first_on_site was given one that is dead, or a species that is none")
     if not crowd.memory[uint64(HEADS_OF + species)]:
         raise ValueError("first_on_site needs a species that the model lists as findable")
     return signed(crowd.memory[uint64(_head(crowd, cell_of(crowd, who), species))])
@@ -86,6 +93,8 @@ def next_on_site(crowd: Crowd, who: int) -> int:
 @kernel
 def hop(crowd: Crowd, who: int, stream: Stream) -> None:
     """Move the individual whose turn it is to a random neighbouring site, once a turn at most."""
+    if crowd.checked and (crowd.way[0] < 0 or not _lives(crowd, who)):
+        raise ValueError("hop was called twice in a turn, or for an individual that has died")
     species = species_of(crowd, who)
     if crowd.ways:
         cell = _after_hop(crowd, cell_of(crowd, who), crowd.way[0])
@@ -94,14 +103,23 @@ def hop(crowd: Crowd, who: int, stream: Stream) -> None:
         cell |= below(stream, crowd.shape[1]) << SPECIES_BITS
     _leave(crowd, who, species)
     _enter(crowd, who, cell, species, True)
+    if crowd.checked:
+        crowd.way[0] = -1
 
 
 @kernel
 def give_birth(crowd: Crowd, parent: int, species: int, trait: float, when: bool = True) -> None:
     """Add an individual on the parent's site."""
+    if crowd.checked and when:
+        if not _lives(crowd, parent):
+            raise ValueError("give_birth was given NOBODY, or a parent that has died")
+        if not 0 <= species < crowd.species:
+            raise ValueError("give_birth was given a species that the model does not have")
+        if crowd.has_trait and not 0 <= trait <= 1:
+            raise ValueError("give_birth was given a trait that is not from 0 to 1")
     free = signed(crowd.spare[0])
     if not free:
-        raise ValueError("one turn can give at most 16 births")
+        raise ValueError("give_birth can give at most 16 births in a turn")
     child = either(when, signed(crowd.free[uint64(free - 1)]), _DUMMY)
     crowd.spare[0] = free - when
     crowd.traits[uint64(child + TRAIT)] = trait
@@ -111,6 +129,13 @@ def give_birth(crowd: Crowd, parent: int, species: int, trait: float, when: bool
 @kernel
 def become(crowd: Crowd, who: int, species: int, trait: float, when: bool = True) -> None:
     """Replace an individual by one of this species and trait."""
+    if crowd.checked and when:
+        if not _lives(crowd, who):
+            raise ValueError("become was given NOBODY, or an individual that has died")
+        if not 0 <= species < crowd.species:
+            raise ValueError("become was given a species that the model does not have")
+        if crowd.has_trait and not 0 <= trait <= 1:
+            raise ValueError("become was given a trait that is not from 0 to 1")
     cell, who = cell_of(crowd, who), either(when, who, _DUMMY)
     _leave(crowd, who, cell & SPECIES_MASK)
     crowd.traits[uint64(who + TRAIT)] = trait
@@ -119,6 +144,8 @@ def become(crowd: Crowd, who: int, species: int, trait: float, when: bool = True
 
 @kernel
 def die(crowd: Crowd, who: int, when: bool = True) -> None:
+    if crowd.checked and when and not _lives(crowd, who):
+        raise ValueError("die was given NOBODY, or an individual that has died already")
     species, who = species_of(crowd, who), either(when, who, _DUMMY)
     _leave(crowd, who, species)
     release(crowd, who, when)
@@ -164,6 +191,12 @@ def prefetch_turn(crowd: Crowd, who: int, way: int, heads: int) -> None:
     prefetch(crowd.memory, crowd.memory[uint64(heads + ((target & PLACE) >> SPECIES_BITS))])
     prefetch(crowd.memory, crowd.memory[uint64(who + NEXT)])
     prefetch(crowd.memory, crowd.memory[uint64(who + BACK)])
+
+
+@kernel
+def _lives(crowd: Crowd, who: int) -> bool:
+    is_slot = FIRST_SLOT <= who < FIRST_SLOT + WORDS * len(crowd.free) and who % WORDS == 0
+    return is_slot and cell_of(crowd, who) != FREE
 
 
 @kernel

@@ -167,4 +167,7 @@ class CrowdRegion(PopulationRegion):
             landscape=self.landscape.reshape(-1),
             row_at=np.zeros(rows, np.int64),
             column_at=np.zeros(columns, np.int64),
+            checked=self.model.checked,
+            species=len(self.model.species),
+            has_trait=bool(self.model.trait),
         )

@@ -52,6 +52,8 @@ def new_regrowth(patch: Patch, length: int) -> Regrowth:
 @kernel
 def strip(land: Land, site: int) -> None:
     """Take the cover from a site."""
+    if land.checked and not 0 <= site < len(land.sites):
+        raise ValueError("strip was given a site that there is not")
     land.planes.counts[-1, uint64(site)] = 0
 
 
@@ -62,6 +64,8 @@ def spread(land: Land, key: uint64, chances: NDArray[np.float64]) -> None:
     Each site draws one byte, and 32 sites at a time compare theirs with the whole part of
     256 · chance. One site in 256 ties, and draws more bits, so the chances are exact.
     """
+    if len(chances) < 9:
+        raise ValueError("spread needs nine chances, for 0 to 8 covered neighbours")
     regrowth, cover, stride = land.regrowth, land.planes.counts[-1], land.planes.stride
     wrap_border(cover, land.planes.rows, stride)
     for at in range(0, len(cover), 64):

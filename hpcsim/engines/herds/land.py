@@ -5,7 +5,7 @@ Instead each animal carries its own `luck`, a random word that is drawn afresh a
 low bits choose the way, and its size decides who is picked among the animals of a site.
 """
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy import int16, uint8, uint32, uint64
@@ -45,11 +45,14 @@ class Land(NamedTuple):
     sites: NDArray[np.uint32]  # room for a list of sites
     chosen: NDArray[np.uint32]  # room for a list of animals
     rivals: NDArray[np.uint32]  # and for another
+    checked: Literal[True] | None  # see `Grid`
 
 
 @inlined
 def herd(land: Land, species: int) -> Array:
     """The animals of a species. Each has a `site`, and a `health` that is below 0 if dead."""
+    if land.checked and not (0 <= species < len(land.sizes)):
+        raise ValueError("herd was given a species that is none of the model's animals")
     return land.animals[species][: land.sizes[species]]
 
 
@@ -59,6 +62,8 @@ def wander(land: Land, species: int, key: uint64, toll: int) -> None:
 
     It loses `toll` health, and dies if it falls below 0. A step starts with this for each species.
     """
+    if land.checked and not (0 <= species < len(land.sizes)):
+        raise ValueError("wander was given a species that is none of the model's animals")
     counts, first, terrain = land.planes.counts[species], land.first[species], land.terrain
     animals, following, size = land.animals[species], land.following[species], uint64(0)
     flat = not len(terrain.heights)
@@ -110,12 +115,16 @@ def way_of(heights: Array, steps: Array, site: int, draw: float) -> int:
 
 @kernel
 def count_at(land: Land, species: int, site: int) -> int:
+    if land.checked and not (0 <= species <= len(land.sizes) and 0 <= site < len(land.sites)):
+        raise ValueError("count_at was given a species or a site that there is not")
     return signed(land.planes.counts[species, site])
 
 
 @inlined
 def meetings(land: Land, one: int, other: int) -> NDArray[np.uint32]:
     """The sites that have both species of animal."""
+    if land.checked and not (0 <= one <= len(land.sizes) and 0 <= other <= len(land.sizes)):
+        raise ValueError("meetings was given a species that the model does not have")
     a, b, found = land.planes.counts[one], land.planes.counts[other], 0
     for start in range(0, (land.planes.rows + 1) * land.planes.stride, 64):
         both = bits((load(a, start, 64) != 0) & (load(b, start, 64) != 0))
@@ -132,6 +141,10 @@ def meetings(land: Land, one: int, other: int) -> NDArray[np.uint32]:
 @inlined
 def draw_lots(land: Land, species: int, site: int, wanted: int) -> NDArray[np.uint32]:
     """Where in their herd `wanted` random animals of a site are. Once a site, species and step."""
+    if land.checked and not (0 <= species < len(land.sizes)):
+        raise ValueError("draw_lots was given a species that is none of the model's animals")
+    if land.checked and not 0 <= wanted <= count_at(land, species, site):
+        raise ValueError("draw_lots was asked for more animals than the site has")
     animals, chosen = land.animals[species], land.chosen
     present, who = count_at(land, species, site), land.first[species, site]
     for k in range(present):
@@ -148,6 +161,8 @@ def draw_lots(land: Land, species: int, site: int, wanted: int) -> NDArray[np.ui
 @inlined
 def grazers(land: Land, species: int) -> NDArray[np.uint32]:
     """Where in their herd one random living animal of each covered site is."""
+    if land.checked and not (0 <= species < len(land.sizes)):
+        raise ValueError("grazers was given a species that is none of the model's animals")
     animals, luckiest, chosen = herd(land, species), land.luckiest, land.chosen
     counts, cover, rivals = land.planes.counts[species], land.planes.counts[-1], land.rivals
     found, crowded = 0, 0
@@ -171,6 +186,10 @@ def grazers(land: Land, species: int) -> NDArray[np.uint32]:
 
 @kernel
 def kill(land: Land, species: int, animal: Animal) -> None:
+    if land.checked and not (0 <= species < len(land.sizes)):
+        raise ValueError("kill was given a species that is none of the model's animals")
+    if land.checked and not land.planes.counts[species, animal.site]:
+        raise ValueError("kill was given an animal that is dead already, or of another species")
     animal.health = -1
     land.planes.counts[species, animal.site] -= 1
 
@@ -178,6 +197,10 @@ def kill(land: Land, species: int, animal: Animal) -> None:
 @kernel
 def breed(land: Land, species: int, parent: Animal, probability: float, health: int) -> None:
     """With this probability, add one young on the parent's site. Once an animal and step."""
+    if land.checked and not (0 <= species < len(land.sizes)):
+        raise ValueError("breed was given a species that is none of the model's animals")
+    if land.checked and land.sizes[species] >= land.animals.shape[1]:
+        raise ValueError("breed was called more than once for an animal in a step")
     luck = scramble(parent.luck + STRIDE)
     born, young = unit(luck) < probability, land.animals[species][uint64(land.sizes[species])]
     young.luck, young.site, young.health = luck * STRIDE, parent.site, health

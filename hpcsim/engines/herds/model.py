@@ -86,6 +86,7 @@ class HerdRegion(PopulationRegion):
             sites=np.zeros(length, np.uint32),
             chosen=np.zeros(0, np.uint32),
             rivals=np.zeros(0, np.uint32),
+            checked=model.checked,
         )
 
     def set_landscape(self, landscape: Array) -> None:

@@ -4,7 +4,7 @@ A site is an index into a tile's copy, so its neighbours are at fixed offsets. W
 round, the margin mirrors the opposite edge, and `put` keeps the mirror true.
 """
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy import uint64
@@ -18,7 +18,7 @@ LISTED = 1  # it has a slot, or lies in the margin and must not get one
 MIRRORED = 2
 
 # What stands where in `Grid.geometry`. From WAYS on are the offsets of `towards`.
-STRIDE, ROWS, COLUMNS, ROW_MARGIN, COLUMN_MARGIN, WAYS = range(6)
+STRIDE, ROWS, COLUMNS, ROW_MARGIN, COLUMN_MARGIN, SPECIES, WAYS = range(7)
 
 
 class Grid(NamedTuple):
@@ -29,6 +29,9 @@ class Grid(NamedTuple):
     free: NDArray[np.uint32]  # a stack of slots
     spare: NDArray[np.int64]  # its height
     geometry: NDArray[np.int64]  # rows and columns are 0 along an axis that does not wrap
+    # A user's rules are checked as they run. With None here, the checks are not even compiled.
+    checked: Literal[True] | None
+    centre: NDArray[np.int64]  # the site whose turn it is
 
 
 @kernel
@@ -40,12 +43,18 @@ def shifted(grid: Grid, site: int, down: int, across: int) -> int:
 @kernel
 def state_at(grid: Grid, site: int) -> int:
     """The species at a site."""
+    if grid.checked and not within_reach(grid, site):
+        raise ValueError("state_at was given a site beyond the model's reach")
     return signed(grid.cells[uint64(site)])
 
 
 @kernel
 def put(grid: Grid, site: int, species: int) -> None:
     """Set the species at a site."""
+    if grid.checked and not within_reach(grid, site):
+        raise ValueError("put was given a site beyond the model's reach")
+    if grid.checked and not 0 <= species < grid.geometry[SPECIES]:
+        raise ValueError("put was given a species that the model does not have")
     if grid.flags[uint64(site)] & MIRRORED:
         site = _put_everywhere(grid.cells, grid.geometry, site, species)
     grid.cells[uint64(site)] = species
@@ -55,6 +64,15 @@ def put(grid: Grid, site: int, species: int) -> None:
     grid.slots[grid.free[uint64(top - 1)]] = site * arrives
     grid.flags[uint64(site)] = flags | arrives
     grid.spare[0] = top - arrives
+
+
+@kernel
+def within_reach(grid: Grid, site: int) -> bool:
+    """Of the site whose turn it is. The margin is as wide as the reach."""
+    reach, stride = grid.geometry[ROW_MARGIN], grid.stride
+    offset = signed(site) - grid.centre[0] + reach * stride + reach
+    in_rows = uint64(offset) < uint64((2 * reach + 1) * stride)
+    return bool(in_rows and np.uint32(offset) % np.uint32(stride) <= 2 * reach)
 
 
 @subroutine

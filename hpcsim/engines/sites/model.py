@@ -30,10 +30,8 @@ class SiteModel(Model):
 
     def region(self, patch: Patch, bins: int) -> Region:
         margin = self.reach, self.reach
-        run_frame, lists = (
-            bind(take_turns, turn=type(self).turn),
-            new_site_list(frame_sites(patch, margin)),
-        )
+        run_frame = bind(take_turns, turn=type(self).turn)
+        lists = new_site_list(frame_sites(patch, margin), len(self.species), self.checked)
         return SiteRegion(self, patch, run_frame, lists, margin, pieces=1)
 
     def memory(self, patch: Patch, density: float) -> float:

@@ -13,7 +13,7 @@ times, which has a beta distribution. The rest of the substep is begun afresh wi
 is exact, because a Poisson process has no memory.
 """
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy import uint64
@@ -34,14 +34,15 @@ class SiteList(NamedTuple):
     slots: NDArray[np.uint32]
     free: NDArray[np.uint32]
     geometry: NDArray[np.int64]
+    checked: Literal[True] | None
 
 
-def new_site_list(sites: int) -> SiteList:
+def new_site_list(sites: int, species: int, checked: Literal[True] | None) -> SiteList:
     """For a frame of this many sites, margin included."""
     slots, free = np.zeros((2, 2 * sites + 64), np.uint32)
-    return SiteList(
-        np.zeros(sites + 64, np.uint8), slots, free, np.zeros(layout.WAYS + 5, np.int64)
-    )
+    geometry = np.zeros(layout.WAYS + 5, np.int64)
+    geometry[layout.SPECIES] = species
+    return SiteList(np.zeros(sites + 64, np.uint8), slots, free, geometry, checked)
 
 
 turn: Kernel = unbound
@@ -51,9 +52,11 @@ def take_turns(
     frame: Frame, rules: Rules, duration: float, stream: Stream, lists: SiteList
 ) -> None:
     stride = frame.columns + 2 * frame.margin[1]
+    spare, centre = register(0), register(0)
     grid = Grid(
-        frame.cells, stride, lists.flags, lists.slots, lists.free, register(0), lists.geometry
-    )
+        frame.cells, stride, lists.flags, lists.slots, lists.free, spare, lists.geometry,
+        lists.checked, centre,
+    )  # fmt: skip
     # The turns draw from a stream of their own, which can then stay in a register.
     own, rules = register(next_word(stream)), local(rules)
     slots = _list_occupied(frame, lists, stride)
@@ -69,6 +72,7 @@ def take_turns(
             prefetch(grid.cells, signed(grid.slots[uint64(upcoming)]))
             if site:
                 if grid.cells[uint64(site)]:
+                    centre[0] = site
                     turn(grid, site, rules, own)
                 left = grid.cells[uint64(site)] == 0
                 grid.flags[uint64(site)] -= left * LISTED

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 from numpy import uint64
 
-from hpcsim.engines.sites.grid import WAYS, Grid
+from hpcsim.engines.sites.grid import SPECIES, WAYS, Grid, within_reach
 from hpcsim.kernels.jit import kernel, signed
 from hpcsim.kernels.lanes import bits, count_ones, join, load
 from hpcsim.kernels.random import Stream, below
@@ -36,6 +36,13 @@ _CHOICES = (_BEST << 24 | _PICKS[_TIED]).astype(np.uint32)
 def look(grid: Grid, site: int, species: int) -> int:
     """A view of which sites within two steps hold a species. It needs a reach of 2 or more."""
     cells, stride, first = grid.cells, grid.stride, site - 2
+    corner = 2 * stride + 2
+    if grid.checked and not (
+        within_reach(grid, site - corner) and within_reach(grid, site + corner)
+    ):
+        raise ValueError("look sees two sites far, which is beyond the model's reach")
+    if grid.checked and not 0 <= species < grid.geometry[SPECIES]:
+        raise ValueError("look was given a species that the model does not have")
     poles = join(load(cells, first - 2 * stride, 4), load(cells, first + 2 * stride, 4))
     upper = join(load(cells, first - stride, 8), load(cells, first, 8))
     return signed(bits(join(upper, join(load(cells, first + stride, 8), poles)) == species))
@@ -44,24 +51,32 @@ def look(grid: Grid, site: int, species: int) -> int:
 @kernel
 def seen_at(view: int, way: int) -> int:
     """1 if the species is at the end of a way, else 0."""
+    if not RIGHT <= way <= HERE:
+        raise ValueError("seen_at was given a way that is not from 0 to 4")
     return view >> _PLACE[way] & 1
 
 
 @kernel
 def seen_around(view: int, way: int) -> int:
     """How many of the species are next to the end of a way."""
+    if not RIGHT <= way <= HERE:
+        raise ValueError("seen_around was given a way that is not from 0 to 4")
     return signed(count_ones(view & _AROUND[way]))
 
 
 @kernel
 def towards(grid: Grid, site: int, way: int) -> int:
     """The site that a way leads to."""
+    if grid.checked and not RIGHT <= way <= HERE:
+        raise ValueError("towards was given a way that is not from 0 to 4")
     return site + signed(grid.geometry[uint64(WAYS + way)])
 
 
 @kernel
 def best_way(stream: Stream, right: int, left: int, down: int, up: int) -> tuple[int, int]:
     """The way with the highest score, from 0 to 7, and that score. Ties are broken at random."""
+    if uint64(signed(right) | signed(left) | signed(down) | signed(up)) > uint64(7):
+        raise ValueError("best_way was given a score that is not from 0 to 7")
     scores = uint64(right + 8 * left + 64 * (down + 8 * up)) & uint64(4095)
     choices = signed(_CHOICES[scores])
     return choices >> 2 * below(stream, 12) & 3, choices >> 24

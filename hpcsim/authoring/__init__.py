@@ -1,0 +1,1 @@
+"""Users' own models: loading them from a file, and finding and explaining their mistakes."""

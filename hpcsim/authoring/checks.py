@@ -1,0 +1,136 @@
+"""What can be seen to be wrong with a user's model before it is compiled."""
+
+import ast
+import difflib
+import inspect
+import numbers
+from collections.abc import Iterator, Mapping, Sequence
+from types import FunctionType
+
+from hpcsim.authoring.reading import (
+    Line,
+    line_of_attribute,
+    own_classes,
+    own_kernels,
+    pointing_at,
+    syntax_of,
+)
+from hpcsim.engines.crowds.model import CrowdModel
+from hpcsim.engines.herds.model import HerdModel
+from hpcsim.engines.interface import Model, Parameter
+from hpcsim.engines.reactions.model import ReactionModel
+from hpcsim.engines.sites.model import SiteModel
+from hpcsim.errors import ModelError, shown, suggestion
+from hpcsim.kernels.references import package_of, references
+
+_NEIGHBOURHOODS = ("von-neumann", "moore", "well-mixed")
+_RULES = {
+    SiteModel: ("turn", "grid, site, rules, stream"),
+    CrowdModel: ("turn", "crowd, who, rules, stream"),
+    HerdModel: ("step", "land, rules, key"),
+}
+_ATTRIBUTES = (
+    *("species", "parameters", "initial", "neighbourhoods", "reach", "turn", "step", "reactions"),
+    *("trait", "first_trait", "findable", "has_landscape", "landscape", "settled", "can_arise"),
+)
+
+
+def check_model(kind: type[Model]) -> None:
+    if not own_classes(kind):
+        return
+    for name, cause in _wrong_attributes(kind):
+        doubts = [f"\n{doubt}" for doubt in doubts_about(kind)]
+        raise ModelError(pointing_at(line_of_attribute(kind, name), cause) + "".join(doubts))
+    for function in own_kernels(kind):
+        for line, cause in [*_unseeded(function), *_unknown_species(function, kind)]:
+            raise ModelError(pointing_at(line, cause))
+
+
+def doubts_about(kind: type[Model]) -> Iterator[str]:
+    """Attributes that hpcsim does not read, and that look like ones it does."""
+    given = {name for one in own_classes(kind) for name in vars(one)}
+    unset = [name for name in _ATTRIBUTES if name not in given]
+    for name in sorted(name for name in given if not name.startswith("_")):
+        near = difflib.get_close_matches(name.lower(), unset, 1, 0.75)
+        if near and name not in _ATTRIBUTES and not hasattr(Model, name):
+            line = line_of_attribute(kind, name) or kind.__name__
+            yield f"{line}: hpcsim does not read '{name}'. Did you mean '{near[0]}'?"
+
+
+def _wrong_attributes(kind: type[Model]) -> Iterator[tuple[str, str]]:
+    """The first only, since each check relies on those before it."""
+    species = kind.species
+    if not issubclass(kind, (ReactionModel, *_RULES)):
+        yield "", "a model derives from SiteModel, CrowdModel, HerdModel or ReactionModel"
+    if not _are_names(species) or not (species or _sets_up_itself(kind)):
+        yield "species", 'species must be a list of different names, such as ("empty", "tree")'
+    if not isinstance(kind.parameters, Mapping):
+        yield "parameters", 'parameters must be a dict, such as {"birth": Parameter(0.5)}'
+    for name, parameter in kind.parameters.items():
+        if not isinstance(parameter, Parameter):
+            yield "parameters", f"write {shown(name)}: Parameter({shown(parameter)}) in parameters"
+        default, low, high = parameter.default, parameter.low, parameter.high
+        if default is not None and not (
+            isinstance(default, numbers.Real) and low <= default <= high
+        ):
+            yield "parameters", f"the default of {name} is not a number from {low:g} to {high:g}"
+    if not isinstance(kind.initial, Mapping):
+        yield "initial", 'initial must be a dict of densities, such as {"tree": 0.5}'
+    for attribute in ("initial", "findable") if species and not _sets_up_itself(kind) else ():
+        if isinstance(names := getattr(kind, attribute, ()), str):
+            yield attribute, f'{attribute} must be a list, such as ["{names}"]'
+        for name in (name for name in names if str(name).lower() not in map(str.lower, species)):
+            yield attribute, f"unknown species {shown(name)}. {suggestion(str(name), species)}"
+    if not (_are_names(kind.neighbourhoods) and {*kind.neighbourhoods} <= {*_NEIGHBOURHOODS}):
+        yield "neighbourhoods", f"neighbourhoods must be a list out of {list(_NEIGHBOURHOODS)}"
+    if not (isinstance(kind.reach, numbers.Integral) and 1 <= kind.reach <= 1000):
+        yield "reach", "reach must be a whole number from 1 to 1,000"
+    for base, (name, arguments) in _RULES.items():
+        if issubclass(kind, base) and not _takes(getattr(kind, name, None), arguments):
+            how = f"a @kernel {name}({arguments}) above the class, and {name} = {name} in it"
+            yield name, f"{kind.__name__} needs {how}"
+
+
+def _are_names(names: object) -> bool:
+    if isinstance(names, str) or not isinstance(names, Sequence):
+        return False
+    return all(isinstance(name, str) for name in names) and len({*names}) == len(names)
+
+
+def _sets_up_itself(kind: type[Model]) -> bool:
+    return any("__init__" in vars(one) for one in kind.__mro__[: kind.__mro__.index(Model)][:-1])
+
+
+def _takes(function: object, arguments: str) -> bool:
+    try:
+        return callable(function) and bool(inspect.signature(function).bind(*arguments.split()))
+    except TypeError:
+        return False
+
+
+def _unseeded(function: FunctionType) -> Iterator[tuple[Line, str]]:
+    """numba would compile these, with a generator of its own that no seed of ours reaches."""
+    for names, value, number in references(function):
+        owner = type(getattr(value, "__self__", None)).__module__
+        modules = f"{getattr(value, '__module__', '')} {owner}"
+        if callable(value) and (package_of(value) == "random" or "numpy.random" in modules):
+            yield (
+                Line(function.__code__.co_filename, number),
+                f"{'.'.join(names)} is not fixed by the experiment's seed. Use uniform(stream), "
+                "chance(stream, p), below(stream, n) or gaussian(stream) from hpcsim.modelling",
+            )
+
+
+def _unknown_species(function: FunctionType, kind: type[Model]) -> Iterator[tuple[Line, str]]:
+    """Constants that are passed as a species to one of our kernels."""
+    known = {".".join(one.names): one.value for one in references(function)}
+    for node, line in syntax_of(function) if not _sets_up_itself(kind) else []:
+        callee = known.get(ast.unparse(node.func)) if isinstance(node, ast.Call) else None
+        if isinstance(node, ast.Call) and callable(callee) and package_of(callee) == "hpcsim":
+            names = inspect.signature(callee).parameters
+            given = dict(zip(names, node.args, strict=False)).get("species")
+            value = given and known.get(ast.unparse(given), getattr(given, "value", None))
+            if isinstance(value, str | int | float) and value not in range(len(kind.species)):
+                key = ", ".join(f"{k} = {name}" for k, name in enumerate(kind.species))
+                cause = f"{ast.unparse(node.func)} is given the species {shown(value)}"
+                yield line, f"{cause}, but a species is one of these numbers: {key}"

@@ -1,0 +1,97 @@
+"""A user's kernel as it is now: a fingerprint of all that its machine code depends on, and a copy.
+
+The fingerprint names the code in the cache. It covers the bytecode, and the values of whatever that
+refers to, but no comment, line number or other part of the file. So only a real change recompiles.
+
+numba compiles a function once in a process, with the constants and callees that it had then. In a
+notebook those change, so what is compiled is a copy, made anew whenever the fingerprint is new.
+"""
+
+import dis
+import enum
+import hashlib
+import sys
+from collections.abc import Callable
+from types import CellType, CodeType, FunctionType, ModuleType
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from hpcsim.kernels.aliases import Kernel
+from hpcsim.kernels.references import codes, enclosed, package_of, references
+
+# Each kernel, and what made it one.
+DECORATORS: WeakKeyDictionary[Kernel, Callable[[Kernel], Kernel]] = WeakKeyDictionary()
+
+_LIBRARIES = {"hpcsim", "numpy", "numba", *sys.stdlib_module_names} - {"__main__"}
+_copies: dict[str, Kernel] = {}
+
+
+def is_users(value: object) -> bool:
+    return package_of(value) not in _LIBRARIES
+
+
+def is_users_kernel(value: object) -> bool:
+    return isinstance(value, FunctionType) and value in DECORATORS and is_users(value)
+
+
+def fingerprint(value: object, callers: tuple[object, ...] = ()) -> str | None:
+    """None if it depends on something whose workings cannot be seen, such as numba's `overload`."""
+    parts: list[object]
+    if isinstance(value, FunctionType) and is_users_kernel(value) and value not in callers:
+        used = [value.__defaults__, *(one.value for one in references(value))]
+        parts = [fingerprint(one, (*callers, value)) for one in used]
+        parts += map(_instructions, codes(value.__code__))
+    elif isinstance(value, tuple):
+        parts = [getattr(value, "_fields", ()), *(fingerprint(one, callers) for one in value)]
+    elif isinstance(value, np.ndarray | np.generic):
+        parts = [value.dtype.descr, value.shape, value.tobytes()]
+    elif value is None or isinstance(value, int | float | complex | str | bytes):
+        parts = [repr(value)]
+    elif isinstance(value, enum.EnumMeta):
+        parts = [repr(value.__members__)]
+    elif isinstance(value, type) and issubclass(value, tuple):
+        parts = [getattr(value, "_fields", ()), repr(getattr(value, "_field_defaults", {}))]
+    elif not is_users(value) and hasattr(value, "__name__") and not hasattr(value, "py_func"):
+        parts = [package_of(value), str(getattr(value, "__module__", "")), value.__name__]
+    else:
+        return None
+    return (
+        None if None in parts else hashlib.blake2b(repr(parts).encode(), digest_size=8).hexdigest()
+    )
+
+
+def frozen(function: FunctionType) -> Kernel:
+    """A copy that calls copies. The function must have a fingerprint."""
+    name = f"{function.__name__}_{fingerprint(function)}"
+    if name not in _copies:
+        outer = enclosed(function)
+        scope = function.__globals__ | outer
+        for names, value, _ in references(function):
+            if is_users_kernel(value):
+                scope[names[0]] = _with_frozen(scope[names[0]], names[1:])
+        cells = tuple(CellType(scope[one]) for one in outer)
+        copy = FunctionType(function.__code__, scope, None, function.__defaults__, cells)
+        copy.__qualname__ = name  # machine code is linked by name
+        _copies[name] = DECORATORS[function](copy)
+    return _copies[name]
+
+
+def _with_frozen(value: object, path: tuple[str, ...]) -> object:
+    """A kernel's copy, or a copy of the module in which it lies at this path."""
+    if isinstance(value, ModuleType):
+        module = ModuleType(value.__name__)
+        vars(module).update(vars(value))
+        setattr(module, path[0], _with_frozen(getattr(value, path[0]), path[1:]))
+        return module
+    assert isinstance(value, FunctionType)
+    return value if value in _copies.values() else frozen(value)
+
+
+def _instructions(code: CodeType) -> object:
+    """A docstring is a constant that none of them loads."""
+    steps = [
+        (step.opname, "code" if isinstance(step.argval, CodeType) else step.argrepr or step.arg)
+        for step in dis.get_instructions(code)
+    ]
+    return code.co_argcount, code.co_varnames, code.co_exceptiontable, steps

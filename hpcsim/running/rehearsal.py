@@ -1,0 +1,77 @@
+"""A short run of a user's model on a small lattice, to meet its mistakes before the real one."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from hpcsim.authoring.mistakes import explaining_mistakes
+from hpcsim.authoring.reading import first_line, own_classes, pointing_at
+from hpcsim.engines.interface import Start
+from hpcsim.errors import ModelError
+from hpcsim.experiment.perturbations import Stage
+from hpcsim.experiment.point import Point
+from hpcsim.experiment.recording import Recording
+from hpcsim.lattice.tiling import Scheme, Tiling
+from hpcsim.parallel.group import Group
+from hpcsim.running.simulation import Simulation
+from hpcsim.storage.format import VERSION
+
+_SIDE = 24
+_STEPS = 20
+_SECONDS = 0.1  # by the model's own estimate
+_MOST_A_SITE = 20
+
+
+def rehearse(points: Sequence[Point]) -> None:
+    """The first and the last stage of the first and the last point. It leaves them compiled."""
+    kind = type(points[0].model)
+    if not own_classes(kind):
+        return
+    with explaining_mistakes(kind):
+        for point in points[:: max(1, len(points) - 1)]:
+            for stage in point.stages[:: max(1, len(point.stages) - 1)]:
+                if not np.array_equal(_records(point, stage), _records(point, stage)):
+                    cause = (
+                        f"two runs of {kind.__name__} with one seed differ. Its methods may not "
+                        "draw random numbers of their own: for a landscape, use site_values"
+                    )
+                    raise ModelError(pointing_at(first_line(kind), cause))
+
+
+def _records(point: Point, stage: Stage) -> list[list[int]]:
+    model = type(point.model)(point.values, point.domain.neighbourhood)
+    domain = replace(point.domain, shape=(_SIDE, _SIDE))
+    step_seconds = domain.sites * model.cost(stage.values, point.density)
+    small = replace(
+        point,
+        model=model,
+        domain=domain,
+        tiling=Tiling(domain),
+        scheme=Scheme.SEQUENTIAL if point.scheme is Scheme.TILED else point.scheme,
+        start=_start(point),
+        steps=min(_STEPS, int(_SECONDS / step_seconds)),
+        limit=_MOST_A_SITE,
+        stop="never",
+        stages=[stage._replace(at=0)],
+        pulses=[],
+        record=Recording(1, [], 1, point.record.bins),
+        extra_steps=[],
+    )
+    simulation = Simulation(small, 0, Group(), (1, 1), VERSION)
+    simulation.prepare(0)
+    simulation.start()
+    simulation.perturb()
+    while simulation.ending is None and simulation.step < small.steps:
+        simulation.advance(small.steps)
+    records: list[list[int]] = simulation.take_records()[1].tolist()
+    return records
+
+
+def _start(point: Point) -> Start:
+    """The point's densities, but with a few of each species that it starts with."""
+    start, count = point.start, len(point.model.species)
+    densities = start.densities + start.counts.clip(0) / point.domain.sites
+    if start.lattice is not None:
+        densities = np.full(count, 1 / count)
+    return Start(np.where(densities > 0, densities.clip(0.02, 2), 0), np.full(count, -1))

@@ -1,0 +1,127 @@
+"""`model = "rules.py:MyModel"`: a model that needs no packaging."""
+
+import json
+import os
+import runpy
+
+import h5py
+import pytest
+
+import hpcsim
+import hpcsim_analysis
+from helpers import ROOT, assert_same_data, command, data
+
+FIRE = (ROOT / "tests/outside_model/forest_fire.py").read_text()
+EXPERIMENT = """
+model = "rules.py:ForestFire"
+size = 64
+steps = 30
+replicas = 2
+seed = 1
+update = { scheme = "tiled" }
+"""
+SPLIT = {
+    "rules.py": FIRE.replace("BARE, TREE, FIRE = range(3)", "from names import *\nimport names")
+    .replace("below(stream, 4)", "names.any_way(stream)")
+    .replace(" below,", ""),
+    "names.py": "from hpcsim.modelling import below, kernel\nBARE, TREE, FIRE = range(3)\n"
+    "@kernel\ndef any_way(stream):\n    return below(stream, 4)\n",
+}
+
+
+@pytest.fixture
+def folder(tmp_path):
+    (tmp_path / "fire.toml").write_text(EXPERIMENT)
+    (tmp_path / "rules.py").write_text(FIRE)
+    return tmp_path
+
+
+def run(folder, output, **options):
+    return hpcsim.run(folder / "fire.toml", folder / output, quiet=True, **options).path
+
+
+def test_a_file_a_class_and_two_files_on_two_ranks_give_the_same_data(folder):
+    alone = run(folder, "alone.h5")
+    assert data(alone)["counts"][..., 2].any()
+    kind = runpy.run_path(str(folder / "rules.py"))["ForestFire"]
+    assert_same_data(alone, run(folder, "class.h5", overrides={"model": kind}))
+    for name, text in SPLIT.items():
+        (folder / name).write_bytes(text.replace("\n", "\r\n").encode("utf-8-sig"))
+    words = "run", folder / "fire.toml", "-o", folder / "shared.h5", "--ranks-per-replica", 2
+    done = command(*words, ranks=2, cwd="/")
+    assert done.code == 0, done.err
+    assert_same_data(alone, folder / "shared.h5")
+    with h5py.File(folder / "shared.h5") as file:
+        assert json.loads(file.attrs["experiment"])["model_source"] == SPLIT
+
+
+@pytest.mark.parametrize("changed", SPLIT)
+def test_a_changed_source_is_refused_on_resuming(folder, changed):
+    for name, text in SPLIT.items():
+        (folder / name).write_text(text)
+    run(folder, "out.h5", max_time=0)
+    (folder / changed).write_text(SPLIT[changed].replace("4)", "3)"))
+    with pytest.raises(hpcsim.InputError, match=f"source has changed in {changed}, first at line"):
+        run(folder, "out.h5", resume=True)
+    (folder / changed).write_text(SPLIT[changed])
+    assert_same_data(run(folder, "out.h5", resume=True), run(folder, "fresh.h5"))
+
+
+def test_the_analysis_shows_the_source_and_never_runs_it(folder):
+    trace = folder / "ran"
+    (folder / "rules.py").write_text(f"{FIRE}\nopen({str(trace)!r}, 'w').close()  # <script>\n")
+    path = run(folder, "out.h5")
+    trace.unlink()
+    hpcsim_analysis.report(path, folder / "out.html")
+    assert "# &lt;script&gt;" in (folder / "out.html").read_text()
+    assert not trace.exists()
+    (folder / "rules.py").write_text(FIRE)
+    other = run(folder, "other.h5", overrides={"seed": 2})
+    with pytest.raises(hpcsim_analysis.AnalysisError, match="source"):
+        hpcsim_analysis.series([path, other])
+
+
+def test_only_an_edit_to_a_rule_compiles_anything(folder):
+    def compiled_after(old, new):
+        (folder / "rules.py").write_text(FIRE.replace(old, new))
+        done = command(
+            "run", "fire.toml", "--overwrite", cwd=folder, env={"NUMBA_DEBUG_CACHE": "1"}
+        )
+        assert done.code == 0, done.err
+        return done.out.count("data saved")
+
+    compiled_after("", "")
+    assert compiled_after("@kernel", "# A comment.\n\n@kernel") == 0
+    assert compiled_after("stream):\n", 'stream):\n    """A docstring."""\n') == 0
+    assert compiled_after("Parameter(0.5", "Parameter(0.6") == 0
+    never_compiled = int.from_bytes(os.urandom(6))
+    assert compiled_after("site, FIRE)", f"site, TREE + (site == {never_compiled}))") == 1
+    assert not data(folder / "fire.h5")["counts"][..., 2].any()
+
+
+def test_a_constant_that_changes_within_a_program_takes_effect(folder):
+    """As when one cell of a notebook is run again."""
+    scope = {"__name__": "notebook", "LIGHTNING": 0.01}
+    exec(FIRE.replace("rules.lightning", "LIGHTNING"), scope)
+    burning = []
+    for scope["LIGHTNING"] in 0.01, 0.0:
+        path = run(folder, "out.h5", overrides={"model": scope["ForestFire"]}, overwrite=True)
+        burning.append(bool(data(path)["counts"][..., 2].any()))
+    assert burning == [True, False]
+
+
+def test_a_mistake_that_shows_late_on_one_rank_ends_all_with_its_line(folder):
+    (folder / "rules.py").write_text(FIRE.replace("site, FIRE)", "site, FIRE + 1)"))
+    changes = "--set=lightning=1e-7", "--set=steps=100000", "--set=record.every=1000"
+    done = command("run", "fire.toml", *changes, "--ranks-per-replica", 2, ranks=2, cwd=folder)
+    assert (done.code, "Traceback" in done.err) == (2, False)
+    assert "rules.py, line 14: put(grid, site, FIRE + 1)" in done.err
+    assert (folder / "fire.h5").exists()
+
+
+def test_a_misspelt_attribute_gets_a_note_and_the_file_is_never_the_output(folder):
+    (folder / "rules.py").write_text(FIRE.replace("initial", "intial"))
+    note = "rules.py, line 24: hpcsim does not read 'intial'. Did you mean 'initial'?"
+    assert note in str(hpcsim.plan(folder / "fire.toml"))
+    with pytest.raises(hpcsim.InputError, match="is an input of this run"):
+        run(folder, "rules.py", overwrite=True)
