@@ -1,7 +1,7 @@
 """Ensemble statistics and figures from hpcsim's results files. Every verb is a function."""
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from hpcsim_analysis.errors import AnalysisError, NotApplicable
 from hpcsim_analysis.verb import find_verb, verb_names
@@ -46,7 +46,7 @@ __all__ = [
 _ELSEWHERE = {"Finding": "finding", "open_results": "reading.dataset"}
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     """scipy, xarray and matplotlib are slow to import, so each verb loads only what it needs."""
     if name in _ELSEWHERE:
         return getattr(importlib.import_module(f"hpcsim_analysis.{_ELSEWHERE[name]}"), name)

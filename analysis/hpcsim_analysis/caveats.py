@@ -28,8 +28,8 @@ def of_point(point: Point) -> list[str]:
     """Labels, which `of_results` explains."""
     holds = {
         _UNFINISHED: not all(source.done.all() for source in point.sources),
-        _GUESSED: _background_is_guessed(point),
-        _OLD_PULSE: point.background != point.stored["empty"] and bool(point.settings["pulse"]),
+        _GUESSED: point.setup.background_guessed,
+        _OLD_PULSE: point.background != point.setup.background_as_run and bool(point.setup.pulses),
     }
     holds |= {label: bool(_ended(point, ending)) for ending, (label, _) in _ENDINGS.items()}
     return [label for label in holds if holds[label]]
@@ -61,12 +61,6 @@ def of_results(results: Results) -> list[str]:
             "its pulses may have filled sites in place of clearing them. Run it again"
         )
     return notes
-
-
-def _background_is_guessed(point: Point) -> bool:
-    if point.background is None or point.background.casefold() == "empty":
-        return False
-    return bool(point.stored.get("background_guessed", "reactions" in point.stored["model"]))
 
 
 def _ended(point: Point, ending: int) -> int:

@@ -7,7 +7,6 @@ import sys
 from collections.abc import Sequence
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
 
 from hpcsim_analysis.errors import AnalysisError, choose
 from hpcsim_analysis.verb import Verb, all_verbs, find_verb, verb_names
@@ -41,19 +40,21 @@ def _analyse(
     csv: bool = False,
     plot: str | None = None,
     table: str | None = None,
-    **options: Any,
+    where: Sequence[tuple[str, str]] = (),
+    **options: object,
 ) -> None:
     from hpcsim_analysis.finding import Finding, as_text
     from hpcsim_analysis.formatting import write_csv
 
-    where: dict[str, list[str]] = {}
-    for key, value in options.pop("where", []):
-        where.setdefault(key, []).append(value)
+    selection: dict[str, list[str]] = {}
+    for key, value in where:
+        selection.setdefault(key, []).append(value)
     if verb.writes:
         options.setdefault("output", Path(files[0]).stem + verb.writes)
-    finding = verb.function(files, where=where, **options)
+    finding = verb.function(files, where=selection, **options)
     notes = finding.notes if isinstance(finding, Finding) else []
     if not verb.writes:
+        assert isinstance(finding, Finding)
         names = list(finding.tables)
         shown = [choose(table, names, "table")] if table else names[:1]
         if not (table or csv):
@@ -110,7 +111,7 @@ def _parser(verbs: list[Verb]) -> argparse.ArgumentParser:
             help="only these points of the sweep",
         )
         for option in verb.options:
-            add(option.flag, **option.details)
+            add(option.flag, help=option.help, **option.details)
     return parser
 
 

@@ -3,8 +3,9 @@
 import json
 from functools import cached_property
 
-from hpcsim_analysis.reading.point import CONTROL, Point
+from hpcsim_analysis.reading.point import Point
 from hpcsim_analysis.reading.results import Results
+from hpcsim_analysis.reading.setup import CONTROL
 
 
 class Controls:
@@ -15,11 +16,11 @@ class Controls:
         """Its own control, or in a paired sweep, the point at which this perturbation is idle."""
         if self._results.has_controls:
             return self._twins.get(_place(point))
-        return self._by_signature.get(_signature(point, at)) if point.settings["paired"] else None
+        return self._by_signature.get(_signature(point, at)) if point.setup.paired else None
 
     def stands_in(self, point: Point, at: int) -> bool:
         """Whether this point of a paired sweep is itself the control of that perturbation."""
-        paired = point.settings["paired"] and not self._results.has_controls
+        paired = point.setup.paired and not self._results.has_controls
         return bool(paired and _signature(point, at) == _signature(point))
 
     @cached_property
@@ -37,14 +38,15 @@ def _place(point: Point) -> str:
 
 def _signature(point: Point, without: int | None = None) -> str:
     """What a point does, leaving out idle perturbations and those at one time."""
-    settings = {key: item for key, item in point.settings.items() if key != "replicas"}
-    if "seed" not in point.swept:  # files with other seeds only add replicas
-        del settings["seed"]
-    values, changes = dict(settings["parameters"]), []
-    for press in sorted(settings["press"], key=lambda press: press["at"]):
-        real = {key: new for key, new in press.items() if key != "at" and new != values[key]}
-        if real and press["at"] != without:
+    setup = point.setup
+    # Files with other seeds only add replicas.
+    free = ("replicas", "press", "pulse", *["seed"] * ("seed" not in point.swept))
+    values, presses = dict(setup.parameters), []
+    for at, changes in sorted(setup.presses, key=lambda press: press.at):
+        real = {key: new for key, new in changes.items() if new != values[key]}
+        if real and at != without:
             values |= real
-            changes.append([press["at"], real])
-    pulses = [pulse for pulse in settings["pulse"] if pulse["remove"] and pulse["at"] != without]
-    return json.dumps(settings | {"press": changes, "pulse": pulses}, sort_keys=True)
+            presses.append([at, real])
+    pulses = [pulse for pulse in setup.pulses if pulse.remove and pulse.at != without]
+    others = {key: item for key, item in setup.settings.items() if key not in free}
+    return json.dumps([others, presses, pulses], sort_keys=True)

@@ -1,17 +1,19 @@
-"""What every verb returns, and the draft in which it is gathered."""
+"""What every verb returns, and the builder in which it is gathered."""
 
 import os
 import pkgutil
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar, cast
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
+from hpcsim_analysis.arrays import Flags
 from hpcsim_analysis.caveats import Caveat, of_point, of_results
-from hpcsim_analysis.formatting import CAVEATS, INTERVAL, exact_array, readable
+from hpcsim_analysis.formatting import CAVEATS, INTERVAL, Cell, exact_array, readable
 from hpcsim_analysis.reading.point import Point, Window, as_array
 from hpcsim_analysis.reading.results import Results
 from hpcsim_analysis.statistics.samples import Estimate
@@ -20,6 +22,8 @@ from hpcsim_analysis.verb import Verb
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+# One value for all the rows that are added together, or one for each.
+Column = Cell | np.generic | Sequence[Cell] | NDArray[np.generic]
 Detail = TypeVar("Detail")
 
 
@@ -32,7 +36,7 @@ class Finding:
 
     tables: dict[str, pd.DataFrame]
     notes: list[str]
-    _draft: "Draft[Any]"
+    _builder: "FindingBuilder[object]"
 
     @property
     def table(self) -> pd.DataFrame:
@@ -43,8 +47,8 @@ class Finding:
         from hpcsim_analysis.figures.style import footnote, styled
 
         with styled():
-            figure: Figure = pkgutil.resolve_name(self._draft.verb.figure)(self._draft)
-            if caveats := self._draft.caveats_in_brief():
+            figure: Figure = pkgutil.resolve_name(self._builder.verb.figure)(self._builder)
+            if caveats := self._builder.caveats_in_brief():
                 footnote(figure, f"Caveats: {'; '.join(caveats)}.")
         return figure
 
@@ -63,15 +67,15 @@ def as_text(finding: Finding, table: str) -> str:
 
 
 def swept_columns(finding: Finding, table: str) -> list[str]:
-    return list(finding.tables[table])[: len(finding._draft.results.swept)]
+    return list(finding.tables[table])[: len(finding._builder.results.swept)]
 
 
 class _Flag(NamedTuple):
     label: str
-    rows: Mapping[str, Any]  # it is on the rows that have these values
+    rows: Mapping[str, Cell]  # it is on the rows that have these values
 
 
-class Draft(Generic[Detail]):
+class FindingBuilder(Generic[Detail]):
     """A verb's rows, notes and caveats as they are gathered, point by point.
 
     The verb's figure is drawn from it, and from the `details` that the verb leaves for that.
@@ -79,7 +83,7 @@ class Draft(Generic[Detail]):
 
     def __init__(self, verb: Verb, results: Results) -> None:
         self.verb, self.results = verb, results
-        self.rows: dict[str, dict[Point, list[dict[str, Any]]]] = {}
+        self.rows: dict[str, dict[Point, list[dict[str, Column]]]] = {}
         self.details: dict[Point, Detail] = {}
         self.axes = results.ordered_axes()
         self._general = of_results(results)
@@ -88,16 +92,16 @@ class Draft(Generic[Detail]):
         for point in results.points:
             self._flags[point] += [_Flag(label, {}) for label in of_point(point)]
 
-    def add(self, table: str, point: Point, **columns: Any) -> None:
+    def add(self, table: str, point: Point, **columns: Column | Estimate) -> None:
         """Add rows. A column is one value for all of them, an array, or an `Estimate`."""
-        part = {}
+        part: dict[str, Column] = {}
         for name, column in columns.items():
             if isinstance(column, Estimate):
                 part[f"{name}_stderr"], part[name + INTERVAL] = column.stderr, column.margin()
             part[name] = column.value if isinstance(column, Estimate) else column
         self.rows.setdefault(table, {}).setdefault(point, []).append(part)
 
-    def add_by_time(self, table: str, point: Point, times: Window, **columns: Any) -> None:
+    def add_by_time(self, table: str, point: Point, times: Window, **columns: Column) -> None:
         """Add a row for each time and species, from arrays with those two axes."""
         shape = len(times), len(point.species)
         flat = {name: np.broadcast_to(values, shape).ravel() for name, values in columns.items()}
@@ -108,7 +112,7 @@ class Draft(Generic[Detail]):
         """Say what was chosen."""
         self._notes[text].append(point)
 
-    def flag(self, point: Point, caveat: Caveat, **rows: Any) -> None:
+    def flag(self, point: Point, caveat: Caveat, **rows: Cell) -> None:
         """Put a caveat on a point's rows, or on those that have these values."""
         self.note(f"{caveat.label}: {caveat.explanation}", point)
         self._flags[point].append(_Flag(caveat.label, rows))
@@ -119,7 +123,7 @@ class Draft(Generic[Detail]):
         chosen = list(rows) if point is None else [point]
         parts = [(one, part) for one in chosen for part in rows.get(one, [])]
         lengths = [
-            max((len(v) for v in part.values() if np.ndim(v)), default=1) for _, part in parts
+            max((np.size(v) for v in part.values() if np.ndim(v)), default=1) for _, part in parts
         ]
         given = {name for _, part in parts for name in part}
         columns = {}
@@ -137,7 +141,7 @@ class Draft(Generic[Detail]):
     def caveats_in_brief(self) -> list[str]:
         """Each caveat's label, and whom it concerns if not all."""
         shown = {point for rows in self.rows.values() for point in rows}
-        where: dict[str, list[tuple[Point, Any]]] = defaultdict(list)
+        where: dict[str, list[tuple[Point, Cell | None]]] = defaultdict(list)
         for point, flags in self._flags.items():
             for label, rows in flags:
                 if point in shown and rows.get("species", "") != point.background:
@@ -145,7 +149,7 @@ class Draft(Generic[Detail]):
         brief = []
         for label, found in where.items():
             points, species = (list(dict.fromkeys(part)) for part in zip(*found, strict=True))
-            limits = species if None not in species and len(species) <= 3 else []
+            limits = [str(one) for one in species] * (None not in species and len(species) <= 3)
             if len(points) < len(shown):
                 limits.append(f"{len(points)} of {len(shown)} points")
             brief.append(label + (f" ({', '.join(limits)})" if limits else ""))
@@ -161,14 +165,14 @@ class Draft(Generic[Detail]):
                 text += f" (at {labels}{more})"
             notes.append(text)
         tables = {name: self.frame(name) for name in self.verb.tables if name in self.rows}
-        return Finding(tables, notes, self)
+        return Finding(tables, notes, cast("FindingBuilder[object]", self))
 
-    def _caveats_of(self, point: Point, part: Mapping[str, Any], length: int) -> Any:
+    def _caveats_of(self, point: Point, part: Mapping[str, Column], length: int) -> Column:
         """One text for all rows of the part, or an array of them."""
-        marked: dict[str, Any] = {}
+        marked: dict[str, Flags | np.bool_] = {}
         for label, rows in self._flags[point]:
             hits = [np.asarray(part.get(name)) == value for name, value in rows.items()]
-            marked[label] = marked.get(label, False) | np.all(
+            marked[label] = marked.get(label, np.False_) | np.all(
                 np.broadcast_arrays(True, *hits), axis=0
             )
         if not any(map(np.ndim, marked.values())):
@@ -192,7 +196,7 @@ def _declared(columns: str) -> list[str]:
     return main + [name + INTERVAL for name in names]
 
 
-def _column(pieces: list[Any], lengths: list[int]) -> Any:
+def _column(pieces: list[Column], lengths: list[int]) -> NDArray[np.generic]:
     arrays = (np.asarray(piece) for piece in pieces)
     full = [
         np.broadcast_to(array.astype(object) if array.dtype.kind in "Ub" else array, length)

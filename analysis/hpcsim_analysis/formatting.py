@@ -3,18 +3,20 @@
 import math
 import re
 from collections.abc import Collection, Sequence
-from typing import Any, TextIO
+from typing import TextIO
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+
+Cell = int | float | str
 
 CAVEATS = "caveats"
 INTERVAL = "_ci95"
 FEWEST_DIGITS = 4  # with which a swept value is ever printed
 
 
-def cell(value: Any, column: str) -> str:
+def cell(value: object, column: str) -> str:
     if not isinstance(value, float):
         return str(value)
     if math.isnan(value):
@@ -24,23 +26,24 @@ def cell(value: Any, column: str) -> str:
     return f"{value:.0f}" if 1e5 <= abs(value) < 1e15 else f"{value:.5g}"
 
 
-def shown(value: Any, digits: int = 6) -> str:
+def shown(value: object, digits: int = 6) -> str:
     """A swept value. A whole number is exact."""
     if isinstance(value, float):
         return f"{value:.0f}" if value.is_integer() and abs(value) < 1e15 else f"{value:.{digits}g}"
     return str(value)
 
 
-def digits_to_tell_apart(values: Collection[Any], least: int) -> int:
+def digits_to_tell_apart(values: Collection[Cell], least: int) -> int:
     distinct = set(values)
     enough = (n for n in range(least, 17) if len({shown(v, n) for v in distinct}) == len(distinct))
     return next(enough, 17)
 
 
-def exact_array(values: Sequence[Any]) -> NDArray[Any]:
+def exact_array(values: Sequence[Cell]) -> NDArray[np.generic]:
     """numpy by itself would round large whole numbers, and turn numbers among texts into text."""
-    if all(type(value) is int for value in values):
-        return np.array(values, np.int64 if max(values, default=0) < 2**63 else np.uint64)
+    whole = [value for value in values if type(value) is int]
+    if len(whole) == len(values):
+        return np.array(whole, np.int64 if max(whole, default=0) < 2**63 else np.uint64)
     return np.array(
         values, float if all(type(value) in (int, float) for value in values) else object
     )
@@ -76,5 +79,5 @@ def write_csv(table: pd.DataFrame, stream: TextIO) -> None:
     (table.replace(quoted) if quoted else table).to_csv(stream, index=False, lineterminator="\n")
 
 
-def _is_formula(value: Any) -> bool:
+def _is_formula(value: object) -> bool:
     return isinstance(value, str) and bool(re.match(r"\s*[-=+@]|[\t\r]", value))

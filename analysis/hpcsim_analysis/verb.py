@@ -5,7 +5,7 @@ import math
 import pkgutil
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypedDict, Unpack
 
 from hpcsim_analysis import verbs
 
@@ -14,11 +14,19 @@ if TYPE_CHECKING:
     from hpcsim_analysis.reading.results import Results
 
 
+class _Details(TypedDict, total=False):
+    dest: str
+    type: Callable[[str], object]
+    metavar: str
+    nargs: int
+    action: str
+
+
 class Option:
     """A flag of the command, with what argparse needs. Its `dest` is the function's argument."""
 
-    def __init__(self, flag: str, help: str, **details: Any) -> None:
-        self.flag, self.details = flag, {"help": help, **details}
+    def __init__(self, flag: str, help: str, **details: Unpack[_Details]) -> None:
+        self.flag, self.help, self.details = flag, help, details
 
 
 @dataclass(frozen=True)
@@ -32,7 +40,7 @@ class Section:
 
 @dataclass(frozen=True)
 class Verb:
-    function: Callable[..., Any]
+    function: "Callable[..., Finding | dict[str, Finding]]"
     summary: str
     place: int  # in the help and the report
     options: tuple[Option, ...] = ()

@@ -1,12 +1,11 @@
 """Choosing the span of time that a verb looks at, and saying what that rests on."""
 
-from typing import Any
-
 import numpy as np
 
 from hpcsim_analysis.caveats import Caveat
 from hpcsim_analysis.errors import AnalysisError
-from hpcsim_analysis.finding import Draft
+from hpcsim_analysis.finding import Detail, FindingBuilder
+from hpcsim_analysis.formatting import Cell
 from hpcsim_analysis.reading.point import Point
 from hpcsim_analysis.statistics.averages import lasting
 from hpcsim_analysis.statistics.samples import Estimate
@@ -37,8 +36,10 @@ FEW = Caveat(
 )
 
 
-def chosen_window(draft: Draft[Any], point: Point, start: float, end: float | None) -> range:
-    if not (point.window(start, end) or any(p.window(start, end) for p in draft.results.points)):
+def chosen_window(
+    builder: FindingBuilder[Detail], point: Point, start: float, end: float | None
+) -> range:
+    if not (point.window(start, end) or any(p.window(start, end) for p in builder.results.points)):
         until = "" if end is None else f" to {end:g}"
         raise AnalysisError(
             f"nothing was recorded from {start:g}{until}: the run has {point.steps} steps, "
@@ -48,12 +49,12 @@ def chosen_window(draft: Draft[Any], point: Point, start: float, end: float | No
 
 
 def thinned_window(
-    draft: Draft[Any], point: Point, start: float, end: float | None, every: int
+    builder: FindingBuilder[Detail], point: Point, start: float, end: float | None, every: int
 ) -> range:
     """Records about every so many steps."""
     if every < 1:
         raise AnalysisError(f"--every {every} must be at least 1")
-    window = chosen_window(draft, point, start, end)
+    window = chosen_window(builder, point, start, end)
     return range(window.start, window.stop, window.step * max(1, every // window.step))
 
 
@@ -70,33 +71,35 @@ def second_half(point: Point, start: int, end: int) -> range:
     return records[(len(records) - 1) // 2 :] if records else records
 
 
-def steady_window(draft: Draft[Any], point: Point, start: float | None, end: float | None) -> range:
+def steady_window(
+    builder: FindingBuilder[Detail], point: Point, start: float | None, end: float | None
+) -> range:
     """By default the second half of the time after the last perturbation, if that is enough."""
     if start is not None:
-        window = chosen_window(draft, point, start, end)
+        window = chosen_window(builder, point, start, end)
         if window and any(window[0] <= at < window[-1] for at in point.perturbation_times):
-            draft.flag(point, Caveat("perturbed", "a perturbation lies within the window"))
+            builder.flag(point, Caveat("perturbed", "a perturbation lies within the window"))
         return window
     last = point.steps if end is None else min(end, point.steps)
-    everything = chosen_window(draft, point, 0, end)
+    everything = chosen_window(builder, point, 0, end)
     since = max((at for at in point.perturbation_times if at < last), default=0)
     window = second_half(point, since, everything[-1]) if last else everything
     if len(window) < 2 and last:
-        draft.flag(point, ONE_RECORD)
+        builder.flag(point, ONE_RECORD)
         return range(0)
     after = f"the perturbation at {since}" if since else "the start"
-    draft.note(
+    builder.note(
         f"the steady window is t = {window[0]} to {window[-1]}, the second half after {after}",
         point,
     )
     return window
 
 
-def judge_window(draft: Draft[Any], point: Point, window: range) -> str:
+def judge_window(builder: FindingBuilder[Detail], point: Point, window: range) -> str:
     """`settled`, with the caveats that go with it."""
     if not window:
         return "unclear"
-    if not flag_lasting(draft, point, window):
+    if not flag_lasting(builder, point, window):
         return "unclear"
     found = stationarity(point, window)
     if found.settled == "no":
@@ -104,30 +107,30 @@ def judge_window(draft: Draft[Any], point: Point, window: range) -> str:
             f"{found.reason} in the window, so these are means over it and no steady state. Run "
             "longer, or choose a later --from"
         )
-        draft.flag(point, Caveat("not settled", explanation))
+        builder.flag(point, Caveat("not settled", explanation))
     elif found.settled == "unclear":
         explanation = (
             f"the window may not be stationary: {found.reason}. Run longer, or more replicas"
         )
-        draft.flag(point, Caveat("may not be settled", explanation))
+        builder.flag(point, Caveat("may not be settled", explanation))
     return found.settled
 
 
-def flag_lasting(draft: Draft[Any], point: Point, window: range, **rows: Any) -> int:
+def flag_lasting(builder: FindingBuilder[Detail], point: Point, window: range, **rows: Cell) -> int:
     """The number of replicas that last through the window."""
     count = int(lasting(point, window).sum())
     if count < point.whole:
-        draft.flag(point, SURVIVORS if count else NONE_LASTED, **rows)
+        builder.flag(point, SURVIVORS if count else NONE_LASTED, **rows)
     if count == 1:
-        draft.flag(point, LONE, **rows)
+        builder.flag(point, LONE, **rows)
     return count
 
 
 def flag_errors(
-    draft: Draft[Any], point: Point, replicas: int, *estimates: Estimate, **rows: Any
+    builder: FindingBuilder[Detail], point: Point, replicas: int, *estimates: Estimate, **rows: Cell
 ) -> None:
     """What the reader must know of these errors."""
     if 1 < replicas < _FEW_REPLICAS:
-        draft.flag(point, FEW, **rows)
+        builder.flag(point, FEW, **rows)
     if replicas == 1 and any((np.isfinite(e.value) & np.isnan(e.stderr)).any() for e in estimates):
-        draft.flag(point, NO_ERROR, **rows)
+        builder.flag(point, NO_ERROR, **rows)

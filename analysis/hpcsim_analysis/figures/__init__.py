@@ -1,1 +1,1 @@
-"""One module for each verb, with a function `draw` from its draft to a figure."""
+"""One module for each verb, with a function `draw` from its builder to a figure."""

@@ -2,18 +2,21 @@
 
 import itertools
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from hpcsim_analysis.arrays import Flags
 from hpcsim_analysis.figures import style
 from hpcsim_analysis.figures.names import point_name
 from hpcsim_analysis.figures.scales import Scale
-from hpcsim_analysis.finding import Draft
-from hpcsim_analysis.reading.point import CONTROL, Point
+from hpcsim_analysis.figures.style import Colour
+from hpcsim_analysis.finding import Detail, FindingBuilder
+from hpcsim_analysis.reading.point import Point
 from hpcsim_analysis.reading.results import Results
+from hpcsim_analysis.reading.setup import CONTROL
 
 _MOST_CURVES = 11
 _MOST_SPECIES = 4  # that get panels of their own
@@ -39,15 +42,15 @@ def has_panels_by_point(points: list[Point]) -> bool:
 
 
 def over_sweep(
-    draft: Draft[Any],
+    builder: FindingBuilder[Detail],
     table: str,
     quantities: dict[str, str],
-    keep: Callable[[Any], Any] | None = None,
+    keep: Callable[[pd.DataFrame], pd.DataFrame] | None = None,
 ) -> Figure:
     """A row of panels for each quantity: a column's name, and its label."""
-    results, axes = draft.results, draft.axes
+    results, axes = builder.results, builder.axes
     colours = style.colours(results) | {"any": "black"}
-    frames = {point: draft.frame(table, point) for point in draft.rows[table]}
+    frames = {point: builder.frame(table, point) for point in builder.rows[table]}
     frames = {point: keep(frame) if keep else frame for point, frame in frames.items()}
     frames = {point: frame for point, frame in frames.items() if len(frame)} or frames
     remnants = {point: _remnants(point, frame) for point, frame in frames.items()}
@@ -88,7 +91,9 @@ def over_sweep(
     keys = shades if shaded else {name: colours[name] for name in names} if axes else {}
     handles = {label: style.line_key(colour, marker="o") for label, colour in keys.items()}
     if any("settled" in frame and (frame["settled"] != "yes").any() for frame in frames.values()):
-        handles["not shown to be settled"] = style.line_key(marker="o", linestyle="", mfc="white")
+        handles["not shown to be settled"] = style.line_key(
+            marker="o", linestyle="", markerfacecolor="white"
+        )
     style.say_if_some(figure, sum(len(groups[label]) for label in labels), len(frames))
     if any(rare.any() for rare in remnants.values()):
         style.footnote(figure, f"R is left out for under {_FEWEST_INDIVIDUALS} individuals.")
@@ -96,16 +101,21 @@ def over_sweep(
     return figure
 
 
-def _remnants(point: Point, frame: Any) -> Any:
+def _remnants(point: Point, frame: pd.DataFrame) -> Flags:
     """The last few of a species have a ratio in the thousands, which says only how few they are."""
     if "density_if_present" not in frame:
         return np.zeros(len(frame), bool)
-    few = frame["density_if_present"] * point.sites < _FEWEST_INDIVIDUALS
-    return few & frame["clumping"].notna()
+    few = frame["density_if_present"] * point.domain.sites < _FEWEST_INDIVIDUALS
+    return np.asarray(few & frame["clumping"].notna())
 
 
 def with_errors(
-    panel: Axes, scale: Scale, rows: dict[Point, Any], column: str, colour: Any, aside: float = 0
+    panel: Axes,
+    scale: Scale,
+    rows: dict[Point, pd.DataFrame],
+    column: str,
+    colour: Colour,
+    aside: float = 0,
 ) -> None:
     """The first row of each point. Its marker is hollow unless it is settled."""
     points = sorted((point for point in rows if len(rows[point])), key=scale.place)

@@ -3,8 +3,9 @@
 import re
 
 from hpcsim_analysis.formatting import FEWEST_DIGITS, digits_to_tell_apart, shown
-from hpcsim_analysis.reading.point import CONTROL, Point
+from hpcsim_analysis.reading.point import Point
 from hpcsim_analysis.reading.results import Results
+from hpcsim_analysis.reading.setup import CONTROL
 
 # Patterns of a key's full path. Presses and pulses are numbered only if there are several.
 _NAMES = {
@@ -47,7 +48,7 @@ _GREEK = {
 
 def axis_name(results: Results, key: str) -> str:
     """The key's name, after what it means. Of keys that are equal, what their meanings share."""
-    known = _MEANINGS.get(results.points[0].settings["model"], {})
+    known = _MEANINGS.get(results.points[0].setup.model, {})
     paths = (results.swept[one] for one in _equal_keys(results, key))
     first, *others = (known.get(path.rpartition(".")[2], "").split() for path in paths)
     shared = [word for word in first if all(word in other for other in others)]
@@ -99,8 +100,11 @@ def _name(results: Results, key: str) -> str:
             break
     else:
         return key
-    for kind in ("press", "pulse"):
-        several = any(len(point.settings[kind]) > 1 for point in results.points)
+    setups = [point.setup for point in results.points]
+    for kind, several in [
+        ("press", any(len(setup.presses) > 1 for setup in setups)),
+        ("pulse", any(len(setup.pulses) > 1 for setup in setups)),
+    ]:
         name = re.sub(rf"the {kind}\.(\d+)$", rf"{kind} \1" if several else f"the {kind}", name)
     name = re.sub(r"(?<=[a-z]{2})_(?=[a-z]{2})", " ", name)  # but w_P keeps its subscript
     return " ".join(_GREEK.get(word, word) for word in name.split())

@@ -3,30 +3,30 @@
 import numpy as np
 from matplotlib.figure import Figure
 
+from hpcsim_analysis.arrays import Floats
 from hpcsim_analysis.figures import style
 from hpcsim_analysis.figures.curves import over_sweep
-from hpcsim_analysis.finding import Draft
+from hpcsim_analysis.finding import FindingBuilder
 from hpcsim_analysis.reading.point import Point
 from hpcsim_analysis.statistics.averages import lasting, moments
-from hpcsim_analysis.statistics.samples import Floats
 from hpcsim_analysis.verbs.oscillation import Shown
 
 _MOST_PANELS = 4
 _PERIODS_SHOWN = 10
 
 
-def draw(draft: Draft[Shown]) -> Figure:
-    results, transient = draft.results, draft.details[draft.results.points[0]].transient
+def draw(builder: FindingBuilder[Shown]) -> Figure:
+    results, transient = builder.results, builder.details[builder.results.points[0]].transient
     if len(results.points) > _MOST_PANELS:
         return over_sweep(
-            draft,
+            builder,
             "oscillation",
             {"period": "period (steps)", "damping_time": "damping time (steps)"},
         )
     figure, stacks = style.point_panels(results, 2 if transient else 3)
     colours = style.colours(results)
     for point, stack in stacks:
-        (window, leader, _), table = draft.details[point], draft.frame("oscillation", point)
+        (window, leader, _), table = builder.details[point], builder.frame("oscillation", point)
         chosen = lasting(point, window)
         if not transient:
             chosen &= np.cumsum(chosen) == 1
@@ -43,7 +43,7 @@ def draw(draft: Draft[Shown]) -> Figure:
         )
         _portrait(stack[1], point, curves, leader)
         if not transient:
-            _spectra(draft, stack[2], point)
+            _spectra(builder, stack[2], point)
     period_key = {} if transient else {"1 / period": style.line_key(linestyle=":", linewidth=0.9)}
     style.legend(figure, style.species_keys(results) | period_key)
     return figure
@@ -60,12 +60,12 @@ def _portrait(axes: style.Axes, point: Point, curves: Floats, leader: str) -> No
     axes.set(xlabel=style.text(f"{leader} density"), ylabel=style.text(f"{others[0]} density"))
 
 
-def _spectra(draft: Draft[Shown], axes: style.Axes, point: Point) -> None:
-    spectrum, colours = draft.frame("spectrum", point), style.colours(draft.results)
+def _spectra(builder: FindingBuilder[Shown], axes: style.Axes, point: Point) -> None:
+    spectrum, colours = builder.frame("spectrum", point), style.colours(builder.results)
     if not len(spectrum) or not spectrum["power"].any():
         style.say(axes, "no spectrum")
         return
-    for name, period in draft.frame("oscillation", point)[["species", "period"]].values:
+    for name, period in builder.frame("oscillation", point)[["species", "period"]].values:
         own = spectrum[(spectrum["species"] == name) & (spectrum["power"] > 0)]
         # Averaged in bands of 3%, or the noise of the many high frequencies would be all one sees.
         smooth = (

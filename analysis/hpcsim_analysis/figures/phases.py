@@ -1,7 +1,5 @@
 """The phase diagram. A cell is divided among its outcomes in proportion to their shares."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.collections import PatchCollection
 from matplotlib.figure import Figure
@@ -10,16 +8,17 @@ from matplotlib.patches import Patch, Rectangle
 from hpcsim_analysis.figures import style
 from hpcsim_analysis.figures.curves import families
 from hpcsim_analysis.figures.scales import Scale
-from hpcsim_analysis.finding import Draft
+from hpcsim_analysis.figures.style import Colour
+from hpcsim_analysis.finding import FindingBuilder
 
 _MOST_PANELS = 4
 _OTHER = "other outcomes"
 
 
-def draw(draft: Draft[None]) -> Figure:
-    results = draft.results
-    across, up = (Scale(results, key) for key in [*draft.axes, None, None][:2])
-    groups, colours = families(results, results.points, draft.axes[2:]), _outcome_colours(draft)
+def draw(builder: FindingBuilder[None]) -> Figure:
+    results = builder.results
+    across, up = (Scale(results, key) for key in [*builder.axes, None, None][:2])
+    groups, colours = families(results, results.points, builder.axes[2:]), _outcome_colours(builder)
     labels = style.some(list(groups), _MOST_PANELS)
     figure, grid = style.panels(1, len(labels), (4.6, 3.8))
     xs, ys = across.edges(), up.edges() if up.key else np.array([0.0, 1.0])
@@ -27,7 +26,7 @@ def draw(draft: Draft[None]) -> Figure:
         cells = []
         for point in groups[label]:
             (left, right), (y, top) = xs[across.index(point) :][:2], ys[up.index(point) :][:2]
-            table, height = draft.frame("phases", point), top - y
+            table, height = builder.frame("phases", point), top - y
             for outcome, share in zip(table["survivors"], table["share"], strict=True):
                 colour = colours.get(outcome, colours.get(_OTHER))
                 cells.append(Rectangle((left, y), right - left, share * height, facecolor=colour))
@@ -42,17 +41,19 @@ def draw(draft: Draft[None]) -> Figure:
         panel.hlines(ys[1:-1], xs[0], xs[-1], "white", linewidth=0.6)
         panel.vlines(xs[1:-1], ys[0], ys[-1], "white", linewidth=0.6)
     style.say_if_some(
-        figure, sum(len(groups[label]) for label in labels), len(draft.results.points)
+        figure, sum(len(groups[label]) for label in labels), len(builder.results.points)
     )
     style.legend(figure, {outcome: Patch(color=colour) for outcome, colour in colours.items()})
     return figure
 
 
-def _outcome_colours(draft: Draft[None]) -> dict[str, Any]:
+def _outcome_colours(builder: FindingBuilder[None]) -> dict[str, Colour]:
     """A lone survivor keeps its own colour where it can. The commonest outcomes come first."""
-    common = draft.frame("phases").groupby("survivors")["share"].sum().sort_values(ascending=False)
+    common = (
+        builder.frame("phases").groupby("survivors")["share"].sum().sort_values(ascending=False)
+    )
     outcomes = list(common.index[: len(style.PALETTE)])
-    own = style.colours(draft.results) | {"none": "#c8c8c8"}
+    own = style.colours(builder.results) | {"none": "#c8c8c8"}
     fixed = {outcome: own[outcome] for outcome in outcomes if isinstance(own.get(outcome), str)}
     unused = [colour for colour in style.PALETTE if colour not in map(str, own.values())]
     free = iter(dict.fromkeys(c for c in unused + style.PALETTE if c not in fixed.values()))

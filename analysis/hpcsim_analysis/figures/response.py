@@ -1,26 +1,29 @@
 """The change of each density and of its variance: from the level before, or from the control."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from hpcsim_analysis.arrays import Floats, Integers
 from hpcsim_analysis.figures import style
 from hpcsim_analysis.figures.curves import has_panels_by_point, over_sweep
 from hpcsim_analysis.figures.names import point_name
-from hpcsim_analysis.finding import Draft
-from hpcsim_analysis.reading.point import Integers, Point, as_array
+from hpcsim_analysis.figures.style import Colour, Stack
+from hpcsim_analysis.finding import FindingBuilder
+from hpcsim_analysis.reading.point import Point, as_array
 from hpcsim_analysis.statistics.averages import moments
 from hpcsim_analysis.statistics.changes import differences_over_time
-from hpcsim_analysis.statistics.samples import Estimate, Floats, ratio
+from hpcsim_analysis.statistics.samples import Estimate, ratio
 from hpcsim_analysis.verbs.response import Spans
 
 _MOST_CURVES = 8
 _MOST_TIMES = 3000
 
 
-class _Course(NamedTuple):
+class _Trajectory(NamedTuple):
     """By step and species."""
 
     since: Integers  # the first perturbation
@@ -28,16 +31,16 @@ class _Course(NamedTuple):
     variance: Floats  # over its level before, or over the control's
 
 
-def draw(draft: Draft[list[Spans]]) -> Figure:
+def draw(builder: FindingBuilder[list[Spans]]) -> Figure:
     """Points are overlaid in a panel for each species, unless there is one, or many species."""
-    results = draft.results
-    controlled = [point for point, spans in draft.details.items() if spans[0].control]
-    points = [point for point in controlled or draft.details if point.whole]
+    results = builder.results
+    controlled = [point for point, spans in builder.details.items() if spans[0].control]
+    points = [point for point in controlled or builder.details if point.whole]
     by_point = len(points) == 1 or has_panels_by_point(points)
     if len(points) > (style.MOST_POINTS if by_point else _MOST_CURVES):
-        return _summary(draft, bool(controlled))
+        return _summary(builder, bool(controlled))
     colours = style.colours(results)
-    tables = {point: draft.frame("response", point) for point in points}
+    tables = {point: builder.frame("response", point) for point in points}
     with_variance = (len(points) == 1 or not by_point) and all(
         rows["variance_peak"].notna().any() for rows in tables.values()
     )
@@ -47,14 +50,20 @@ def draw(draft: Draft[list[Spans]]) -> Figure:
     figure, stacks = style.stacks(len(titles), 1 + with_variance)
     shades = dict(zip(points, style.shades(len(points)), strict=True))
     for number, (point, rows) in enumerate(tables.items()):
-        course = _course(point, draft.details[point])
+        trajectory = _trajectory(point, builder.details[point])
         for k, name in enumerate(point.organisms):
             colour = colours[name] if by_point else shades[point]
             own = rows[rows["species"] == name]
-            _add(stacks[number if by_point else k], course, point.species.index(name), own, colour)
+            _add(
+                stacks[number if by_point else k],
+                trajectory,
+                point.species.index(name),
+                own,
+                colour,
+            )
     for stack, title in zip(stacks, titles, strict=True):
         stack[0].set_title(title)
-        _label(stack, [draft.details[point] for point in points], bool(controlled))
+        _label(stack, [builder.details[point] for point in points], bool(controlled))
     keys = style.species_keys(results)
     if not by_point:
         keys = {point_name(results, point): style.line_key(shades[point]) for point in points}
@@ -64,15 +73,17 @@ def draw(draft: Draft[list[Spans]]) -> Figure:
     return figure
 
 
-def _summary(draft: Draft[list[Spans]], controlled: bool) -> Figure:
+def _summary(builder: FindingBuilder[list[Spans]], controlled: bool) -> Figure:
     if not controlled:
         labels = {"short_term": "short-term change", "long_term": "long-term change"}
-        return over_sweep(draft, "response", labels)
+        return over_sweep(builder, "response", labels)
     labels = {"short_vs_control": "short term − control", "long_vs_control": "long term − control"}
-    return over_sweep(draft, "response", labels, lambda t: t.dropna(subset=list(labels), how="all"))
+    return over_sweep(
+        builder, "response", labels, lambda t: t.dropna(subset=list(labels), how="all")
+    )
 
 
-def _course(point: Point, every: list[Spans]) -> _Course:
+def _trajectory(point: Point, every: list[Spans]) -> _Trajectory:
     first, last = every[0], every[-1]
     records = point.window(
         first.before[-3:][0] if first.before else first.at, max([*last.after[-1:], last.at])
@@ -87,25 +98,27 @@ def _course(point: Point, every: list[Spans]) -> _Course:
     if control:
         steps = steps[[control.has_counts_at(step) for step in steps]]
     found, before = moments(point, steps), moments(point, first.before or steps[:1])
-    change = Estimate(found.mean - before.mean.mean(axis=0), found.stderr, np.nan)
+    change = Estimate.of(found.mean - before.mean.mean(axis=0), found.stderr, np.nan)
     level = before.variance.mean(axis=0)
     if control:
         change = differences_over_time(point, control, steps)
         level = moments(control, steps).variance if first.baseline else level
-    return _Course(steps - first.at, change, ratio(found.variance, level))
+    return _Trajectory(steps - first.at, change, ratio(found.variance, level))
 
 
-def _add(stack: Any, course: _Course, species: int, rows: Any, colour: Any) -> None:
-    change = course.change.at(np.s_[:, species])
-    style.band(stack[0], course.since, change.value, change.stderr, colour)
+def _add(
+    stack: Stack, trajectory: _Trajectory, species: int, rows: pd.DataFrame, colour: Colour
+) -> None:
+    change = trajectory.change.at(np.s_[:, species])
+    style.band(stack[0], trajectory.since, change.value, change.stderr, colour)
     if len(stack) > 1 and rows["variance_peak"].notna().any():
-        stack[1].plot(course.since, course.variance[:, species], color=colour)
+        stack[1].plot(trajectory.since, trajectory.variance[:, species], color=colour)
         for one in rows[rows["peak_time"].notna()].itertuples():
             peak = one.peak_time - rows["at"].min(), one.variance_peak, one.variance_peak_stderr
             stack[1].errorbar(*peak, marker="o", capsize=2, color=colour)
 
 
-def _label(stack: Any, every: list[list[Spans]], controlled: bool) -> None:
+def _label(stack: Stack, every: list[list[Spans]], controlled: bool) -> None:
     """The time since a lone perturbation is on a log scale, to show both terms."""
     of_control = any(spans[0].baseline for spans in every)
     labels = (

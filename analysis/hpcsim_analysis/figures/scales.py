@@ -1,16 +1,17 @@
 """A swept key as an axis."""
 
 import math
-from typing import Any
 
 import numpy as np
+from matplotlib.axis import XAxis, YAxis
 from matplotlib.ticker import MaxNLocator, NullFormatter
 
+from hpcsim_analysis.arrays import Floats
 from hpcsim_analysis.figures import style
 from hpcsim_analysis.figures.names import axis_name, value_name
+from hpcsim_analysis.formatting import Cell
 from hpcsim_analysis.reading.point import Point
 from hpcsim_analysis.reading.results import Results
-from hpcsim_analysis.statistics.samples import Floats
 
 _BEYOND = 0.25  # how far infinity stands past the last number, as a share of the axis
 
@@ -20,10 +21,10 @@ class Scale:
 
     def __init__(self, results: Results, key: str | None) -> None:
         self.key, self._results = key, results
-        values: list[Any] = results.values(key) if key else [""]
+        values: list[Cell] = results.values(key) if key else [""]
         numbers = all(isinstance(value, int | float) for value in values)
         self.values = sorted(values) if numbers else values
-        finite = [value for value in self.values if numbers and math.isfinite(value)]
+        finite = [float(value) for value in self.values if numbers and value != math.inf]
         # Seeds are only names, and large whole numbers would run together.
         self.numeric = len(finite) > 1 and key != "seed" and max(finite) < 2**53
         self.log = False
@@ -43,7 +44,7 @@ class Scale:
 
     def joined(self, point: Point) -> bool:
         """Whether a line may run to this point from the one before."""
-        return self.numeric and math.isfinite(self.values[self.index(point)])
+        return self.numeric and self.values[self.index(point)] != math.inf
 
     def edges(self) -> Floats:
         """Of cells round the values."""
@@ -52,14 +53,14 @@ class Scale:
         inner = (even[1:] + even[:-1]) / 2
         return self._from_even(np.array([even[0] - gaps[0] / 2, *inner, even[-1] + gaps[-1] / 2]))
 
-    def mark(self, axis: Any) -> None:
+    def mark(self, axis: XAxis | YAxis) -> None:
         results, key = self._results, self.key
         axis.set_label_text(style.text(axis_name(results, key) if key else ""))
         if self.log:
             axis.axes.set(**{f"{axis.axis_name}scale": "log"})
             axis.set_major_formatter("{x:g}")
             axis.set_minor_formatter(NullFormatter())
-        if not self.numeric or math.isinf(self.values[-1]) or (self.log and len(self.values) < 6):
+        if not self.numeric or self.values[-1] == math.inf or (self.log and len(self.values) < 6):
             ticks = self._spaced_out()
             names = [value_name(results, key, self.values[k]) if key else "" for k in ticks]
             axis.set_ticks(self.places[ticks], list(map(style.text, names)))
@@ -75,8 +76,8 @@ class Scale:
                 kept.append(k)
         return sorted({0, *(k for k in kept if even[k] - even[0] >= np.ptp(even) / 8.5)})
 
-    def _to_even(self, places: Any) -> Any:
+    def _to_even(self, places: Floats) -> Floats:
         return np.log(places) if self.log else places
 
-    def _from_even(self, even: Any) -> Any:
+    def _from_even(self, even: Floats) -> Floats:
         return np.exp(even) if self.log else even

@@ -1,6 +1,6 @@
 """A(t) above V(t). A control is dashed, in the panels of its point."""
 
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -8,22 +8,23 @@ from matplotlib.figure import Figure
 
 from hpcsim_analysis.controls import Controls
 from hpcsim_analysis.figures import style
-from hpcsim_analysis.finding import Draft
+from hpcsim_analysis.figures.style import Line, Stack
+from hpcsim_analysis.finding import FindingBuilder
 from hpcsim_analysis.reading.point import Point
 
-_CONTROL: Any = {"linestyle": "--", "linewidth": 0.9}
+_CONTROL: Line = {"linestyle": "--", "linewidth": 0.9}
 
 
-def draw(draft: Draft[str | None]) -> Figure:
-    results, twins = draft.results, _twins(draft)
+def draw(builder: FindingBuilder[str | None]) -> Figure:
+    results, twins = builder.results, _twins(builder)
     with_variance = any(point.whole > 1 for point in results.points)
     figure, stacks = style.point_panels(results, 1 + with_variance, without=twins.values())
     for point, stack in stacks:
-        _add(draft, stack, point)
+        _add(builder, stack, point)
         if point in twins:
-            _add(draft, stack, twins[point], **_CONTROL)
+            _add(builder, stack, twins[point], **_CONTROL)
         for axes, label in zip(stack, ("mean density A(t)", "variance V(t)"), strict=False):
-            log = draft.details[point] or ""
+            log = builder.details[point] or ""
             if "y" in log and axes.dataLim.y1 > 0:
                 _log_y(axes)
             else:
@@ -48,17 +49,19 @@ def _log_y(axes: Axes) -> None:
     axes.set_ylim(values[values > 0].min() / 1.5, np.nanmax(values) * 1.5)
 
 
-def _twins(draft: Draft[str | None]) -> dict[Point, Point]:
+def _twins(builder: FindingBuilder[str | None]) -> dict[Point, Point]:
     """Each point's control, if both were chosen."""
-    if not draft.results.has_controls:
+    if not builder.results.has_controls:
         return {}
-    controls, chosen = Controls(draft.results), set(draft.results.points)
+    controls, chosen = Controls(builder.results), set(builder.results.points)
     pairs = ((p, controls.of(p, 0)) for p in chosen if p.whole and not p.is_control)
     return {point: twin for point, twin in pairs if twin in chosen and twin.whole}
 
 
-def _add(draft: Draft[str | None], stack: Any, point: Point, **line: Any) -> None:
-    table, colours = draft.frame("series", point), style.colours(draft.results)
+def _add(
+    builder: FindingBuilder[str | None], stack: Stack, point: Point, **line: Unpack[Line]
+) -> None:
+    table, colours = builder.frame("series", point), style.colours(builder.results)
     for name in point.organisms:
         own = table[table["species"] == name]
         style.band(stack[0], own["time"], own["mean"], own["stderr"], colours[name], **line)

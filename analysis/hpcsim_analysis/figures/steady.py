@@ -3,10 +3,10 @@
 from matplotlib.figure import Figure
 
 from hpcsim_analysis.figures.curves import over_sweep
-from hpcsim_analysis.finding import Draft
+from hpcsim_analysis.finding import FindingBuilder
 
 QUANTITIES = {"density": "stationary density", "clumping": "clumping ratio R"}
 
 
-def draw(draft: Draft[None]) -> Figure:
-    return over_sweep(draft, draft.verb.name, QUANTITIES)
+def draw(builder: FindingBuilder[None]) -> Figure:
+    return over_sweep(builder, builder.verb.name, QUANTITIES)

@@ -3,16 +3,20 @@
 import math
 import os
 import textwrap
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Literal, TypedDict, TypeVar, Unpack
 
 import matplotlib
+import matplotlib.style
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, NullFormatter
+from numpy.typing import ArrayLike
 
 from hpcsim_analysis.errors import AnalysisError
 from hpcsim_analysis.figures.names import point_name
@@ -20,6 +24,21 @@ from hpcsim_analysis.reading.point import Point
 from hpcsim_analysis.reading.results import Results
 
 T = TypeVar("T")
+Colour = str | tuple[float, float, float] | tuple[float, float, float, float]
+Dashes = Literal["-", "--", "-.", ":", ""]
+Stack = list[Axes]  # a column of panels, or a row
+
+
+class Line(TypedDict, total=False):
+    """How one is drawn, in matplotlib's words."""
+
+    linestyle: Dashes
+    linewidth: float
+    alpha: float
+    marker: str
+    markersize: float
+    markerfacecolor: str
+
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 PALETTE = ["#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#F0E442", "#000000"]
@@ -29,7 +48,7 @@ _BY_NAME = {"prey": PALETTE[0], "predator": PALETTE[1], "grass": PALETTE[2]}
 MOST_POINTS = 12  # that get panels of their own
 _MOST_MARKS = 10
 
-_STYLE: Any = {
+_STYLE = {
     "font.size": 9,
     "axes.titlesize": 9,
     "axes.spines.top": False,
@@ -45,8 +64,8 @@ _STYLE: Any = {
 }
 
 
-def styled() -> Any:
-    return matplotlib.rc_context(_STYLE)
+def styled() -> AbstractContextManager[None]:
+    return matplotlib.style.context(_STYLE)
 
 
 def text(label: str) -> str:
@@ -54,19 +73,22 @@ def text(label: str) -> str:
     return label.replace("$", r"\$")
 
 
-def colours(results: Results) -> dict[str, Any]:
+def colours(results: Results) -> dict[str, Colour]:
     """The same for a species in every figure, and for prey, predators and grass in every model."""
     names = results.organisms
     if len(names) > len(PALETTE):
-        shades = matplotlib.colormaps["viridis"](np.linspace(0, 1, len(names)))
-        return dict(zip(names, shades, strict=True))
+        return dict(zip(names, _viridis(len(names), 1), strict=True))
     free = iter(c for c in PALETTE if c not in [_BY_NAME.get(name) for name in names])
     return {name: _BY_NAME.get(name) or next(free) for name in names}
 
 
-def shades(count: int) -> Any:
+def shades(count: int) -> list[Colour]:
     """For curves that differ in a swept value."""
-    return matplotlib.colormaps["viridis"](np.linspace(0, 0.88 if count > 3 else 0.68, count))
+    return _viridis(count, 0.88 if count > 3 else 0.68)
+
+
+def _viridis(count: int, last: float) -> list[Colour]:
+    return [matplotlib.colormaps["viridis"](float(at)) for at in np.linspace(0, last, count)]
 
 
 def some(items: Sequence[T], most: int) -> list[T]:
@@ -75,19 +97,33 @@ def some(items: Sequence[T], most: int) -> list[T]:
 
 
 def panels(
-    rows: int, columns: int, size: tuple[float, float] = (3.4, 2.3), **shared: Any
-) -> tuple[Figure, Any]:
+    rows: int,
+    columns: int,
+    size: tuple[float, float] = (3.4, 2.3),
+    sharex: bool = False,
+    sharey: bool = False,
+) -> tuple[Figure, list[Stack]]:
+    """Row by row."""
     figure = Figure((max(4.6, size[0] * columns + 0.3), size[1] * rows + 0.5), layout="constrained")
-    return figure, figure.subplots(rows, columns, squeeze=False, **shared)
+    return figure, figure.subplots(
+        rows, columns, squeeze=False, sharex=sharex, sharey=sharey
+    ).tolist()
 
 
-def stacks(count: int, rows: int, **shared: Any) -> tuple[Figure, list[Any]]:
+def stacks(
+    count: int, rows: int, sharex: bool = False, sharey: bool = False
+) -> tuple[Figure, list[Stack]]:
     """So many columns of `rows` panels, wrapped if there are many."""
     columns = count if count <= 4 else 3 if count in (5, 6, 9) else 4
     columns = 2 if count == 4 and rows <= 2 else columns
     bands = math.ceil(count / columns)
-    figure, grid = panels(rows * bands, columns, (5.6, 2.3) if count == 1 else (3.2, 2.1), **shared)
-    found = [grid[k // columns * rows :][:rows, k % columns] for k in range(bands * columns)]
+    figure, grid = panels(
+        rows * bands, columns, (5.6, 2.3) if count == 1 else (3.2, 2.1), sharex, sharey
+    )
+    found = [
+        [row[k % columns] for row in grid[k // columns * rows :][:rows]]
+        for k in range(bands * columns)
+    ]
     for axes in (axes for stack in found[count:] for axes in stack):
         axes.remove()
     return figure, found[:count]
@@ -95,7 +131,7 @@ def stacks(count: int, rows: int, **shared: Any) -> tuple[Figure, list[Any]]:
 
 def point_panels(
     results: Results, rows: int, without: Iterable[Point] = ()
-) -> tuple[Figure, list[tuple[Point, Any]]]:
+) -> tuple[Figure, list[tuple[Point, Stack]]]:
     """A column of `rows` panels for each point."""
     others = set(without)
     points = some([p for p in results.points if p.whole and p not in others], MOST_POINTS)
@@ -128,10 +164,12 @@ def title(results: Results, point: Point) -> str:
     return text("\n".join(lines))
 
 
-def band(axes: Axes, x: Any, y: Any, error: Any, colour: Any, **line: Any) -> None:
+def band(
+    axes: Axes, x: ArrayLike, y: ArrayLike, error: ArrayLike, colour: Colour, **line: Unpack[Line]
+) -> None:
     """A line, with one standard error shaded on each side."""
     x, y, error = (np.asarray(values, float) for values in (x, y, error))
-    line.setdefault("marker", "o" if len(x) == 1 else None)
+    line.setdefault("marker", "o" if len(x) == 1 else "")
     axes.plot(x, y, color=colour, **line)
     axes.fill_between(
         x, y - error, y + error, color=colour, alpha=0.25, linewidth=0, rasterized=len(x) > 5000
@@ -145,8 +183,8 @@ def mark_perturbations(axes: Axes, point: Point) -> None:
 def mark_times(axes: Axes, times: Sequence[int]) -> None:
     """Many are only ticks along the top, or they would be all that one sees."""
     limits, bottom = axes.get_xlim(), 0 if len(times) <= _MOST_MARKS else 0.97
-    line: Any = {"color": GREY, "linewidth": 0.8, "linestyle": "-" if bottom else ":", "zorder": 0}
-    axes.vlines(times, bottom, 1, transform=axes.get_xaxis_transform(), **line)
+    place = axes.get_xaxis_transform()
+    axes.vlines(times, bottom, 1, GREY, "-" if bottom else ":", lw=0.8, zorder=0, transform=place)
     axes.set_xlim(limits)
 
 
@@ -156,7 +194,7 @@ def say(axes: Axes, words: str) -> None:
     axes.set(xticks=[], yticks=[])
 
 
-def log_if_wide(axes: Axes, values: Any, span: float = 8) -> None:
+def log_if_wide(axes: Axes, values: ArrayLike, span: float = 8) -> None:
     values = np.asarray(values, float)
     values = values[np.isfinite(values) & (values > 0)]
     if len(values) and values.max() > span * values.min():
@@ -169,20 +207,20 @@ def log_if_wide(axes: Axes, values: Any, span: float = 8) -> None:
             axes.yaxis.set_minor_formatter(NullFormatter())
 
 
-def line_key(colour: Any = "black", **line: Any) -> Line2D:
+def line_key(colour: Colour = "black", **line: Unpack[Line]) -> Line2D:
     return Line2D([], [], color=colour, **line)
 
 
-def species_keys(results: Results) -> dict[str, Any]:
+def species_keys(results: Results) -> dict[str, Artist]:
     return {name: line_key(colour) for name, colour in colours(results).items()}
 
 
-def perturbation_key(points: Iterable[Point]) -> dict[str, Any]:
-    kinds = dict.fromkeys(k for point in points for k in ("press", "pulse") if point.settings[k])
+def perturbation_key(points: Iterable[Point]) -> dict[str, Artist]:
+    kinds = dict.fromkeys(k for point in points for k in point.kinds_of_perturbation())
     return {", ".join(kinds): line_key(GREY, linestyle=":", linewidth=0.8)} if kinds else {}
 
 
-def legend(figure: Figure, keys: dict[str, Any]) -> None:
+def legend(figure: Figure, keys: Mapping[str, Artist]) -> None:
     """Above the panels, in as many columns as fit."""
     if keys:
         width = 0.55 + 0.07 * max(map(len, keys))

@@ -1,39 +1,41 @@
 """A curve over one swept key, or a map of each species' density over two."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.colors import LinearSegmentedColormap, Normalize, to_rgb
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 
 from hpcsim_analysis.figures import steady, style
 from hpcsim_analysis.figures.curves import families
 from hpcsim_analysis.figures.scales import Scale
-from hpcsim_analysis.finding import Draft
+from hpcsim_analysis.figures.style import Colour, Line
+from hpcsim_analysis.finding import FindingBuilder
 
 _MOST_ROWS = 6
-_UNSETTLED: Any = {"marker": "o", "linestyle": "", "color": "black", "mfc": "white", "ms": 3}
+_UNSETTLED: Line = {"marker": "o", "linestyle": "", "markerfacecolor": "white", "markersize": 3}
 
 
-def draw(draft: Draft[None]) -> Figure:
-    results, axes = draft.results, draft.axes
+def draw(builder: FindingBuilder[None]) -> Figure:
+    results, axes = builder.results, builder.axes
     if len(axes) == 1:
-        return steady.draw(draft)
+        return steady.draw(builder)
     across, up = (Scale(results, key) for key in axes[:2])
-    groups, colours = families(results, results.points, axes[2:]), style.colours(draft.results)
+    groups, colours = families(results, results.points, axes[2:]), style.colours(builder.results)
     labels = style.some(list(groups), _MOST_ROWS)
     maps = np.full((len(labels), len(colours), len(up.values), len(across.values)), np.nan)
     unsettled: dict[str, list[tuple[float, float]]] = {label: [] for label in labels}
     for layers, label in zip(maps, labels, strict=True):
         for point in groups[label]:
-            rows = draft.frame("sweep", point).set_index("species")
+            rows = builder.frame("sweep", point).set_index("species")
             layers[:, up.index(point), across.index(point)] = rows["density"].reindex(list(colours))
             if (rows["settled"] != "yes").any():
                 unsettled[label].append((across.place(point), up.place(point)))
     figure, grid = style.panels(len(labels), len(colours), (3.6, 2.8))
     for k, (name, colour) in enumerate(colours.items()):
-        steps: Any = [(0, "white"), (0.7, colour), (1, np.multiply(to_rgb(colour), 0.5))]
+        steps: list[tuple[float, Colour]] = [
+            (0, "white"),
+            (0.7, colour),
+            (1, tuple(np.multiply(to_rgb(colour), 0.5))),
+        ]
         shading = LinearSegmentedColormap.from_list(name, steps).with_extremes(bad="#d0d0d0")
         norm = Normalize()
         norm.autoscale(np.ma.masked_invalid(maps[:, k]))
@@ -41,14 +43,14 @@ def draw(draft: Draft[None]) -> Figure:
             image = row[k].pcolormesh(
                 across.edges(), up.edges(), layers[k], cmap=shading, norm=norm
             )
-            row[k].plot(*np.reshape(unsettled[label], (-1, 2)).T, **_UNSETTLED)
+            row[k].plot(*np.reshape(unsettled[label], (-1, 2)).T, color="black", **_UNSETTLED)
             row[k].set_title(style.text(f"{name}, {label}" if label else name))
             across.mark(row[k].xaxis)
             up.mark(row[k].yaxis)
             figure.colorbar(image, label="stationary density")
     style.say_if_some(
-        figure, sum(len(groups[label]) for label in labels), len(draft.results.points)
+        figure, sum(len(groups[label]) for label in labels), len(builder.results.points)
     )
     if any(unsettled.values()):
-        style.legend(figure, {"not shown to be settled": Line2D([], [], **_UNSETTLED)})
+        style.legend(figure, {"not shown to be settled": style.line_key(**_UNSETTLED)})
     return figure

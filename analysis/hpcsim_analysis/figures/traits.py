@@ -4,29 +4,29 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from hpcsim_analysis.figures import style
-from hpcsim_analysis.finding import Draft
+from hpcsim_analysis.finding import FindingBuilder
 from hpcsim_analysis.reading.point import Point
 
 
-def draw(draft: Draft[None]) -> Figure:
-    figure, stacks = style.point_panels(draft.results, 1)
-    colours = style.colours(draft.results)
+def draw(builder: FindingBuilder[None]) -> Figure:
+    figure, stacks = style.point_panels(builder.results, 1)
+    colours = style.colours(builder.results)
     for point, (axes,) in stacks:
-        table = draft.frame("distribution", point)
-        for name, mean in draft.frame("traits", point)[["species", "mean"]].values:
+        table = builder.frame("distribution", point)
+        for name, mean in builder.frame("traits", point)[["species", "mean"]].values:
             own = table[table["species"] == name]
             share, error = own["share"] * len(own), own["share_stderr"] * len(own)
             style.band(axes, own["trait"], share, error, colours[name], marker="o", markersize=2.5)
             axes.axvline(mean, color=colours[name], linestyle=":", linewidth=0.9)
         label_axes(axes, point)
     mean_key = {"mean": style.line_key(linestyle=":", linewidth=0.9)}
-    style.legend(figure, style.species_keys(draft.results) | mean_key)
+    style.legend(figure, style.species_keys(builder.results) | mean_key)
     return figure
 
 
 def label_axes(axes: Axes, point: Point) -> None:
     axes.set(
-        xlabel=style.text(point.stored["trait"]),
+        xlabel=style.text(point.trait or ""),
         ylabel="probability density",
         xlim=(0, 1),
         ylim=(0, None),

@@ -1,7 +1,6 @@
 """Results as a lazy xarray Dataset, with NaN wherever there are no data."""
 
 import json
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -9,6 +8,7 @@ from numpy.typing import NDArray
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
+from hpcsim_analysis.arrays import Floats, Integers
 from hpcsim_analysis.formatting import exact_array
 from hpcsim_analysis.reading.file import TRAIT_SCALE
 from hpcsim_analysis.reading.point import Point, Source
@@ -23,11 +23,11 @@ def open_results(files: Files, *, where: Selection = None) -> xr.Dataset:
     """
     results = load(files, where)
     points, species = results.points, results.species
-    coordinates: dict[str, Any] = {
+    coordinates: dict[str, NDArray[np.generic]] = {
         "time": np.unique(np.concatenate([file.times for file in results.files])),
         "snapshot_time": np.unique(np.concatenate([f.snapshot_times for f in results.files])),
-        "species": species,
-        "pair": [f"{a}+{b}" for i, b in enumerate(species) for a in species[: i + 1]],
+        "species": np.array(species),
+        "pair": np.array([f"{a}+{b}" for i, b in enumerate(species) for a in species[: i + 1]]),
     }
     sizes = {name: len(values) for name, values in coordinates.items()} | {"point": len(points)}
     for name in ("replica", "snapshot_replica"):
@@ -43,8 +43,10 @@ def open_results(files: Files, *, where: Selection = None) -> xr.Dataset:
         for name, dims in (stored | {"density": stored["counts"]}).items()
     }
     used = {dimension for dims in stored.values() for dimension in dims}
-    shown = {name: values for name, values in coordinates.items() if name in used}
-    shown["sites"] = ("point", [point.sites for point in points])
+    shown: dict[str, object] = {
+        name: values for name, values in coordinates.items() if name in used
+    }
+    shown["sites"] = ("point", [point.domain.sites for point in points])
     for label, path in results.swept.items():
         name = path if label in variables or label in sizes or label in shown else label
         shown[name] = ("point", exact_array([point.swept[label] for point in points]))
@@ -55,23 +57,23 @@ def open_results(files: Files, *, where: Selection = None) -> xr.Dataset:
             row[: len(own)] = own
         shown["extra_steps"] = (("point", "extra"), steps)
     attributes = {
-        "model": points[0].settings["model"],
-        "points": json.dumps([p.stored for p in points]),
+        "model": points[0].setup.model,
+        "points": json.dumps([p.setup.stored for p in points]),
     }
     return xr.Dataset(variables, shown, attributes)
 
 
 def _extent(point: Point, source: Source) -> dict[str, int]:
-    record, replicas = point.settings["record"], len(source.done)
+    record, replicas = point.setup.record, len(source.done)
     return {
         "replica": replicas,
-        "snapshot_replica": min(replicas, record["snapshot_replicas"]),
+        "snapshot_replica": min(replicas, record.snapshot_replicas),
         "species": len(point.species),
         "pair": len(point.pairs),
-        "bin": record["bins"],
+        "bin": record.bins,
         "extra": int((point.extra_steps < point.steps).sum()),
-        "row": point.shape[0],
-        "column": point.shape[1],
+        "row": point.domain.shape[0],
+        "column": point.domain.shape[1],
     }
 
 
@@ -82,25 +84,25 @@ class _Lazy(BackendArray):
         name: str,
         dims: tuple[str, ...],
         sizes: dict[str, int],
-        coordinates: dict[str, Any],
+        coordinates: dict[str, NDArray[np.generic]],
     ) -> None:
         self._points, self._name, self._dims, self._coordinates = points, name, dims, coordinates
         self.shape = tuple(sizes[dimension] for dimension in dims)
         self.dtype = np.dtype(np.float32 if "row" in dims else np.float64)
 
-    def __getitem__(self, key: Any) -> Any:
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> object:
         return indexing.explicit_indexing_adapter(
             key, self.shape, indexing.IndexingSupport.OUTER, self._read
         )
 
-    def _read(self, key: tuple[Any, ...]) -> NDArray[Any]:
+    def _read(self, key: tuple[int | slice | Integers, ...]) -> Floats:
         wanted = [
             np.atleast_1d(np.arange(n)[part]) for n, part in zip(self.shape, key, strict=True)
         ]
         values = np.full([len(indices) for indices in wanted], np.nan, self.dtype)
         for out, number in zip(values, wanted[0], strict=True):
             point, first = self._points[number], 0
-            if self._name == "landscape" and not point.stored["has_landscape"]:
+            if self._name == "landscape" and not point.setup.has_landscape:
                 continue
             if self._name == "count_sums" and point.every == 1:
                 continue
@@ -111,14 +113,14 @@ class _Lazy(BackendArray):
             values[values < 0] = np.nan
         return values[tuple(0 if np.isscalar(part) else slice(None) for part in key)]
 
-    def _fill(self, out: NDArray[Any], point: Point, source: Source, wanted: list[Any]) -> None:
+    def _fill(self, out: Floats, point: Point, source: Source, wanted: list[Integers]) -> None:
         """`wanted` has the indices along each axis after `point`; replicas are this file's."""
         extent, places, stored, times = _extent(point, source), [], [], None
         for dimension, indices in zip(self._dims[1:], wanted, strict=True):
             if dimension.endswith("time"):
                 times = self._coordinates[dimension][indices]
                 pictured = dimension == "snapshot_time"
-                own = point.settings["record"]["snapshots"] if pictured else point.window()
+                own = point.setup.record.snapshots if pictured else point.window()
                 there, axis = (
                     np.isin(times, own),
                     source.file.snapshot_times if pictured else source.file.times,
@@ -136,9 +138,10 @@ class _Lazy(BackendArray):
         with source.file.open() as file:
             data = file[name][(source.position, *box)][np.ix_(*(i - i.min() for i in stored))]
             last = file["last_step"][source.position, box[0]][stored[0] - stored[0].min()]
-        data = data.astype(self.dtype) / {"density": point.sites, "trait_sums": TRAIT_SCALE}.get(
-            self._name, 1
-        )
+        data = data.astype(self.dtype) / {
+            "density": point.domain.sites,
+            "trait_sums": TRAIT_SCALE,
+        }.get(self._name, 1)
         if name != "done":
             data[~source.done[stored[0]]] = np.nan
         if times is not None:

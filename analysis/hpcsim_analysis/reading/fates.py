@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hpcsim_analysis.arrays import Flags, Integers
 from hpcsim_analysis.reading.file import STOPPED_EXTINCT
-from hpcsim_analysis.reading.point import Flags, Integers, Point, as_array
+from hpcsim_analysis.reading.point import Point, as_array
 
 
 class Fates(NamedTuple):
@@ -30,7 +31,7 @@ class Fates(NamedTuple):
 
 
 def read_fates(point: Point) -> Fates:
-    parts = [_of_one_file(Point(point.stored, [source])) for source in point.sources]
+    parts = [_of_one_file(Point(point.setup, [source])) for source in point.sources]
     times, seen, at_end, returns, known, timed = zip(*parts, strict=True)
     return Fates(
         times=np.concatenate(times),
@@ -44,8 +45,8 @@ def read_fates(point: Point) -> Fates:
 
 def _of_one_file(point: Point) -> Fates:
     times, count = point.of_replicas("extinction_time"), len(point.species)
-    reactions = point.stored["model"].get("reactions")
-    made = {k for one in reactions or [] for k in one["after"] if k not in one["before"]}
+    reactions = point.setup.reactions
+    made = {k for one in reactions or [] for k in one.after if k not in one.before}
     returns = np.array([reactions is None or k in made for k in range(count)])
     if not point.keeps_between:
         return _judge_again(point, times, returns)
@@ -55,10 +56,10 @@ def _of_one_file(point: Point) -> Fates:
 
 def _judge_again(point: Point, stored: Integers, returns: Flags) -> Fates:
     organisms = np.isin(point.species, point.organisms)
-    is_code = "reactions" not in point.stored["model"]
+    is_code = point.setup.reactions is None
     seen, at_record, unaided = np.zeros((3, *stored.shape), bool)
     doomed_at, lifeless_at = np.full((2, *stored.shape), -1)
-    window, pulsed = point.window(), [one["at"] for one in point.settings["pulse"]]
+    window, pulsed = point.window(), [one.at for one in point.setup.pulses]
     for replicas, records, counts, valid in point.blocks(("counts",), window, per_site=False):
         steps, present = as_array(window[records]), counts > 0
         known_so_far = np.logical_or.accumulate(present, axis=1) | seen[replicas, None]
@@ -80,13 +81,13 @@ def _judge_again(point: Point, stored: Integers, returns: Flags) -> Fates:
         returns = unaided.any(axis=0)
         doomed_at = np.where(returns, lifeless_at, doomed_at)
     # What was stored is right for a species that was there from the start and cannot come back.
-    watched = np.array([name != point.stored["empty"] for name in point.species])
+    watched = np.array([name != point.setup.background_as_run for name in point.species])
     stands = ~returns & (stored != 0) & watched & organisms
     times = np.where(stands, stored, np.where(organisms, doomed_at, -1))
     last_record = point.last_steps // point.every * point.every
     complete = (last_record == point.last_steps)[:, None]
     never_gone = (stored < 0) & watched
-    brought = np.isin(point.species, [one.get("leave", "") for one in point.settings["pulse"]])
+    brought = np.isin(point.species, [one.leave or "" for one in point.setup.pulses])
     missed = ~seen & brought & (point.every > 1)  # it may have come and gone between two records
     sure = stands | complete | never_gone | (times >= 0) | ~seen
     known = (sure & ~missed).all(axis=0) | ~organisms
@@ -99,14 +100,14 @@ def _judge_again(point: Point, stored: Integers, returns: Flags) -> Fates:
 
 def _can_be_made(point: Point, steps: Integers, counts: np.ndarray) -> Flags:
     """By replica, step and species, from what is there and under the rates of that step."""
-    stages, reactions = point.stored["stages"], point.stored["model"]["reactions"]
-    stage_of = np.searchsorted([stage["at"] for stage in stages], steps).clip(1) - 1
-    running = np.array([stage["rates"] for stage in stages]).T[:, stage_of] > 0
+    stages, reactions = point.setup.stages, point.setup.reactions or []
+    stage_of = np.searchsorted([stage.at for stage in stages], steps).clip(1) - 1
+    running = np.array([stage.rates for stage in stages]).T[:, stage_of] > 0
     supply, before = counts.clip(max=2), None  # two are enough for any reaction
     while before is None or (supply != before).any():
         before = supply.copy()
         for reaction, runs in zip(reactions, running, strict=True):
-            needs, gives = reaction["before"], reaction["after"]
+            needs, gives = reaction.before, reaction.after
             able = runs & np.all([supply[..., k] >= needs.count(k) for k in needs], axis=0)
             for k in (k for k in gives if gives.count(k) > needs.count(k)):
                 supply[..., k][able] = 2

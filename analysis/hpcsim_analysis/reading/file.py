@@ -4,17 +4,30 @@ import json
 import os
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TypedDict
 
 import h5py
 import numpy as np
 from numpy.typing import NDArray
 
 from hpcsim_analysis.errors import AnalysisError
+from hpcsim_analysis.reading.setup import Experiment, read_experiment
 
 NEWEST_VERSION = 2
 STOPPED_EXTINCT, HIT_LIMIT = 1, 2  # values of `ending`
 TRAIT_SCALE = 2**24
+
+
+class Run(TypedDict, total=False):
+    """An entry in the log of runs. One that was killed has no end."""
+
+    started: str
+    ended: str
+    host: str
+    ranks: int
+    writer: str
+    seconds: float
+    versions: dict[str, str | None]
 
 
 @dataclass(eq=False)
@@ -22,12 +35,13 @@ class ResultsFile:
     path: Path
     version: int
     stamp: tuple[int, ...]  # of the file on disk, when it last had the data that `done` promises
-    experiment: dict[str, Any]
+    experiment: Experiment
     times: NDArray[np.int64]
     snapshot_times: NDArray[np.int64]
     done: NDArray[np.bool_]  # as it was on opening, so that every verb sees the same replicas
     variables: dict[str, tuple[str, ...]]  # the dimensions of each
-    provenance: dict[str, Any]
+    experiment_text: str  # as it was written
+    runs: list[Run]
 
     def open(self) -> h5py.File:
         """Refuses a file that has been replaced by another since it was first read."""
@@ -45,13 +59,13 @@ class ResultsFile:
         """Data depend on the experiment alone, so a run that has only gone on changes none."""
         return bool(
             file.attrs.get("format_version") == self.version
-            and json.loads(file.attrs["experiment"]) == self.experiment
+            and read_experiment(json.loads(file.attrs["experiment"])) == self.experiment
             and file["done"][...][self.done].all()
         )
 
 
 def read_file(name: str | os.PathLike[str]) -> ResultsFile:
-    path = Path(name).absolute()
+    path = Path(os.path.expanduser(name)).absolute()
     with _open(path) as file:
         if file.attrs.get("format") != "hpcsim-results":
             raise AnalysisError(f"{name} is not an hpcsim results file")
@@ -70,7 +84,7 @@ def _describe(path: Path, file: h5py.File) -> ResultsFile:
         path=path,
         version=int(file.attrs["format_version"]),
         stamp=_stamp(file),
-        experiment=json.loads(file.attrs["experiment"]),
+        experiment=read_experiment(json.loads(file.attrs["experiment"])),
         times=file["time"][...],
         snapshot_times=file["snapshot_time"][...] if "snapshots" in file else np.zeros(0, int),
         done=file["done"][...] != 0,
@@ -79,7 +93,8 @@ def _describe(path: Path, file: h5py.File) -> ResultsFile:
             for name, dataset in datasets.items()
             if dataset.ndim > 1 and name != "extra_steps"
         },
-        provenance={**file["provenance"].attrs, "runs": [json.loads(run) for run in runs]},
+        experiment_text=file["provenance"].attrs["experiment_text"],
+        runs=[json.loads(run) for run in runs],
     )
 
 

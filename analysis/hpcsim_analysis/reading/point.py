@@ -5,25 +5,24 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
+import h5py
 import numpy as np
 from numpy.typing import NDArray
 
+from hpcsim_analysis.arrays import Floats, Integers
 from hpcsim_analysis.formatting import shown
 from hpcsim_analysis.reading.file import ResultsFile
-from hpcsim_analysis.statistics.samples import Floats
+from hpcsim_analysis.reading.setup import Setup, Values
 
 if TYPE_CHECKING:
     from hpcsim_analysis.reading.fates import Fates
 
-Integers = NDArray[np.int64]
-Flags = NDArray[np.bool_]
 
 # Steps in order: a range of records, or an array of any steps at which the counts were kept.
 Window = range | Integers
 
-CONTROL = "control"  # the column that tells a control from its point
 
 _BLOCK = 2**20  # numbers read at a time
 
@@ -33,12 +32,12 @@ class Source(NamedTuple):
     position: int  # of the point in that file
 
     @property
-    def settings(self) -> dict[str, Any]:
-        return dict(self.file.experiment["points"][self.position]["settings"])
+    def setup(self) -> Setup:
+        return self.file.experiment.setups[self.position]
 
     @property
     def done(self) -> NDArray[np.bool_]:
-        return self.file.done[self.position, : self.settings["replicas"]]
+        return self.file.done[self.position, : self.setup.replicas]
 
 
 class Block(NamedTuple):
@@ -50,7 +49,7 @@ class Block(NamedTuple):
     valid: NDArray[np.bool_]
 
 
-class Picture(NamedTuple):
+class Snapshot(NamedTuple):
     source: Source
     replica: int  # in its file
     time: int
@@ -59,29 +58,16 @@ class Picture(NamedTuple):
 
 @dataclass(eq=False)
 class Point:
-    stored: dict[str, Any]  # its entry in the resolved experiment
+    setup: Setup
     sources: list[Source] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        self.settings: dict[str, Any] = self.stored["settings"]
-        self.species: list[str] = self.stored["species"]
-        self.background: str | None = self.stored["empty"]
-        if "background" not in self.settings and "reactions" in self.stored["model"]:
-            # Format 1 knew `empty` only in the first place.
-            named = (name for name in self.species if name.casefold() == "empty")
-            self.background = next(named, self.background)
+        """What nearly every verb needs of the setup is repeated here."""
+        setup = self.setup
+        self.swept, self.is_control, self.domain = setup.swept, setup.is_control, setup.domain
+        self.species, self.background, self.trait = setup.species, setup.background, setup.trait
+        self.steps, self.every = setup.steps, setup.record.every
         self.organisms = [name for name in self.species if name != self.background]
-        self.trait: str | None = self.stored["trait"]
-        self.swept = {label: _plain(value) for label, value in self.stored["swept"].items()}
-        self.is_control: bool = self.stored.get("control", False)
-        if self.settings.get("control"):
-            self.swept = {own_label(label): value for label, value in self.swept.items()}
-            self.swept[CONTROL] = "yes" if self.is_control else "no"
-        self.shape: tuple[int, int] = tuple(self.settings["size"])
-        self.sites = math.prod(self.shape)
-        self.steps: int = self.settings["steps"]
-        self.every: int = self.settings["record"]["every"]
-        self.neighbours = 8 if self.settings["neighbourhood"] == "moore" else 4
         self.pairs = [(a, b) for b in range(len(self.species)) for a in range(b + 1)]
 
     @property
@@ -90,7 +76,19 @@ class Point:
 
     @cached_property
     def perturbation_times(self) -> list[int]:
-        return sorted({one["at"] for one in self.settings["press"] + self.settings["pulse"]})
+        return sorted(
+            {one.at for one in self.setup.presses} | {one.at for one in self.setup.pulses}
+        )
+
+    def kinds_of_perturbation(self, at: int | None = None) -> list[str]:
+        """Which of "press" and "pulse" it has, at that step or at any."""
+        times = self._times_by_kind
+        return [kind for kind in times if (times[kind] if at is None else at in times[kind])]
+
+    @cached_property
+    def _times_by_kind(self) -> dict[str, set[int]]:
+        presses, pulses = self.setup.presses, self.setup.pulses
+        return {"press": {one.at for one in presses}, "pulse": {one.at for one in pulses}}
 
     @cached_property
     def whole(self) -> int:
@@ -122,13 +120,14 @@ class Point:
         steps = np.union1d(steps, [self.steps]).astype(np.int64)
         return steps[(steps > 0) & (steps % self.every > 0)]
 
-    def parameters_after(self, step: int) -> dict[str, Any]:
-        return dict([one for one in self.stored["stages"] if one["at"] <= step][-1]["parameters"])
+    def parameters_after(self, step: int) -> Values:
+        stages = self.setup.stages
+        return stages[bisect.bisect_right(stages, step, key=lambda one: one.at) - 1].parameters
 
     def has_counts_at(self, step: int) -> bool:
         return 0 <= step <= self.steps and (step % self.every == 0 or step in self.extra_steps)
 
-    def of_replicas(self, name: str) -> NDArray[Any]:
+    def of_replicas(self, name: str) -> Integers:
         """A dataset without time, for the whole replicas."""
         parts = []
         for source in self.sources:
@@ -138,7 +137,7 @@ class Point:
 
     def identities(self) -> list[tuple[int, int]]:
         """The seed and number of each whole replica. Paired replicas have the same."""
-        numbers = ((s.settings["seed"], np.flatnonzero(s.done).tolist()) for s in self.sources)
+        numbers = ((s.setup.seed, np.flatnonzero(s.done).tolist()) for s in self.sources)
         return [(seed, replica) for seed, replicas in numbers for replica in replicas]
 
     def window(self, start: float = 0, end: float | None = None) -> range:
@@ -148,7 +147,7 @@ class Point:
         return range(first, math.floor(max(end, -1)) + 1, self.every)
 
     def columns(self, name: str) -> tuple[int, ...]:
-        count, bins = len(self.species), self.settings["record"]["bins"]
+        count, bins = len(self.species), self.setup.record.bins
         return {"pairs": (len(self.pairs),), "trait_histograms": (count, bins)}.get(name, (count,))
 
     def width(self, names: tuple[str, ...]) -> int:
@@ -178,16 +177,16 @@ class Point:
                         times = as_array(reached[at : at + records])
                         where = source.position, slice(first, first + len(done))
                         parts = [self._read(file, source, name, where, times) for name in names]
-                        values = np.concatenate(parts, axis=2)[done]
-                        values = values if columns is None else values[:, :, columns]
-                        values = values / (self.sites if per_site else 1)
+                        stored = np.concatenate(parts, axis=2)[done]
+                        stored = stored if columns is None else stored[:, :, columns]
+                        values = stored / (self.domain.sites if per_site else 1)
                         valid = times <= last[:, None]
                         values[~valid] = 0
                         yield Block(numbers, slice(at, at + len(times)), values, valid)
 
     def _read(
-        self, file: Any, source: Source, name: str, where: tuple[Any, ...], times: Integers
-    ) -> Any:
+        self, file: h5py.File, source: Source, name: str, where: tuple[int, slice], times: Integers
+    ) -> Integers:
         own = tuple(slice(length) for length in self.columns(name))
         recorded = times % self.every == 0
         if recorded.all():
@@ -204,36 +203,35 @@ class Point:
 
     def pair_probabilities(self, pairs: Floats) -> Floats:
         """From unordered pairs per site, P_ab: that a site has a, and a given neighbour b."""
-        return pairs * np.array([2 if a == b else 1 for a, b in self.pairs]) / self.neighbours
+        ends = 2 * self.domain.bonds / self.domain.sites
+        return pairs * np.array([2 if a == b else 1 for a, b in self.pairs]) / ends
 
-    def pictures(self) -> list[Picture]:
+    def snapshots(self) -> list[Snapshot]:
         """The snapshots that whole replicas lived to take, by replica and then by time."""
-        record, found, numbered = self.settings["record"], [], 0
+        record, found, numbered = self.setup.record, [], 0
         for source in self.sources:
-            replicas = np.flatnonzero(source.done[: record["snapshot_replicas"]]).tolist()
+            replicas = np.flatnonzero(source.done[: record.snapshot_replicas]).tolist()
             for number, replica in enumerate(replicas, numbered):
-                taken = (time for time in record["snapshots"] if time <= self.last_steps[number])
-                found += [Picture(source, replica, time, number) for time in taken]
+                taken = (time for time in record.snapshots if time <= self.last_steps[number])
+                found += [Snapshot(source, replica, time, number) for time in taken]
             numbered += int(source.done.sum())
         return found
 
-    def snapshot(self, picture: Picture, stride: int = 1) -> NDArray[Any]:
+    def lattice(self, snapshot: Snapshot, stride: int = 1) -> Integers:
         """A species for each site, or a plane of counts for each species."""
-        frame = int(picture.source.file.snapshot_times.searchsorted(picture.time))
-        planes = () if self.stored["one_a_site"] else (slice(len(self.species)),)
-        return self._sites("snapshots", picture, (frame, *planes), stride)
+        frame = int(snapshot.source.file.snapshot_times.searchsorted(snapshot.time))
+        planes = () if self.setup.one_a_site else (slice(len(self.species)),)
+        return self._sites("snapshots", snapshot, (frame, *planes), stride)
 
-    def landscape(self, picture: Picture, stride: int = 1) -> NDArray[Any] | None:
-        return (
-            self._sites("landscape", picture, (), stride) if self.stored["has_landscape"] else None
-        )
+    def landscape(self, snapshot: Snapshot, stride: int = 1) -> Floats | None:
+        return self._sites("landscape", snapshot, (), stride) if self.setup.has_landscape else None
 
     def _sites(
-        self, name: str, picture: Picture, index: tuple[Any, ...], stride: int
-    ) -> NDArray[Any]:
-        rows, columns = slice(0, self.shape[0], stride), slice(self.shape[1])
-        with picture.source.file.open() as file:
-            data = file[name][(picture.source.position, picture.replica, *index, rows, columns)]
+        self, name: str, snapshot: Snapshot, index: tuple[int | slice, ...], stride: int
+    ) -> np.ndarray:
+        rows, columns = slice(0, self.domain.shape[0], stride), slice(self.domain.shape[1])
+        with snapshot.source.file.open() as file:
+            data = file[name][(snapshot.source.position, snapshot.replica, *index, rows, columns)]
         return np.asarray(data[..., ::stride])
 
 
@@ -243,12 +241,9 @@ def as_array(window: Window) -> Integers:
     )
 
 
-def own_label(label: str) -> str:
-    """A swept key's label where there are controls, whose column has first claim to its name."""
-    return f"sweep.{label}" if label == CONTROL else label
-
-
-def _rows(dataset: Any, where: tuple[Any, ...], rows: Integers, own: tuple[slice, ...]) -> Any:
+def _rows(
+    dataset: h5py.Dataset, where: tuple[int, slice], rows: Integers, own: tuple[slice, ...]
+) -> Integers:
     """Rows that lie close together are read with those between them, and others one by one."""
     if rows[-1] - rows[0] < 8 * len(rows):
         data = dataset[(*where, slice(rows[0], rows[-1] + 1), *own)]
@@ -258,16 +253,3 @@ def _rows(dataset: Any, where: tuple[Any, ...], rows: Integers, own: tuple[slice
     else:
         data = dataset[(*where, rows, *own)]
     return data.reshape(*data.shape[:2], -1)
-
-
-def _plain(value: Any) -> Any:
-    """A swept value as one cell of a table."""
-    if isinstance(value, list):
-        sizes = len(value) == 2 and all(isinstance(side, int) for side in value)
-        return ("x" if sizes else " ").join(str(_plain(item)) for item in value) or "none"
-    if isinstance(value, dict):
-        if list(value) == ["count"]:
-            return value["count"]
-        given = (pair for pair in value.items() if pair != ("method", "auto"))
-        return " ".join(f"{key}={_plain(item)}" for key, item in given)
-    return {None: "none", "inf": math.inf}.get(value, value)

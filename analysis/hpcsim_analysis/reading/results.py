@@ -1,19 +1,20 @@
 """Several files as one experiment: the parts of a sweep, or more replicas under other seeds."""
 
-import json
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+
+import numpy as np
 
 from hpcsim_analysis.errors import AnalysisError, choose
-from hpcsim_analysis.formatting import FEWEST_DIGITS, shown
+from hpcsim_analysis.formatting import FEWEST_DIGITS, Cell, shown
 from hpcsim_analysis.reading.file import ResultsFile, read_file
-from hpcsim_analysis.reading.point import CONTROL, Point, Source, own_label
+from hpcsim_analysis.reading.point import Point, Source
+from hpcsim_analysis.reading.setup import CONTROL, own_label
 
 Files = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
-Selection = Mapping[str, Any] | None
+Selection = Mapping[str, object] | None
 
 
 @dataclass(frozen=True)
@@ -25,14 +26,14 @@ class Results:
     @property
     def swept(self) -> dict[str, str]:
         """Each swept key's label, and its full path."""
-        paths = self.files[0].experiment["swept"]
+        paths = self.files[0].experiment.swept
         if not self.has_controls:
             return dict(paths)
         return {own_label(label): path for label, path in paths.items()} | {CONTROL: CONTROL}
 
     @property
     def has_controls(self) -> bool:
-        return bool(self.points[0].settings.get("control"))
+        return self.points[0].setup.has_controls
 
     @property
     def axes(self) -> list[str]:
@@ -44,10 +45,10 @@ class Results:
         """For each of those axes, the keys that change along it."""
         label = own_label if self.has_controls else str
         varying = [key for key in self.swept if len(self.values(key)) > 1]
-        axes = (map(label, axis) for axis in self.files[0].experiment["axes"])
+        axes = (map(label, axis) for axis in self.files[0].experiment.axes)
         return [keys for axis in axes if (keys := [key for key in axis if key in varying])]
 
-    def values(self, key: str) -> list[Any]:
+    def values(self, key: str) -> list[Cell]:
         return list(dict.fromkeys(point.swept[key] for point in self.points))
 
     def ordered_axes(self, x: str | None = None, y: str | None = None) -> list[str]:
@@ -75,25 +76,30 @@ def load(files: Files, where: Selection = None) -> Results:
     points: dict[str, Point] = {}
     for file in opened:
         _check_belonging(opened[0], file)
-        for position, stored in enumerate(file.experiment["points"]):
-            place = json.dumps([stored["swept"], stored.get("control", False)], sort_keys=True)
-            _add_source(points.setdefault(place, Point(stored)), Source(file, position))
-    ordered = sorted(points.values(), key=lambda point: point.stored["number"])
+        for position, setup in enumerate(file.experiment.setups):
+            _add_source(points.setdefault(setup.place, Point(setup)), Source(file, position))
+    ordered = sorted(points.values(), key=lambda point: point.setup.number)
     return Results(opened, _select(ordered, where or {}), ordered)
 
 
 def _add_source(point: Point, source: Source) -> None:
     for other in point.sources:
-        if other.settings["seed"] == source.settings["seed"]:
+        if other.setup.seed == source.setup.seed:
             raise AnalysisError(
                 f"{source.file.path} repeats replicas of {other.file.path}"
                 f"{' at ' + point.label if point.label else ''}: both have seed "
-                f"{source.settings['seed']}. For more replicas, run with another seed."
+                f"{source.setup.seed}. For more replicas, run with another seed."
             )
     point.sources.append(source)
 
 
 def _check_belonging(first: ResultsFile, other: ResultsFile) -> None:
+    code, other_code = first.experiment.model_source, other.experiment.model_source
+    if changed := [name for name in code if other_code.get(name, code[name]) != code[name]]:
+        raise AnalysisError(
+            f"{first.path} and {other.path} do not belong together: the model's source differs "
+            f"in {changed[0]}"
+        )
     ours, theirs = _common_settings(first), _common_settings(other)
     differing = [key for key in {**ours, **theirs} if ours.get(key) != theirs.get(key)]
     if differing:
@@ -104,14 +110,14 @@ def _check_belonging(first: ResultsFile, other: ResultsFile) -> None:
         )
 
 
-def _common_settings(file: ResultsFile) -> dict[str, Any]:
+def _common_settings(file: ResultsFile) -> dict[str, object]:
     """By dotted path, all that the file's points share, but for the seed, replicas and method."""
-    first = file.experiment["points"][0]
-    settings = {"control": False, "background": first["empty"] or False} | first["settings"]
-    free = ["seed", "replicas", "update.method", *file.experiment["swept"].values()]
-    common = {
-        "model": settings["model"],
-        "the sweep": " and ".join(sorted(file.experiment["swept"])) or "absent",
+    first = file.experiment.setups[0]
+    settings = {"control": False, "background": first.background_as_run or False, **first.settings}
+    free = ["seed", "replicas", "update.method", *file.experiment.swept.values()]
+    common: dict[str, object] = {
+        "model": first.model,
+        "the sweep": " and ".join(sorted(file.experiment.swept)) or "absent",
     }
     for path, value in _flatten(settings, ""):
         if not any(f"{path}.".casefold().startswith(f"{key}.".casefold()) for key in free):
@@ -119,19 +125,19 @@ def _common_settings(file: ResultsFile) -> dict[str, Any]:
     return common
 
 
-def _flatten(node: Any, path: str) -> Iterable[tuple[str, Any]]:
-    if path in ("press", "pulse", "reactions"):
+def _flatten(node: object, path: str) -> Iterable[tuple[str, object]]:
+    if path in ("press", "pulse", "reactions") and isinstance(node, list):
         node = {str(number): item for number, item in enumerate(node, 1)}
     if not isinstance(node, dict):
         return [(path, node)]
     return [leaf for key in node for leaf in _flatten(node[key], f"{path}.{key}".lstrip("."))]
 
 
-def _select(points: list[Point], where: Mapping[str, Any]) -> list[Point]:
+def _select(points: list[Point], where: Mapping[str, object]) -> list[Point]:
     for word, wanted in where.items():
         key = choose(word, points[0].swept, "swept key")
         values = list(dict.fromkeys(point.swept[key] for point in points))
-        options = wanted if isinstance(wanted, list | tuple) else [wanted]
+        options = _several(wanted)
         chosen = {value for option in options for value in _meant(option, values, key)}
         if not chosen:
             listed = ", ".join(map(shown, values))
@@ -140,7 +146,16 @@ def _select(points: list[Point], where: Mapping[str, Any]) -> list[Point]:
     return points
 
 
-def _meant(wanted: Any, values: list[Any], key: str) -> list[Any]:
+def _several(wanted: object) -> list[object]:
+    """One value, or any kind of collection of them, in Python's own types."""
+    if hasattr(wanted, "__array__"):  # numpy, pandas or xarray
+        return list(np.ravel(wanted.__array__()).tolist())
+    if isinstance(wanted, Iterable) and not isinstance(wanted, str):
+        return [one for item in wanted for one in _several(item)]
+    return [wanted]
+
+
+def _meant(wanted: object, values: list[Cell], key: str) -> Sequence[Cell]:
     """The value that was asked for: exactly that, or the one that a table or figure prints so."""
     text = (
         {True: "yes", False: "no"}[wanted]

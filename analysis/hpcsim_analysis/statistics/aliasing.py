@@ -8,10 +8,11 @@ been averaged away.
 import numpy as np
 from scipy import fft
 
+from hpcsim_analysis.arrays import Floats
 from hpcsim_analysis.reading.point import Point
 from hpcsim_analysis.statistics.averages import window_samples
 from hpcsim_analysis.statistics.cycles import centred_series
-from hpcsim_analysis.statistics.samples import Floats, ratio
+from hpcsim_analysis.statistics.samples import ratio
 
 SHORTEST_PERIOD = 3  # records
 
@@ -58,20 +59,20 @@ class Resolution:
 
 def _turnover(point: Point, window: range) -> Floats:
     """Births or deaths a step for each individual of a species. Rules that are code have turns."""
-    count, reactions = len(point.species), point.stored["model"].get("reactions")
+    count, reactions = len(point.species), point.setup.reactions
     if reactions is None:
         return np.full(count, 1.5)
     means = window_samples(point, ("counts", "pairs"), window[:: len(window) // 50 + 1]).mean
     densities, pairs = means[:count], point.pair_probabilities(means[count:])
-    stage = [stage for stage in point.stored["stages"] if stage["at"] < window[-1]][-1]
+    stage = [stage for stage in point.setup.stages if stage.at < window[-1]][-1]
     events = np.zeros(count)
-    for reaction, rate in zip(reactions, stage["rates"], strict=True):
-        before = tuple(sorted(reaction["before"]))
+    for reaction, rate in zip(reactions, stage.rates, strict=True):
+        before = tuple(sorted(reaction.before))
         flux = rate * (
-            densities[before[0]] if len(before) == 1 else pairs[point.pairs.index(before)]
+            densities[before[0]]
+            if len(before) == 1
+            else pairs[point.pairs.index((before[0], before[1]))]
         )
-        change = np.bincount(reaction["after"], minlength=count) - np.bincount(
-            before, minlength=count
-        )
+        change = np.bincount(reaction.after, minlength=count) - np.bincount(before, minlength=count)
         events += flux * np.abs(change) / 2
     return np.nan_to_num(ratio(events, densities))

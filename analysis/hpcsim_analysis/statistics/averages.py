@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcsim_analysis.reading.point import Flags, Integers, Point, Window
-from hpcsim_analysis.statistics.samples import Floats, Samples, SeriesSamples, ratio
+from hpcsim_analysis.arrays import Flags, Floats, Integers
+from hpcsim_analysis.reading.point import Point, Window
+from hpcsim_analysis.statistics.samples import Samples, SeriesSamples, ratio
 
 _CURVE_GROUPS = 50
 _TIME_BINS = 256
@@ -91,7 +92,7 @@ def grouped(
             some = slice(first, first + groups)
             sums[own[some], span] += binned[some]
             weights[own[some], span] += np.diff(starts, append=len(bin_of))
-    return sums, weights * point.sites
+    return sums, weights * point.domain.sites
 
 
 def replica_means(point: Point, window: Window) -> Floats:

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from hpcsim_analysis.reading.point import Integers, Point, Window
+from hpcsim_analysis.arrays import Floats, Integers
+from hpcsim_analysis.reading.point import Point, Window
 from hpcsim_analysis.statistics.averages import (
     curve_samples,
     grouped,
@@ -11,7 +12,7 @@ from hpcsim_analysis.statistics.averages import (
     replica_means,
     window_samples,
 )
-from hpcsim_analysis.statistics.samples import Estimate, Floats, Samples, SeriesSamples
+from hpcsim_analysis.statistics.samples import Estimate, Samples, SeriesSamples
 
 _TIME_BINS = 256
 _FEWEST_JUMPS = 10
@@ -50,7 +51,7 @@ def differences_over_time(point: Point, control: Point, steps: Integers) -> Esti
     if same_replicas(point, control, steps) and lasting(point, steps).all():
         return curve_samples(point, steps, control).estimate()
     ours, theirs = moments(point, steps), moments(control, steps)
-    return Estimate(ours.mean - theirs.mean, np.hypot(ours.stderr, theirs.stderr), np.nan)
+    return Estimate.of(ours.mean - theirs.mean, np.hypot(ours.stderr, theirs.stderr), np.nan)
 
 
 def same_replicas(point: Point, control: Point, window: Window) -> bool:
@@ -75,8 +76,8 @@ def with_lone_error(point: Point, jump: Estimate, steps: int, *windows: range) -
     if not scatters:
         return jump
     variances, dofs = zip(*scatters, strict=True)
-    variance = np.max(variances, axis=0) + np.abs(jump.value) / point.sites
-    return Estimate(jump.value, np.sqrt(np.where(variance > 0, variance, np.nan)), min(dofs))
+    variance = np.max(variances, axis=0) + np.abs(jump.value) / point.domain.sites
+    return Estimate.of(jump.value, np.sqrt(np.where(variance > 0, variance, np.nan)), min(dofs))
 
 
 def twins(point: Point, control: Point) -> tuple[Integers, Integers]:

@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcsim_analysis.reading.point import Flags, Integers, Point, as_array
+from hpcsim_analysis.arrays import Flags, Floats, Integers
+from hpcsim_analysis.reading.point import Point, as_array
 from hpcsim_analysis.statistics.averages import lasting, most_groups, window_samples
-from hpcsim_analysis.statistics.samples import Estimate, Floats, Samples, ratio
+from hpcsim_analysis.statistics.samples import Estimate, Samples, ratio
 
 _FEWEST_PAIRS = 10  # seen, or else expected in a random scatter
 _GROUPS_OVER_TIME = 50
@@ -56,8 +57,8 @@ def clumping(point: Point, window: range, pairs: list[int]) -> Clumping:
         counted = (sums[:, :, 3] > 0).sum(axis=0)
         dof = np.where(counted > 1, counted - 1, np.nan)
         factor = np.sqrt(dof / (dof + 1) * groups / (groups - 1))
-        found = [Estimate(one.value, one.stderr * factor, dof) for one in found]
-    bonds = having * len(window) * point.sites * point.neighbours / 2
+        found = [Estimate.of(one.value, one.stderr * factor, dof) for one in found]
+    bonds = having * len(window) * point.domain.bonds
     mean = ratio(sums.sum(axis=0), having[:, None])
     enough = bonds * np.maximum(mean[:, 0], mean[:, 1] * mean[:, 2]) >= _FEWEST_PAIRS
     return Clumping(having, found[0].only(enough), found[1].only(having > 0))
@@ -75,7 +76,9 @@ def clumping_over_time(point: Point, window: range, pairs: list[int]) -> Estimat
         np.add.at(sums[:, records], replicas % groups, terms.of(values, has & valid[:, :, None]))
     found = Samples.of(sums).estimate(_ratio)
     counted = (sums[..., 3] > 0).sum(axis=0)
-    return Estimate(found.value, *Estimate(0, found.stderr, counted - 1).only(counted > 1)[1:])
+    return Estimate.of(
+        found.value, *Estimate.of(0, found.stderr, counted - 1).only(counted > 1)[1:]
+    )
 
 
 class _Terms:

@@ -7,11 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, special
 
+from hpcsim_analysis.arrays import Floats
 from hpcsim_analysis.reading.point import Point
 from hpcsim_analysis.statistics.averages import lasting
 from hpcsim_analysis.statistics.decay import Mode, fit_decay
 from hpcsim_analysis.statistics.lattice import peak_position
-from hpcsim_analysis.statistics.samples import Estimate, Floats, Samples, ratio
+from hpcsim_analysis.statistics.samples import Estimate, Samples, ratio
 
 FEWEST_RECORDS = 24
 LEAST_SWING = 0.1  # how far below 0 the autocorrelation of a cycle goes, for `no` to rule it out
@@ -156,7 +157,7 @@ def fit_cycle(found: Fluctuations, species: int, frequency: float) -> tuple[Esti
         return Estimate.gap(), Estimate.gap()
     best, other = fits[-1], fits[-2 if fits[-1].holds and len(fits) > 1 else 0]
     period_found, damping = (
-        ours._replace(stderr=math.hypot(ours.stderr, np.nan_to_num(ours.value - theirs.value)))
+        ours.with_error(math.hypot(ours.stderr, np.nan_to_num(ours.value - theirs.value)))
         for ours, theirs in ((best.period, other.period), (best.time, other.time))
     )
     # A short series can look more regular than it is, and then its own scatter is too small. No
@@ -167,7 +168,7 @@ def fit_cycle(found: Fluctuations, species: int, frequency: float) -> tuple[Esti
     stderr = math.hypot(period_found.stderr, 0.7 * (period_found.value - period))
     stderr = max(stderr, least * period**2 / (2 * math.pi))
     return (
-        period_found._replace(stderr=stderr).only(stderr < _VAGUEST_PERIOD * period),
+        period_found.with_error(stderr).only(stderr < _VAGUEST_PERIOD * period),
         damping.only(max(best.vagueness, least * damping.value) < _VAGUEST_DAMPING),
     )
 

@@ -13,7 +13,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from hpcsim_analysis.statistics.samples import Estimate, Floats, Samples
+from hpcsim_analysis.arrays import Floats
+from hpcsim_analysis.statistics.samples import Estimate, Samples
 
 FEWEST_VALUES = 8
 
@@ -77,13 +78,13 @@ def fit_decay(curve: Samples, guess: Mode) -> Decay | None:
     )
     time = Estimate.gap()
     if mode.rate > 0:  # the error of 1 / rate is taken on its wider side, toward long times
-        time = Estimate(
+        time = Estimate.of(
             1 / mode.rate, rate / mode.rate / max(mode.rate - rate, mode.rate / 2), rate_dof
         )
     cycle = Estimate.gap()
     if mode.frequency:
         period = 2 * math.pi / mode.frequency
-        cycle = Estimate(period, period * frequency / mode.frequency, frequency_dof)
+        cycle = Estimate.of(period, period * frequency / mode.frequency, frequency_dof)
     vagueness = (
         noise.modelled(found.influence[0] / width) / mode.rate if mode.rate > 0 else math.inf
     )
@@ -216,7 +217,7 @@ class _Noise:
         stderr, dof = self.modelled(weights), float(self._dof)
         if len(self._moves) >= _ENOUGH_SAMPLES and (sampled := self.error(weights))[0] > 0:
             stderr, dof = sampled
-        return float(Estimate(0, stderr, dof).margin(_REJECTED))
+        return float(Estimate.of(0, stderr, dof).margin(_REJECTED))
 
     def could_leave(self, left_over: Floats) -> bool:
         if not len(self._moves):  # a misfit is smooth, and noise is not

@@ -2,20 +2,20 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage, sparse
 
-from hpcsim_analysis.statistics.samples import Floats, ratio
+from hpcsim_analysis.arrays import Flags, Floats, Integers
+from hpcsim_analysis.statistics.samples import ratio
 
 FAINT = 0.04
 
 _BAND = 2**21
 
 
-def axis_correlations(planes: Sequence[NDArray[Any]], reach: int) -> Floats:
+def axis_correlations(planes: Sequence[Integers | Flags], reach: int) -> Floats:
     """C[a, b, r] = <n_a(x) n_b(x + r)> - <n_a><n_b>, averaged over the four ways along the axes."""
     count, sites = len(planes), planes[0].size
     products = np.zeros((count, count, reach + 1))

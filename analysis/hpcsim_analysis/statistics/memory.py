@@ -4,22 +4,23 @@ With an exponential memory τ in a window T, the power of cosine k is in proport
 1 / (k² + corner²), where the corner is T / (π·τ). A random walk has a corner of 0.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+
+from hpcsim_analysis.arrays import Floats
 
 _CORNERS = np.append(np.geomspace(0.24, 300, 32), 1e6)
 _MOST_COSINES = 32  # faster ones may belong to other things than the slowest memory
 
 
 class Memory(NamedTuple):
-    corner: NDArray[np.float64]  # for each column
-    shape: NDArray[np.float64]  # by cosine and column: its power, over that at k = 0
+    corner: Floats  # for each column
+    shape: Floats  # by cosine and column: its power, over that at k = 0
 
 
 def fitting_memory(
-    power: NDArray[Any], dof: float, doubt: float, skip: int = 0, longest: bool = True
+    power: Floats, dof: float, doubt: float, skip: int = 0, longest: bool = True
 ) -> Memory:
     """The longest or shortest that fits the power by cosine, from the first on, and further axes.
 

@@ -7,9 +7,10 @@ from functools import partial
 
 import numpy as np
 
-from hpcsim_analysis.reading.point import Integers, Picture, Point
+from hpcsim_analysis.arrays import Floats, Integers
+from hpcsim_analysis.reading.point import Point, Snapshot
 from hpcsim_analysis.statistics import lattice
-from hpcsim_analysis.statistics.samples import Estimate, Floats, Samples, SeriesSamples, ratio
+from hpcsim_analysis.statistics.samples import Estimate, Samples, SeriesSamples, ratio
 
 _OCTAVES = 41
 _STANDS_OUT = 3.5  # errors, for each distance of a fit
@@ -21,20 +22,22 @@ _GIANT = 0.1  # of the lattice
 class Correlations:
     """About the mean of all snapshots: each one's own mean would lower C on a small lattice."""
 
-    def __init__(self, point: Point, pictures: list[Picture], reach: int) -> None:
-        self._samples = _samples(pictures, partial(_correlation_terms, point, reach))
+    def __init__(self, point: Point, snapshots: list[Snapshot], reach: int) -> None:
+        self._samples = _samples(snapshots, partial(_correlation_terms, point, reach))
         self.curves = self._samples.estimate(_correlation)  # by the two species and the distance
         # Snapshots of one replica may be alike, so the formula is only a lower bound for them.
         # It is safe with one snapshot a replica, which few samples must make do with.
         sampled = np.min(self.curves.dof) >= _ENOUGH_DOF
-        count = len(pictures) if sampled else len(_by_replica(pictures))
-        chance = lattice.chance_correlations(self.curves.value, point.sites) / math.sqrt(count)
+        count = len(snapshots) if sampled else len(_by_replica(snapshots))
+        chance = lattice.chance_correlations(self.curves.value, point.domain.sites) / math.sqrt(
+            count
+        )
         chance = chance / np.sqrt(self._samples.mean[..., -1].clip(1e-9))  # of those that count
         self._noise = np.zeros(self.curves.value.shape) + chance[:, :, None] + 1e-12
         if sampled:
             self._noise = np.maximum(self._noise, self.curves.stderr)
         elif len(self._samples.shifts) > 1 and not isinstance(self._samples, SeriesSamples):
-            lowest = self._noise * math.sqrt(count / len(pictures))
+            lowest = self._noise * math.sqrt(count / len(snapshots))
             pooled = np.sqrt(np.square(self.curves.stderr[..., 1:]).mean(axis=-1, keepdims=True))
             self._noise = np.minimum(self._noise, np.maximum(lowest, 1.5 * pooled))
 
@@ -65,8 +68,11 @@ class Correlations:
 
 
 class Clusters:
-    def __init__(self, point: Point, pictures: list[Picture]) -> None:
-        self._samples, self._sites = _samples(pictures, partial(_moments, point)), point.sites
+    def __init__(self, point: Point, snapshots: list[Snapshot]) -> None:
+        self._samples, self._sites = (
+            _samples(snapshots, partial(_moments, point)),
+            point.domain.sites,
+        )
 
     def mean_size(self, species: int) -> Estimate:
         """Of the cluster that an occupied site is in."""
@@ -82,17 +88,19 @@ class Clusters:
         return 2**octaves, number.at(octaves)
 
 
-def _correlation_terms(point: Point, reach: int, picture: Picture) -> Floats:
+def _correlation_terms(point: Point, reach: int, snapshot: Snapshot) -> Floats:
     """For each two species: the mean product at each distance, their densities, and 1.
 
     All are 0 if the replica has lost one of the two, as for the clumping ratio.
     """
-    planes = _planes(point, picture)
+    planes = _planes(point, snapshot)
     densities = np.array([plane.mean() for plane in planes])
     own = [point.species.index(name) for name in point.organisms]
     present = np.zeros((1, 1, len(point.species)), bool)
     present[..., own] = densities > 0
-    has = point.fates.has(np.array([picture.number]), np.array([picture.time]), present)[0, 0, own]
+    has = point.fates.has(np.array([snapshot.number]), np.array([snapshot.time]), present)[
+        0, 0, own
+    ]
     first, second = np.broadcast_arrays(densities[:, None, None], densities[None, :, None])
     products = lattice.axis_correlations(planes, reach) + first * second
     terms = np.concatenate([products, first, second, np.ones_like(first)], axis=-1)
@@ -104,30 +112,30 @@ def _correlation(terms: Floats) -> Floats:
     return (terms[..., :-3] - terms[..., -3:-2] * terms[..., -2:-1] / share) / share
 
 
-def _planes(point: Point, picture: Picture) -> list[np.ndarray]:
-    snapshot, indices = point.snapshot(picture), map(point.species.index, point.organisms)
-    return [snapshot == k if snapshot.ndim == 2 else snapshot[k] for k in indices]
+def _planes(point: Point, snapshot: Snapshot) -> list[np.ndarray]:
+    sites, indices = point.lattice(snapshot), map(point.species.index, point.organisms)
+    return [sites == k if sites.ndim == 2 else sites[k] for k in indices]
 
 
-def _by_replica(pictures: list[Picture]) -> list[list[Picture]]:
-    same = itertools.groupby(pictures, lambda one: (id(one.source.file), one.replica))
+def _by_replica(snapshots: list[Snapshot]) -> list[list[Snapshot]]:
+    same = itertools.groupby(snapshots, lambda one: (id(one.source.file), one.replica))
     return [list(own) for _, own in same]
 
 
-def _samples(pictures: list[Picture], measure: Callable[[Picture], Floats]) -> Samples:
+def _samples(snapshots: list[Snapshot], measure: Callable[[Snapshot], Floats]) -> Samples:
     """A sample for each replica, or the series of a lone replica's snapshots."""
-    replicas = _by_replica(pictures)
+    replicas = _by_replica(snapshots)
     if len(replicas) == 1:
-        return SeriesSamples.of(np.array([measure(one) for one in pictures]))
+        return SeriesSamples.of(np.array([measure(one) for one in snapshots]))
     sums = [sum(measure(one) for one in own) for own in replicas]
     return Samples.of(np.array(sums), np.array([len(own) for own in replicas], float))
 
 
-def _moments(point: Point, picture: Picture) -> Floats:
+def _moments(point: Point, snapshot: Snapshot) -> Floats:
     """For each species: the sum of sizes, of their squares, and the number in each octave."""
     rows = []
-    for plane in _planes(point, picture):
-        sizes = lattice.cluster_sizes(plane > 0, point.neighbours == 8).astype(float)
+    for plane in _planes(point, snapshot):
+        sizes = lattice.cluster_sizes(plane > 0, point.domain.diagonals).astype(float)
         rows.append(
             [sizes.sum(), sizes @ sizes, *np.bincount(np.frexp(sizes)[1] - 1, minlength=_OCTAVES)]
         )

@@ -95,8 +95,8 @@ def _conclude(
         return Relaxation(fit.time, fit.period)
     time = _widened(fit.time, last.time)
     # A precise fit that agrees with the one before shows that the changes have ended.
-    to_come = min(_change_to_come([*earlier[-2:], last]), 3 * time.stderr)
-    time = time._replace(stderr=math.hypot(time.stderr, to_come))
+    to_come = min(_change_to_come([*earlier[-2:], last]), 3 * float(time.stderr))
+    time = time.with_error(math.hypot(time.stderr, to_come))
     return Relaxation(time, _widened(fit.period, last.period))
 
 
@@ -160,13 +160,13 @@ def _confirms(fit: Decay, earlier: Decay) -> bool:
 def _still_growing(fits: list[Decay | None]) -> bool:
     """As it does while a faster mode is dying away."""
     times = [fit.time.value for fit in fits if fit and not fit.mode.frequency]
-    return len(times) == 3 and times[0] < times[1] and 1.1 * times[1] < times[2]
+    return len(times) == 3 and bool(times[0] < times[1] and 1.1 * times[1] < times[2])
 
 
 def _widened(estimate: Estimate, other: Estimate) -> Estimate:
     """With a systematic error, from how much the start of the fit still matters."""
     change = 0.7 * (estimate.value - other.value)
-    return estimate._replace(stderr=math.hypot(estimate.stderr, change))
+    return estimate.with_error(math.hypot(estimate.stderr, change))
 
 
 def _change_to_come(fits: list[Decay | None]) -> float:

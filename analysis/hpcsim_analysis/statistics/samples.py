@@ -2,15 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike
 from scipy import fft, special
 
+from hpcsim_analysis.arrays import Floats, Index, Integers
 from hpcsim_analysis.statistics.memory import fitting_memory
-
-Floats = NDArray[np.floating[Any]]
 
 # The chance that a verdict on one number is a false alarm. A table has several numbers.
 BY_CHANCE = 0.005
@@ -22,9 +21,17 @@ _DOUBT = 0.8  # the memory is taken about one error longer than it seems
 class Estimate(NamedTuple):
     """Values, their standard errors, and the degrees of freedom of those. NaN is a gap."""
 
-    value: Any
-    stderr: Any
-    dof: Any
+    value: Floats
+    stderr: Floats
+    dof: Floats
+
+    @classmethod
+    def of(cls, value: ArrayLike, stderr: ArrayLike, dof: ArrayLike) -> "Estimate":
+        """From plain numbers too."""
+        return cls(np.asarray(value, float), np.asarray(stderr, float), np.asarray(dof, float))
+
+    def with_error(self, stderr: ArrayLike) -> "Estimate":
+        return Estimate.of(self.value, stderr, self.dof)
 
     @classmethod
     def gap(cls, shape: int | tuple[int, ...] = ()) -> "Estimate":
@@ -34,13 +41,13 @@ class Estimate(NamedTuple):
     def stack(cls, estimates: "list[Estimate]") -> "Estimate":
         return cls(*np.array(estimates, float).reshape(-1, 3).T)
 
-    def at(self, index: Any) -> "Estimate":
+    def at(self, index: Index) -> "Estimate":
         return Estimate(*(part[index] for part in np.broadcast_arrays(*self)))
 
     def scaled(self, factor: float) -> "Estimate":
         return Estimate(self.value * factor, self.stderr * factor, self.dof)
 
-    def only(self, where: Any) -> "Estimate":
+    def only(self, where: ArrayLike) -> "Estimate":
         """With gaps elsewhere."""
         return Estimate(*(np.where(where, part, np.nan) for part in self))
 
@@ -80,18 +87,22 @@ class Samples:
         centre = (gaps * each).sum(axis=0) / weights.sum()
         return cls(first + centre, (centre - gaps) * each / (weights.sum() - each))
 
-    def __getitem__(self, index: Any) -> "Samples":
+    def __getitem__(self, index: Index) -> "Samples":
         """A part of each sample."""
-        return type(self)(self.mean[index], self.shifts[:, *np.index_exp[index]])
+        return type(self)(
+            self.mean[index], self.shifts[cast(Index, (slice(None), *np.index_exp[index]))]
+        )
 
-    def estimate(self, function: Callable[[Floats], Any] = np.asarray) -> Estimate:
+    def estimate(self, function: Callable[[Floats], ArrayLike] = np.asarray) -> Estimate:
         """A function of the mean. It must accept a leading axis too."""
         value = np.asarray(function(self.mean), float)
         if not len(self.shifts):
             return Estimate(value, *Estimate.gap(value.shape)[1:])
-        return Estimate(value, *self.error(np.asarray(function(self.mean + self.shifts)) - value))
+        return Estimate.of(
+            value, *self.error(np.asarray(function(self.mean + self.shifts)) - value)
+        )
 
-    def error(self, moves: Floats) -> tuple[Floats, Any]:
+    def error(self, moves: Floats) -> tuple[Floats, float]:
         """The standard error of something that the shifts move by this much, and its dof."""
         count = len(moves)
         return np.sqrt(np.square(moves).sum(axis=0) * (count - 1) / count), count - 1
@@ -111,7 +122,7 @@ class SeriesSamples(Samples):
         mean = series[0] + np.average(series - series[0], axis=0, weights=weights)
         return cls(mean, cosines(series)[1:] / np.sqrt(len(series)))
 
-    def error(self, moves: Floats) -> tuple[Floats, Any]:
+    def error(self, moves: Floats) -> tuple[Floats, float]:
         if len(moves) < _FEWEST_COSINES:
             return np.full(moves.shape[1:], np.nan), np.nan
         power, count = np.square(moves), min(len(moves), _COSINES)
@@ -126,17 +137,17 @@ def cosines(series: Floats, axis: int = 0) -> Floats:
     return np.asarray(fft.dct(series - series.take([0], axis), axis=axis, norm="ortho"))
 
 
-def share_of(hits: Any, trials: int) -> Estimate:
+def share_of(hits: int | Integers | Floats, trials: int) -> Estimate:
     """A binomial share. Its error is taken two hits and two misses further in, so it is never 0.
 
     This is after Agresti and Coull (1998): none of 30 does not show that the chance is 0.
     """
     nearer = (hits + 2) / (trials + 4)
     stderr = np.sqrt(ratio(nearer * (1 - nearer), trials - 1)) if trials > 1 else hits * np.nan
-    return Estimate(ratio(hits, trials), stderr, trials - 1)
+    return Estimate.of(ratio(hits, trials), stderr, trials - 1)
 
 
-def ratio(top: Any, bottom: Any) -> Floats:
+def ratio(top: ArrayLike, bottom: ArrayLike) -> Floats:
     """NaN where the divisor is zero."""
     top, bottom = np.broadcast_arrays(np.asarray(top, float), np.asarray(bottom, float))
     return np.divide(top, bottom, out=np.full(top.shape, np.nan), where=bottom != 0)

@@ -13,10 +13,11 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy import special
 
-from hpcsim_analysis.reading.point import Flags, Point
+from hpcsim_analysis.arrays import Flags, Floats
+from hpcsim_analysis.reading.point import Point
 from hpcsim_analysis.statistics.averages import grouped, lasting
 from hpcsim_analysis.statistics.memory import fitting_memory
-from hpcsim_analysis.statistics.samples import Floats, cosines, ratio
+from hpcsim_analysis.statistics.samples import cosines, ratio
 
 _FALSE_ALARM = 0.008  # the chance of `no` in a stationary window is at most this
 _HINT = 0.025  # and that of `unclear` for a hint of drift
@@ -178,7 +179,7 @@ def _series(point: Point, window: range) -> Floats:
     series = sums / weights[:, :, None]
     # Less what a random scatter's pairs would do, they show the pattern and not the density again.
     densities, pairs = series[:, :, : len(own)], series[:, :, len(own) : 2 * len(own)]
-    pairs -= point.neighbours * densities.mean(axis=(0, 1)) * densities
+    pairs -= point.domain.neighbours * densities.mean(axis=(0, 1)) * densities
     return series
 
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from hpcsim_analysis.reading.point import Flags, Integers
+from hpcsim_analysis.arrays import Flags, Integers
 from hpcsim_analysis.statistics.samples import Estimate, Samples, share_of
 
 _ENOUGH_TIMES = 10
@@ -40,9 +40,7 @@ def mean_time(times: Integers, extinctions: int) -> Estimate:
     It is raised by up to a half, which is what Student's interval needs for exponential times.
     """
     mean = Samples.of(times.astype(float)).estimate()
-    return mean._replace(
-        stderr=mean.stderr * (1 + max(0, _ENOUGH_TIMES - max(3, extinctions)) / 14)
-    )
+    return mean.with_error(mean.stderr * (1 + max(0, _ENOUGH_TIMES - max(3, extinctions)) / 14))
 
 
 def median_time(earliest: Integers, latest: np.ndarray) -> Estimate:
@@ -56,6 +54,8 @@ def median_time(earliest: Integers, latest: np.ndarray) -> Estimate:
         return Estimate.gap()
     outer = int(np.sum(special.bdtr(np.arange(middle + 1), count, 0.5) <= 0.04)) - 1
     if outer < 0 or not math.isfinite(high[-1 - outer]):
-        return Estimate(float(low[middle]), math.nan, math.nan)
+        return Estimate.of(float(low[middle]), math.nan, math.nan)
     reach = (high[-1 - outer] - low[outer] + 1) / 2
-    return Estimate(float(low[middle]), 1.1 * reach / special.stdtrit(count - 1, 0.975), count - 1)
+    return Estimate.of(
+        float(low[middle]), 1.1 * reach / special.stdtrit(count - 1, 0.975), count - 1
+    )

@@ -11,9 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcsim_analysis.reading.point import Flags, Integers, Point, Window
+from hpcsim_analysis.arrays import Flags, Floats, Integers
+from hpcsim_analysis.reading.point import Point, Window
 from hpcsim_analysis.statistics.averages import Moments, lasting, moments
-from hpcsim_analysis.statistics.samples import Estimate, Floats, ratio
+from hpcsim_analysis.statistics.samples import Estimate, ratio
 
 FEWEST_REPLICAS = 20
 
@@ -80,7 +81,7 @@ def variance_peak(
     late = np.nan_to_num(curves[2][steps >= steps[-1] - (steps[-1] - at) / 4]).mean(axis=0)
     falls = crossed > late * (1 + 3 * noise)  # a plateau has no one time
     time = _time_of_peak(steps, curves[2], smooth[2], noise, count)
-    return Peak(Estimate(height, stderr, count - 1), time.only((clear > 2.5) & falls))
+    return Peak(Estimate.of(height, stderr, count - 1), time.only((clear > 2.5) & falls))
 
 
 def _candidates(point: Point, at: int, after: range) -> Integers:
@@ -101,7 +102,7 @@ def _time_of_peak(
     weights *= np.diff(steps, prepend=steps[0] - 1)[:, None]
     best = steps[height.argmax(axis=0)]
     spread = np.sqrt(np.average((steps[:, None] - best) ** 2.0, axis=0, weights=weights) + 1 / 4)
-    return Estimate(best.astype(float), spread, count - 1)
+    return Estimate.of(best.astype(float), spread, count - 1)
 
 
 def _mean_squares(point: Point, window: Window, used: Flags) -> Floats:

@@ -2,19 +2,23 @@
 
 import warnings
 from abc import ABC, abstractmethod
+from collections import defaultdict
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.integrate import solve_ivp
 
-from hpcsim_analysis.reading.point import Point
-from hpcsim_analysis.statistics.samples import Floats
+from hpcsim_analysis.arrays import Floats, Integers
+from hpcsim_analysis.reading.point import Point, as_array
+from hpcsim_analysis.reading.setup import Pulse, Stage
 
 Flow = Callable[[Floats], Floats]
 
 _RUNAWAY = 1e12
+_TIMES_AT_ONCE = 10_000
 _MOST_STIFF_VARIABLES = 200
 
 
@@ -25,7 +29,7 @@ class FixedPoint(NamedTuple):
 
 
 class Theory(ABC):
-    """A state is a flat array. `stage` is an entry of the point's stored stages."""
+    """A state is a flat array."""
 
     def __init__(self, point: Point) -> None:
         self.point = point
@@ -34,7 +38,7 @@ class Theory(ABC):
     def start(self, densities: Floats, pairs: Floats | None) -> Floats: ...
 
     @abstractmethod
-    def flow(self, stage: dict[str, Any]) -> Flow: ...
+    def flow(self, stage: Stage) -> Flow: ...
 
     @abstractmethod
     def strike(self, state: Floats, fate: Floats) -> Floats:
@@ -45,29 +49,33 @@ class Theory(ABC):
         """Along the last axis."""
 
     @abstractmethod
-    def fixed_points(self, stage: dict[str, Any], visited: Floats) -> list[FixedPoint]:
+    def fixed_points(self, stage: Stage, visited: Floats) -> list[FixedPoint]:
         """`visited` is the state at the stage's end."""
 
     def follow(self, state: Floats, window: range) -> tuple[Floats, list[Floats]]:
         """The densities at these times, and the state at the end of each stage."""
-        point, times, ends = self.point, np.array(window), []
-        curve = np.full((len(times), len(point.species)), np.nan)
+        setup, times, last = self.point.setup, as_array(window), window.stop - 1
+        curve = np.full((len(times), len(setup.species)), np.nan)
         curve[times == 0] = self.densities(state)
-        stages = [
-            stage for stage in point.stored["stages"] if stage["at"] < max(1, window.stop - 1)
-        ]
-        for stage, end in zip(
-            stages, [*(s["at"] for s in stages[1:]), window.stop - 1], strict=True
-        ):
-            for pulse in (one for one in point.settings["pulse"] if one["at"] == stage["at"]):
-                state = self.strike(state, _fate(point, pulse))
-            inside = (stage["at"] < times) & (times <= end)
-            if end > stage["at"]:
-                states = _integrate(
-                    self.flow(stage), state, stage["at"], np.union1d(times[inside], [end])
-                )
-                curve[inside], state = self.densities(states[: inside.sum()]), states[-1]
-            ends.append(state)
+        stages, pulses = {stage.at: stage for stage in setup.stages}, defaultdict(list)
+        for pulse in setup.pulses:
+            pulses[pulse.at].append(pulse)
+        starts, ends = [at for at in sorted({*stages, *pulses}) if at < max(1, last)], []
+        for at, end in pairwise([*starts, last]):
+            if at in stages:
+                flow = self.flow(stages[at])
+                ends.append(state)
+            for pulse in pulses[at]:
+                state = self.strike(state, _fate(self.point, pulse))
+            first, stop = times.searchsorted([at, end], "right")
+            # A stretch at a time, since a state may be far larger than its densities.
+            for row in range(first, max(stop, first + 1), _TIMES_AT_ONCE) if end > at else []:
+                some = times[row : min(stop, row + _TIMES_AT_ONCE)]
+                until = end if row + _TIMES_AT_ONCE >= stop else int(some[-1])
+                states = _integrate(flow, state, at, np.union1d(some, [until]))
+                curve[row : row + len(some)] = self.densities(states[: len(some)])
+                at, state = until, states[-1]
+            ends[-1] = state
         return curve, ends
 
 
@@ -82,16 +90,16 @@ def eigenvalues(
     return values[np.lexsort((-values.imag, -values.real.round(9)))]
 
 
-def _fate(point: Point, pulse: dict[str, Any]) -> Floats:
-    struck = pulse.get("species", point.organisms)
-    removed = np.array([pulse["remove"] * (name in struck) for name in point.species])
+def _fate(point: Point, pulse: Pulse) -> Floats:
+    struck = pulse.species or point.organisms
+    removed = np.array([pulse.remove * (name in struck) for name in point.species])
     fate = np.diag(1 - removed)
-    if "leave" in pulse:
-        fate[:, point.species.index(pulse["leave"])] += removed
+    if pulse.leave:
+        fate[:, point.species.index(pulse.leave)] += removed
     return fate
 
 
-def _integrate(flow: Flow, state: Floats, start: int, times: NDArray[Any]) -> Floats:
+def _integrate(flow: Flow, state: Floats, start: int, times: Integers) -> Floats:
     """NaN from where the solution runs away or cannot be followed."""
     states = np.full((len(times), len(state)), np.nan)
     if not np.isfinite(state).all():

@@ -5,12 +5,12 @@ has a child in bin i. Site efficiencies enter through their mean of 1/2.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 from scipy.special import ndtr
 
-from hpcsim_analysis.statistics.samples import Floats
+from hpcsim_analysis.arrays import Floats
+from hpcsim_analysis.reading.setup import Stage
 from hpcsim_analysis.theories.base import FixedPoint, Flow, Theory, eigenvalues
 
 BINS = 400
@@ -24,7 +24,7 @@ class InheritedEfficiency(Theory):
     def start(self, densities: Floats, pairs: Floats | None) -> Floats:
         return np.outer(densities, (np.abs(TRAITS - 0.5) < 1 / BINS) / 2).ravel()
 
-    def flow(self, stage: dict[str, Any]) -> Flow:
+    def flow(self, stage: Stage) -> Flow:
         sigma, mu, own, inherit = _terms(stage)
 
         def derivative(state: Floats) -> Floats:
@@ -42,13 +42,13 @@ class InheritedEfficiency(Theory):
     def densities(self, states: Floats) -> Floats:
         return states.reshape(*states.shape[:-1], 2, BINS).sum(axis=-1)
 
-    def fixed_points(self, stage: dict[str, Any], visited: Floats) -> list[FixedPoint]:
+    def fixed_points(self, stage: Stage, visited: Floats) -> list[FixedPoint]:
         """Coexistence, by iterating the two distributions from generation to generation."""
         sigma, mu, own, inherit = _terms(stage)
         if not (sigma and mu):
             return []
         a, b = self.start(np.ones(2), None).reshape(2, BINS)
-        inherited = float(stage["parameters"]["w_P"]) > 0
+        inherited = stage.parameters["w_P"] != 0
         for _ in range(20_000 if inherited else 0):
             new_a, new_b = inherit @ (a * (own + own @ b)), inherit @ b / (own + own @ a)
             new_a, new_b = new_a / new_a.sum(), new_b / new_b.sum()
@@ -61,13 +61,13 @@ class InheritedEfficiency(Theory):
         catch = own @ a + own @ b
         state = np.concatenate([sigma * a, mu * b]) / catch
         # Without mutation the traits stay where they are, and only the two totals can move.
-        along = None if inherited else np.kron(np.eye(2), a / np.linalg.norm(a)).T
+        along = None if inherited else np.asarray(np.kron(np.eye(2), a / np.linalg.norm(a)).T)
         return [FixedPoint(state, eigenvalues(self.flow(stage), state, along)[:_LEADING])]
 
 
-def _terms(stage: dict[str, Any]) -> tuple[float, float, Floats, Floats]:
+def _terms(stage: Stage) -> tuple[float, float, Floats, Floats]:
     """sigma, mu, each individual's half of the catch probability, and f."""
-    values = {name: float(value) for name, value in stage["parameters"].items()}
+    values = {name: float(value or 0) for name, value in stage.parameters.items()}
     own = (values["zeta"] / 2 + (1 - values["zeta"]) * TRAITS) / 2
     width = values["w_P"]
     if width == 0 or math.isinf(width):

@@ -1,12 +1,12 @@
 """The mean-field equations of a reaction network: each reaction's flux is k·a or k·a·b."""
 
 import itertools
-from typing import Any
 
 import numpy as np
 from scipy import linalg, optimize
 
-from hpcsim_analysis.statistics.samples import Floats
+from hpcsim_analysis.arrays import Floats
+from hpcsim_analysis.reading.setup import Stage
 from hpcsim_analysis.theories.base import FixedPoint, Flow, Theory, eigenvalues
 
 _ALL_FACES_UP_TO = 8  # species
@@ -16,15 +16,15 @@ class MeanField(Theory):
     def start(self, densities: Floats, pairs: Floats | None) -> Floats:
         return densities
 
-    def flow(self, stage: dict[str, Any]) -> Flow:
-        reactions, count = self.point.stored["model"]["reactions"], len(self.point.species)
+    def flow(self, stage: Stage) -> Flow:
+        reactions, count = self.point.setup.reactions or [], len(self.point.species)
         change = np.zeros((count, len(reactions)))
         for k, reaction in enumerate(reactions):
-            np.add.at(change[:, k], reaction["after"], 1)
-            np.subtract.at(change[:, k], reaction["before"], 1)
-        change *= stage["rates"]
-        first, last = (np.array([r["before"][k] for r in reactions], int) for k in (0, -1))
-        alone = np.array([len(r["before"]) == 1 for r in reactions], bool)
+            np.add.at(change[:, k], reaction.after, 1)
+            np.subtract.at(change[:, k], reaction.before, 1)
+        change *= stage.rates
+        first, last = (np.array([r.before[k] for r in reactions], int) for k in (0, -1))
+        alone = np.array([len(r.before) == 1 for r in reactions], bool)
         return lambda x: change @ (x[first] * np.where(alone, 1, x[last]))
 
     def strike(self, state: Floats, fate: Floats) -> Floats:
@@ -33,10 +33,10 @@ class MeanField(Theory):
     def densities(self, states: Floats) -> Floats:
         return states
 
-    def fixed_points(self, stage: dict[str, Any], visited: Floats) -> list[FixedPoint]:
+    def fixed_points(self, stage: Stage, visited: Floats) -> list[FixedPoint]:
         """Searched for on every face of the simplex. Of a continuum, one point stands for all."""
         flow, count = self.flow(stage), len(self.point.species)
-        scale = max(stage["rates"], default=0) or 1.0
+        scale = max(stage.rates, default=0) or 1.0
         faces = [list(range(count)), *([k] for k in range(count))]
         for size in range(2, count if count <= _ALL_FACES_UP_TO else 0):
             faces += map(list, itertools.combinations(range(count), size))

@@ -5,12 +5,11 @@ through a reaction on its own bond, or when one of its sites reacts alone or wit
 z - 1 other neighbours, which is in state e with probability P[a, e] / density[a].
 """
 
-from typing import Any
-
 import numpy as np
 from scipy import linalg, optimize
 
-from hpcsim_analysis.statistics.samples import Floats
+from hpcsim_analysis.arrays import Floats
+from hpcsim_analysis.reading.setup import Stage
 from hpcsim_analysis.theories.base import FixedPoint, Flow, Theory, eigenvalues
 
 _FIXED_POINTS_UP_TO = 12  # species
@@ -20,13 +19,11 @@ class PairApproximation(Theory):
     def start(self, densities: Floats, pairs: Floats | None) -> Floats:
         return (np.outer(densities, densities) if pairs is None else pairs).ravel()
 
-    def flow(self, stage: dict[str, Any]) -> Flow:
-        count, z = len(self.point.species), self.point.neighbours
+    def flow(self, stage: Stage) -> Flow:
+        count, z = len(self.point.species), self.point.domain.neighbours
         alone, bonds = np.zeros((count, count)), []
-        for reaction, rate in zip(
-            self.point.stored["model"]["reactions"], stage["rates"], strict=True
-        ):
-            before, after = reaction["before"], reaction["after"]
+        for reaction, rate in zip(self.point.setup.reactions or [], stage.rates, strict=True):
+            before, after = reaction.before, reaction.after
             if len(before) == 1:
                 alone[before[0], after[0]] += rate * (before != after)
             elif before != after:
@@ -60,14 +57,14 @@ class PairApproximation(Theory):
         count = len(self.point.species)
         return states.reshape(*states.shape[:-1], count, count).sum(axis=-1)
 
-    def fixed_points(self, stage: dict[str, Any], visited: Floats) -> list[FixedPoint]:
+    def fixed_points(self, stage: Stage, visited: Floats) -> list[FixedPoint]:
         """The one with all species present, if there is one. The closure is singular at others."""
         count, flow = len(self.point.species), self.flow(stage)
         if count > _FIXED_POINTS_UP_TO or not np.isfinite(visited).all():
             return []
         swap = np.eye(count**2).reshape(count, count, -1).transpose(1, 0, 2).reshape(count**2, -1)
         along = linalg.null_space(np.vstack([np.ones(count**2), np.eye(count**2) - swap]))
-        even, scale = np.full(count**2, count**-2.0), max(stage["rates"], default=0) or 1.0
+        even, scale = np.full(count**2, count**-2.0), max(stage.rates, default=0) or 1.0
         for guess in visited, even:
             fit = optimize.root(
                 lambda x: flow(even + along @ x) @ along / scale, (guess - even) @ along, tol=1e-13

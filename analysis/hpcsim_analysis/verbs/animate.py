@@ -5,11 +5,11 @@ import os
 import numpy as np
 
 from hpcsim_analysis.errors import AnalysisError
-from hpcsim_analysis.finding import Draft, Finding
-from hpcsim_analysis.reading.point import Picture
+from hpcsim_analysis.finding import Finding, FindingBuilder
+from hpcsim_analysis.reading.point import Snapshot
 from hpcsim_analysis.reading.results import Files, Selection, load
 from hpcsim_analysis.verb import REPLICA, WINDOW, Option, Verb
-from hpcsim_analysis.verbs.snapshots import gather_pictures
+from hpcsim_analysis.verbs.snapshots import gather_snapshots
 
 
 def animate(
@@ -27,16 +27,16 @@ def animate(
 
     if not 0.1 <= fps <= 50:
         raise AnalysisError(f"--fps {fps:g} must be from 0.1 to 50")
-    draft = Draft[list[Picture]](VERB, load(files, where))
-    found = gather_pictures(draft, replica, start, end)
-    point, pictures = next(iter(found.items()))
+    builder = FindingBuilder[list[Snapshot]](VERB, load(files, where))
+    found = gather_snapshots(builder, replica, start, end)
+    point, snapshots = next(iter(found.items()))
     if len(found) > 1:
-        draft.note(f"this shows {point.label}; choose another point with --where")
-    write_gif(draft.results, point, pictures, output, fps)
-    draft.add(
-        "frames", point, replica=replica, time=np.array([picture.time for picture in pictures])
+        builder.note(f"this shows {point.label}; choose another point with --where")
+    write_gif(builder.results, point, snapshots, output, fps)
+    builder.add(
+        "frames", point, replica=replica, time=np.array([snapshot.time for snapshot in snapshots])
     )
-    return draft.finish()
+    return builder.finish()
 
 
 VERB = Verb(

@@ -4,9 +4,10 @@ import math
 
 import numpy as np
 
+from hpcsim_analysis.arrays import Flags, Integers
 from hpcsim_analysis.caveats import Caveat
-from hpcsim_analysis.finding import Draft, Finding
-from hpcsim_analysis.reading.point import Flags, Integers, Point
+from hpcsim_analysis.finding import Finding, FindingBuilder
+from hpcsim_analysis.reading.point import Point
 from hpcsim_analysis.reading.results import Files, Selection, load
 from hpcsim_analysis.statistics.samples import Estimate, share_of
 from hpcsim_analysis.statistics.survival import mean_time, median_time, survival_curve
@@ -53,12 +54,12 @@ def extinction(files: Files, *, where: Selection = None) -> Finding:
     `probability` is the share of replicas that lost the species. Those that ended in another way
     first count as not having lost it, and then `mean_time` is a gap.
     """
-    draft = Draft[None](VERB, load(files, where))
-    for point in draft.results.points:
+    builder = FindingBuilder[None](VERB, load(files, where))
+    for point in builder.results.points:
         fates, own = point.fates, [point.species.index(name) for name in point.organisms]
         for name, k in zip(point.organisms, own, strict=True):
             _add(
-                draft,
+                builder,
                 point,
                 name,
                 fates.times[:, k],
@@ -67,20 +68,20 @@ def extinction(files: Files, *, where: Selection = None) -> Finding:
                 fates.timed[k],
             )
             if not fates.seen[:, k].all():
-                draft.flag(point, NEVER_THERE, species=name)
+                builder.flag(point, NEVER_THERE, species=name)
             if (fates.seen[:, k] & ~fates.at_end[:, k] & (fates.times[:, k] < 0)).any():
-                draft.flag(point, COMES_BACK, species=name)
+                builder.flag(point, COMES_BACK, species=name)
         first = np.where(fates.times < 0, point.steps + 1, fates.times)[:, own].min(axis=1)
         first[first > point.steps] = -1
         seen = np.asarray(fates.seen[:, own].any(axis=1))
-        _add(draft, point, "any", first, seen, all(fates.known[own]), all(fates.timed[own]))
+        _add(builder, point, "any", first, seen, all(fates.known[own]), all(fates.timed[own]))
         if 1 < point.whole < 10:
-            draft.flag(point, FEW)
-    return draft.finish()
+            builder.flag(point, FEW)
+    return builder.finish()
 
 
 def _add(
-    draft: Draft[None],
+    builder: FindingBuilder[None],
     point: Point,
     name: str,
     times: Integers,
@@ -92,7 +93,7 @@ def _add(
     extinct, lifetimes = int(died.sum()), np.where(died, times, point.last_steps)
     cut_short = ~died & (point.last_steps < point.steps)
     mean = mean_time(lifetimes, extinct).only(timed and extinct and not (cut_short | ~seen).any())
-    draft.add(
+    builder.add(
         "extinction",
         point,
         species=name,
@@ -104,23 +105,25 @@ def _add(
         time_if_extinct=mean_time(times[died], extinct).only(timed) if extinct else Estimate.gap(),
     )
     if not timed:
-        draft.flag(point, UNTOLD, species=name)
+        builder.flag(point, UNTOLD, species=name)
         return
     if cut_short.any():
-        stops = point.settings["stop"] != "never" and (point.fates.times[cut_short] >= 0).any()
-        draft.flag(point, FIRST_TO_GO if stops else COMPETING, species=name)
+        stops = point.setup.stops and (point.fates.times[cut_short] >= 0).any()
+        builder.flag(point, FIRST_TO_GO if stops else COMPETING, species=name)
     elif 0 < extinct < len(times) and seen.all():
-        draft.flag(point, LOWER_BOUND, species=name)
+        builder.flag(point, LOWER_BOUND, species=name)
 
     curve = survival_curve(lifetimes, died)
     survival = {"survival": curve.probability.value, "stderr": curve.probability.stderr}
-    draft.add("survival", point, species=name, time=curve.times, at_risk=curve.at_risk, **survival)
+    builder.add(
+        "survival", point, species=name, time=curve.times, at_risk=curve.at_risk, **survival
+    )
     if extinct:
         bins = min(_MOST_BINS, math.ceil(2 * extinct ** (1 / 3)))
         width = math.ceil((np.ptp(times[died]) + 1) / bins)
         counts = np.bincount((times[died] - times[died].min()) // width)
         first = times[died].min() + width * np.arange(len(counts))
-        draft.add(
+        builder.add(
             "histogram",
             point,
             species=name,

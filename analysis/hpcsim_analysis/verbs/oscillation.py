@@ -6,7 +6,7 @@ import numpy as np
 
 from hpcsim_analysis.caveats import Caveat
 from hpcsim_analysis.errors import choose
-from hpcsim_analysis.finding import Draft, Finding
+from hpcsim_analysis.finding import Finding, FindingBuilder
 from hpcsim_analysis.reading.point import Point
 from hpcsim_analysis.reading.results import Files, Selection, load
 from hpcsim_analysis.statistics import cycles
@@ -58,31 +58,31 @@ def oscillation(
     With `transient`, a decaying sinusoid is fitted to the ensemble's mean instead, from the last
     perturbation on. The reference is the prey, or else the first species.
     """
-    draft = Draft[Shown](VERB, load(files, where))
-    for point in draft.results.points:
+    builder = FindingBuilder[Shown](VERB, load(files, where))
+    for point in builder.results.points:
         default = "prey" if "prey" in point.organisms else point.organisms[0]
         leader = choose(reference or default, point.organisms, "species")
         if transient:
             since = max(
                 (t + 1 for t in point.perturbation_times if end is None or t < end), default=0
             )
-            window = chosen_window(draft, point, since if start is None else start, end)
-            flag_lasting(draft, point, window)
+            window = chosen_window(builder, point, since if start is None else start, end)
+            flag_lasting(builder, point, window)
         else:
-            window = steady_window(draft, point, start, end)
-        draft.details[point] = Shown(window, leader, transient)
+            window = steady_window(builder, point, start, end)
+        builder.details[point] = Shown(window, leader, transient)
         if len(window) < cycles.FEWEST_RECORDS or not lasting(point, window).any():
             for name in point.organisms:
-                _add(draft, point, name, TOO_SHORT)
+                _add(builder, point, name, TOO_SHORT)
         elif transient:
-            _add_transient(draft, point, window)
+            _add_transient(builder, point, window)
         else:
-            _add_stationary(draft, point, window, leader)
-    return draft.finish()
+            _add_stationary(builder, point, window, leader)
+    return builder.finish()
 
 
-def _add_transient(draft: Draft[Shown], point: Point, window: range) -> None:
-    draft.note(
+def _add_transient(builder: FindingBuilder[Shown], point: Point, window: range) -> None:
+    builder.note(
         f"the tail of the ensemble's mean is fitted, in t = {window[0]} to {window[-1]}", point
     )
     curves, resolution = curve_samples(point, window), Resolution(point, window)
@@ -90,60 +90,66 @@ def _add_transient(draft: Draft[Shown], point: Point, window: range) -> None:
         k = point.species.index(name)
         fit = fit_relaxation(curves[:, k])
         if isinstance(fit, Failure):
-            _add(draft, point, name, Caveat("no fit", fit.value))
+            _add(builder, point, name, Caveat("no fit", fit.value))
         elif np.isnan(fit.period.value):
-            _add(draft, point, name, "no" if resolution.hides_nothing(k) else TOO_SPARSE)
-        elif resolution.shows(k, 1 / fit.period.value):
-            _add(draft, point, name, "yes", fit.period, fit.time)
+            _add(builder, point, name, "no" if resolution.hides_nothing(k) else TOO_SPARSE)
+        elif resolution.shows(k, 1 / float(fit.period.value)):
+            _add(builder, point, name, "yes", fit.period, fit.time)
         else:
-            _add(draft, point, name, TOO_SPARSE)
+            _add(builder, point, name, TOO_SPARSE)
 
 
-def _add_stationary(draft: Draft[Shown], point: Point, window: range, leader: str) -> None:
-    settled, every = judge_window(draft, point, window), point.every
+def _add_stationary(
+    builder: FindingBuilder[Shown], point: Point, window: range, leader: str
+) -> None:
+    settled, every = judge_window(builder, point, window), point.every
     found = cycles.fluctuations(point, window, point.species.index(leader))
     resolution, auto = Resolution(point, window), found.auto.estimate()
-    draft.note(f"a positive lag is behind {leader}", point)
+    builder.note(f"a positive lag is behind {leader}", point)
     leads = cycles.cycle_frequency(found, point.species.index(leader)) is not None
     for name in point.organisms:
         k = point.species.index(name)
         frequency = cycles.cycle_frequency(found, k)
         if not (resolution.shows(k, frequency) if frequency else resolution.hides_nothing(k)):
-            _add(draft, point, name, TOO_SPARSE)
+            _add(builder, point, name, TOO_SPARSE)
         elif frequency:
             (period, damping), lag = cycles.fit_cycle(found, k, frequency), Estimate.gap()
             if leads and name != leader and frequency * _RECORDS_FOR_A_LAG <= 1:
                 lag = cycles.lag_behind(found, k, 1 / frequency)
                 if np.isnan(lag.value):
-                    draft.flag(point, NO_FIT, species=name)
+                    builder.flag(point, NO_FIT, species=name)
             elif leads and name != leader:
-                draft.flag(
+                builder.flag(
                     point,
                     TOO_SPARSE._replace(explanation="a lag takes 6 records a period"),
                     species=name,
                 )
             if np.isnan(period.value + damping.value):
-                draft.flag(point, NO_FIT, species=name)
-            _add(draft, point, name, "yes", period, damping, lag)
+                builder.flag(point, NO_FIT, species=name)
+            _add(builder, point, name, "yes", period, damping, lag)
         elif settled != "no" and cycles.rules_out_a_cycle(found, k):
-            draft.note(f"no oscillation of {name}: its autocorrelation does not swing back", point)
-            _add(draft, point, name, "no")
+            builder.note(
+                f"no oscillation of {name}: its autocorrelation does not swing back", point
+            )
+            _add(builder, point, name, "no")
         else:
-            _add(draft, point, name, TOO_NOISY)
+            _add(builder, point, name, TOO_NOISY)
         spectrum = {"frequency": found.frequencies / every, "power": found.power[:, k] * every}
-        draft.add("spectrum", point, species=name, **spectrum)
+        builder.add("spectrum", point, species=name, **spectrum)
         lags = np.arange(len(auto.value)) * every
-        draft.add("autocorrelation", point, species=name, lag=lags, covariance=auto.at(np.s_[:, k]))
+        builder.add(
+            "autocorrelation", point, species=name, lag=lags, covariance=auto.at(np.s_[:, k])
+        )
 
 
 def _add(
-    draft: Draft[Shown], point: Point, name: str, verdict: str | Caveat, *times: Estimate
+    builder: FindingBuilder[Shown], point: Point, name: str, verdict: str | Caveat, *times: Estimate
 ) -> None:
     """A caveat makes it `unclear`. The times are the period, damping and lag, in records."""
     if isinstance(verdict, Caveat):
-        draft.flag(point, verdict, species=name)
+        builder.flag(point, verdict, species=name)
     period, damping, lag = (one.scaled(point.every) for one in [*times, *[Estimate.gap()] * 3][:3])
-    draft.add(
+    builder.add(
         "oscillation",
         point,
         species=name,

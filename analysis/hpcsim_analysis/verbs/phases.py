@@ -3,7 +3,7 @@
 import numpy as np
 
 from hpcsim_analysis.caveats import Caveat
-from hpcsim_analysis.finding import Draft, Finding
+from hpcsim_analysis.finding import Finding, FindingBuilder
 from hpcsim_analysis.reading.results import Files, Selection, load
 from hpcsim_analysis.statistics.samples import share_of
 from hpcsim_analysis.verb import AXES, Section, Verb
@@ -22,15 +22,15 @@ def phases(
     files: Files, *, x: str | None = None, y: str | None = None, where: Selection = None
 ) -> Finding:
     """The phase diagram: the share of replicas that end with each set of survivors."""
-    draft = Draft[None](VERB, load(files, where))
-    draft.axes = draft.results.ordered_axes(x, y)
-    for point in draft.results.points:
+    builder = FindingBuilder[None](VERB, load(files, where))
+    builder.axes = builder.results.ordered_axes(x, y)
+    for point in builder.results.points:
         fates, own = point.fates, [point.species.index(name) for name in point.organisms]
         replicas = np.arange(point.whole)
         alive = fates.has(replicas, point.last_steps[:, None], fates.at_end[:, None])[:, 0, own]
         outcomes, counts = np.unique(alive, axis=0, return_counts=True)
         names = [" + ".join(np.array(point.organisms)[one]) or "none" for one in outcomes]
-        draft.add(
+        builder.add(
             "phases",
             point,
             survivors=np.array(names, object),
@@ -39,14 +39,14 @@ def phases(
             share=share_of(counts, point.whole),
         )
         if (alive != fates.at_end[:, own]).any():
-            draft.flag(point, COMES_BACK)
+            builder.flag(point, COMES_BACK)
         if not fates.known[own].all():
-            draft.flag(point, LAST_RECORD)
+            builder.flag(point, LAST_RECORD)
         if (point.last_steps < point.steps).any():
-            draft.note(
+            builder.note(
                 "a replica that stopped early counts with the survivors that it had then", point
             )
-    return draft.finish()
+    return builder.finish()
 
 
 VERB = Verb(

@@ -7,7 +7,6 @@ import os
 from collections.abc import Collection
 from html import escape
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -46,10 +45,12 @@ def report(
         if verb.section is None:
             continue
         try:
-            finding = findings[verb.name] = verb.function(paths, where=where)
+            finding = verb.function(paths, where=where)
         except NotApplicable as reason:
             absent.append(f"{verb.name}: {reason}")
             continue
+        assert isinstance(finding, Finding)
+        findings[verb.name] = finding
         heading, table = verb.section.heading, verb.section.table
         if verb.section.wanted(results, finding):
             parts = [f"<p class=note><code>hpcsim-analyze {verb.name}</code></p>"]
@@ -62,9 +63,7 @@ def report(
         sections["Not applicable"] = _list(absent)
     sections["Provenance"] = _provenance(results)
 
-    title = escape(
-        f"{results.points[0].settings['model']}: {', '.join(path.name for path in paths[:3])}"
-    )
+    title = escape(f"{results.points[0].setup.model}: {', '.join(path.name for path in paths[:3])}")
     links = " ".join(f'<a href="#s{k}">{heading}</a>' for k, heading in enumerate(sections))
     body = "\n".join(
         f'<h2 id="s{k}">{name}</h2>\n{html}' for k, (name, html) in enumerate(sections.items())
@@ -83,11 +82,13 @@ def report(
 
 def _experiment(results: Results) -> str:
     first = results.points[0]
-    facts = {key: value for key, value in first.settings.items() if value not in (None, [], {})}
-    facts |= {"species": first.species, "scheme": first.stored["scheme"]}
+    facts = {
+        key: value for key, value in first.setup.settings.items() if value not in (None, [], {})
+    }
+    facts |= {"species": first.species, "scheme": first.setup.scheme}
     facts["replicas"] = f"{sum(point.whole for point in results.points):,} whole, in all"
-    if "reactions" in first.stored["model"]:
-        facts["reactions"] = [reaction["text"] for reaction in first.stored["model"]["reactions"]]
+    if first.setup.reactions is not None:
+        facts["reactions"] = [reaction.text for reaction in first.setup.reactions]
     for key in results.swept:
         facts[f"swept: {key}"] = list(dict.fromkeys(point.swept[key] for point in results.points))
     rows = "".join(
@@ -95,13 +96,18 @@ def _experiment(results: Results) -> str:
         for key, value in facts.items()
     )
     which = "<p class=note>As run, at the sweep's first point.</p>" if results.swept else ""
-    text = results.files[0].provenance["experiment_text"]
-    summary = "<summary>The file as written, before any --set</summary>"
-    written = f"<details>{summary}<pre>{escape(text)}</pre></details>"
-    return f"{which}<table>{rows}</table>{written if text else ''}"
+    file = results.files[0]
+    texts = {"The file as written, before any --set": file.experiment_text}
+    texts |= {f"The model: {name}": code for name, code in file.experiment.model_source.items()}
+    written = "".join(
+        f"<details><summary>{escape(title)}</summary><pre>{escape(text)}</pre></details>"
+        for title, text in texts.items()
+        if text
+    )
+    return f"{which}<table>{rows}</table>{written}"
 
 
-def _words(value: Any) -> str:
+def _words(value: object) -> str:
     if isinstance(value, dict):
         given = {key: item for key, item in value.items() if item not in (None, [])}
         return ", ".join(
@@ -123,7 +129,7 @@ def _provenance(results: Results) -> str:
         | {name: run.get(name, "-") for name in columns}
         | {"versions": _words(run["versions"])}
         for file in results.files
-        for run in file.provenance["runs"]
+        for run in file.runs
     ]
     return _table(pd.DataFrame(rows))
 

@@ -5,16 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hpcsim_analysis.arrays import Floats
 from hpcsim_analysis.caveats import Caveat
 from hpcsim_analysis.controls import Controls
 from hpcsim_analysis.errors import AnalysisError, NotApplicable
-from hpcsim_analysis.finding import Draft, Finding
+from hpcsim_analysis.finding import Finding, FindingBuilder
 from hpcsim_analysis.reading.point import Point
 from hpcsim_analysis.reading.results import Files, Selection, load
 from hpcsim_analysis.statistics import changes
 from hpcsim_analysis.statistics.averages import curve_samples, lasting, window_samples
 from hpcsim_analysis.statistics.relaxation import Failure, fit_relaxation
-from hpcsim_analysis.statistics.samples import Estimate, Floats
+from hpcsim_analysis.statistics.samples import Estimate
 from hpcsim_analysis.statistics.stationarity import stationarity
 from hpcsim_analysis.statistics.variance_peak import FEWEST_REPLICAS, Peak, variance_peak
 from hpcsim_analysis.verb import WINDOW, Option, Section, Verb
@@ -93,31 +94,31 @@ def response(
     """
     if short is not None and short < 1:
         raise AnalysisError(f"--short {short} must be at least 1")
-    draft = Draft[list[Spans]](VERB, load(files, where))
-    if not any(point.perturbation_times for point in draft.results.points):
+    builder = FindingBuilder[list[Spans]](VERB, load(files, where))
+    if not any(point.perturbation_times for point in builder.results.points):
         raise NotApplicable(
             "nothing was perturbed; the experiment would need a [[press]] or a [[pulse]]"
         )
-    controls = Controls(draft.results)
-    for point in draft.results.points:
+    controls = Controls(builder.results)
+    for point in builder.results.points:
         for number, at in enumerate(point.perturbation_times):
             spans = _spans(point, at, short or 1, start, end)
             if number < _DESCRIBED:
-                draft.note(_description(spans), point)
+                builder.note(_description(spans), point)
             if controls.stands_in(point, at):
-                draft.flag(point, IS_CONTROL, at=at)
+                builder.flag(point, IS_CONTROL, at=at)
             elif (control := controls.of(point, at)) and len(changes.twins(point, control)[0]):
                 spans = spans._replace(control=control)
                 if number and control.is_control:
-                    draft.flag(point, EARLIER, at=at)
+                    builder.flag(point, EARLIER, at=at)
             elif control:
-                draft.flag(point, CONTROL_UNFINISHED, at=at)
-            elif point.settings["paired"]:
-                draft.flag(point, NO_CONTROL, at=at)
-            row = _Row(draft, point, spans)
+                builder.flag(point, CONTROL_UNFINISHED, at=at)
+            elif point.setup.paired:
+                builder.flag(point, NO_CONTROL, at=at)
+            row = _Row(builder, point, spans)
             row.add(perturbs=not controls.stands_in(point, at))
-            draft.details.setdefault(point, []).append(row.spans)
-    return draft.finish()
+            builder.details.setdefault(point, []).append(row.spans)
+    return builder.finish()
 
 
 def _spans(point: Point, at: int, short: int, start: float | None, end: float | None) -> Spans:
@@ -145,8 +146,8 @@ def _description(spans: Spans) -> str:
 class _Row:
     """One perturbation of one point, for all species."""
 
-    def __init__(self, draft: Draft[list[Spans]], point: Point, spans: Spans) -> None:
-        self._draft, self._point, self.spans = draft, point, spans
+    def __init__(self, builder: FindingBuilder[list[Spans]], point: Point, spans: Spans) -> None:
+        self._builder, self._point, self.spans = builder, point, spans
         self._gap = Estimate.gap(len(point.species))
         self._before, self._late = (
             stationarity(point, w, pattern_counts=False) for w in (spans.before, spans.late)
@@ -157,8 +158,8 @@ class _Row:
             self.spans = spans._replace(baseline=spans.control)
 
     def add(self, perturbs: bool) -> None:
-        draft, point, spans = self._draft, self._point, self.spans
-        replicas = flag_lasting(draft, point, spans.late, at=spans.at) if spans.late else 0
+        builder, point, spans = self._builder, self._point, self.spans
+        replicas = flag_lasting(builder, point, spans.late, at=spans.at) if spans.late else 0
         settled = self._settled()
         short, short_vs_control = self._short_term()
         long = self._gap
@@ -170,19 +171,16 @@ class _Row:
             columns = {"short_vs_control": short_vs_control, "long_vs_control": long_vs_control}
             first, lasting_sign = short_vs_control.sign(), long_vs_control.sign()
         else:
-            if point.settings["paired"] or draft.results.has_controls:
+            if point.setup.paired or builder.results.has_controls:
                 columns = {"short_vs_control": self._gap, "long_vs_control": self._gap}
             judged = perturbs and len(spans.before) >= _FEWEST_BEFORE
             first, lasting_sign = short.sign(), self._lasting_sign(long) * judged
-        flag_errors(draft, point, replicas, short, long, *columns.values(), at=spans.at)
+        flag_errors(builder, point, replicas, short, long, *columns.values(), at=spans.at)
         peak = self._variance_peak()
-        kinds = (
-            k for k in ("press", "pulse") if any(p["at"] == spans.at for p in point.settings[k])
-        )
-        draft.add(
+        builder.add(
             "response",
             point,
-            perturbation="+".join(kinds),
+            perturbation="+".join(point.kinds_of_perturbation(spans.at)),
             at=spans.at,
             species=point.species,
             replicas=replicas,
@@ -199,7 +197,7 @@ class _Row:
         )
 
     def _flag(self, caveat: Caveat, **rows: str) -> None:
-        self._draft.flag(self._point, caveat, at=self.spans.at, **rows)
+        self._builder.flag(self._point, caveat, at=self.spans.at, **rows)
 
     def _settled(self) -> str:
         spans, verdicts = self.spans, (self._before.settled, self._late.settled)
@@ -265,7 +263,7 @@ class _Row:
         point, spans = self._point, self.spans
         if lasting(point, spans.after).sum() < FEWEST_REPLICAS:
             if spans.after:
-                self._draft.note(f"a variance peak needs {FEWEST_REPLICAS} replicas", point)
+                self._builder.note(f"a variance peak needs {FEWEST_REPLICAS} replicas", point)
         elif point.every > 1 and not point.keeps_between:
             self._flag(SPARSE_FOR_PEAK)
         elif spans.baseline or not (self._drifts or len(spans.before) < 2):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from hpcsim_analysis.errors import choose
-from hpcsim_analysis.finding import Draft, Finding
+from hpcsim_analysis.finding import Finding, FindingBuilder
 from hpcsim_analysis.reading.point import Window
 from hpcsim_analysis.reading.results import Files, Selection, load
 from hpcsim_analysis.statistics.averages import moments
@@ -24,23 +24,23 @@ def series(
 
     `log` names the figure's axes that are logarithmic: "x", "y" or "xy".
     """
-    draft = Draft[str | None](VERB, load(files, where))
-    draft.details = dict.fromkeys(
-        draft.results.points, log and choose(log, ("x", "y", "xy"), "log axis")
+    builder = FindingBuilder[str | None](VERB, load(files, where))
+    builder.details = dict.fromkeys(
+        builder.results.points, log and choose(log, ("x", "y", "xy"), "log axis")
     )
-    for point in draft.results.points:
+    for point in builder.results.points:
         last, windows = point.steps, list[Window]()
         unrecorded = last % point.every and start <= last and (end is None or last <= end)
         kept = unrecorded and point.keeps_between and last in point.last_steps
         if not kept or point.window(start, end):
-            windows.append(lived(point, thinned_window(draft, point, start, end, every)))
+            windows.append(lived(point, thinned_window(builder, point, start, end, every)))
         if kept:
             windows.append(np.array([last]))
         elif unrecorded and not point.keeps_between:
-            draft.note(f"the run kept nothing of its last {last % point.every} steps", point)
+            builder.note(f"the run kept nothing of its last {last % point.every} steps", point)
         for window in windows:
             found = moments(point, window)
-            draft.add_by_time(
+            builder.add_by_time(
                 "series",
                 point,
                 window,
@@ -50,8 +50,8 @@ def series(
                 stderr=found.stderr,
             )
         if point.whole == 1:
-            draft.note("one replica has no variance and no standard error", point)
-    return draft.finish()
+            builder.note("one replica has no variance and no standard error", point)
+    return builder.finish()
 
 
 VERB = Verb(

@@ -7,8 +7,8 @@ import numpy as np
 
 from hpcsim_analysis.caveats import Caveat
 from hpcsim_analysis.errors import AnalysisError
-from hpcsim_analysis.finding import Draft, Finding
-from hpcsim_analysis.reading.point import Picture, Point, as_array
+from hpcsim_analysis.finding import Finding, FindingBuilder
+from hpcsim_analysis.reading.point import Point, Snapshot, as_array
 from hpcsim_analysis.reading.results import Files, Selection, load
 from hpcsim_analysis.statistics.averages import lasting
 from hpcsim_analysis.statistics.clumping import clumping, clumping_over_time
@@ -51,31 +51,31 @@ def spatial(
     """
     if not 0 <= fit[0] < fit[1]:
         raise AnalysisError(f"--fit {fit[0]} {fit[1]} must be two distances, the smaller first")
-    draft = Draft[None](VERB, load(files, where))
-    for point in draft.results.points:
-        window = steady_window(draft, point, start, end)
-        settled, replicas = judge_window(draft, point, window), int(lasting(point, window).sum())
+    builder = FindingBuilder[None](VERB, load(files, where))
+    for point in builder.results.points:
+        window = steady_window(builder, point, start, end)
+        settled, replicas = judge_window(builder, point, window), int(lasting(point, window).sum())
         pairs = _organism_pairs(point)
         found = clumping(point, window, list(pairs))
-        flag_errors(draft, point, replicas, found.ratio)
-        _add_clumping_over_time(draft, point, lived(point, point.window(0, end)), pairs)
-        pictures = _pictures(draft, point, window, lenient=start is None)
-        from_pictures = _from_pictures(draft, point, pictures, fit) if pictures else {}
+        flag_errors(builder, point, replicas, found.ratio)
+        _add_clumping_over_time(builder, point, lived(point, point.window(0, end)), pairs)
+        snapshots = _snapshots_in(builder, point, window, lenient=start is None)
+        from_snapshots = _from_snapshots(builder, point, snapshots, fit) if snapshots else {}
         for index, (species, other) in enumerate(pairs.values()):
             columns = dict.fromkeys(("length", "peak_distance", "cluster_size"), Estimate.gap())
-            draft.add(
+            builder.add(
                 "spatial",
                 point,
                 species=species,
                 other=other,
                 replicas=replicas,
                 clumping=found.ratio.at(index),
-                **columns | from_pictures.get((species, other), {}),
+                **columns | from_snapshots.get((species, other), {}),
                 settled=settled,
                 present=found.replicas[index],
             )
-            flag_clumping(draft, point, replicas, found, index, species=species, other=other)
-    return draft.finish()
+            flag_clumping(builder, point, replicas, found, index, species=species, other=other)
+    return builder.finish()
 
 
 def _organism_pairs(point: Point) -> dict[int, tuple[str, str]]:
@@ -86,57 +86,59 @@ def _organism_pairs(point: Point) -> dict[int, tuple[str, str]]:
 
 
 def _add_clumping_over_time(
-    draft: Draft[None], point: Point, window: range, pairs: dict[int, tuple[str, str]]
+    builder: FindingBuilder[None], point: Point, window: range, pairs: dict[int, tuple[str, str]]
 ) -> None:
     window = window[:: math.ceil(len(window) / _MOST_TIMES) or 1]
     found = clumping_over_time(point, window, list(pairs))
     for index, (species, other) in enumerate(pairs.values()):
         own = found.at(np.s_[:, index])
-        draft.add(
+        builder.add(
             "clumping", point, time=as_array(window), species=species, other=other, clumping=own
         )
 
 
-def _pictures(draft: Draft[None], point: Point, window: range, lenient: bool) -> list[Picture]:
-    everything = point.pictures()
-    pictures = [one for one in everything if window.start <= one.time < window.stop]
-    if lenient and everything and not pictures:
+def _snapshots_in(
+    builder: FindingBuilder[None], point: Point, window: range, lenient: bool
+) -> list[Snapshot]:
+    everything = point.snapshots()
+    snapshots = [one for one in everything if window.start <= one.time < window.stop]
+    if lenient and everything and not snapshots:
         last = max(one.time for one in everything)
-        pictures = [one for one in everything if one.time == last]
+        snapshots = [one for one in everything if one.time == last]
         explanation = f"no snapshot lies in the window, so that at t = {last} is used"
-        draft.flag(point, Caveat("snapshot outside the window", explanation))
-    if not pictures:
-        draft.note(
+        builder.flag(point, Caveat("snapshot outside the window", explanation))
+    if not snapshots:
+        builder.note(
             "for correlation lengths and clusters, the run needs record.snapshots in the window",
             point,
         )
-    return pictures
+    return snapshots
 
 
-def _from_pictures(
-    draft: Draft[None], point: Point, pictures: list[Picture], fit: tuple[int, int]
+def _from_snapshots(
+    builder: FindingBuilder[None], point: Point, snapshots: list[Snapshot], fit: tuple[int, int]
 ) -> dict[tuple[str, str], dict[str, Estimate]]:
-    draft.note(f"lengths are fits of ln C over r = {fit[0]} to {fit[1]}")
-    names, reach = point.organisms, min(max(_REACH, fit[1]), min(point.shape) // 2)
-    correlations, clusters = Correlations(point, pictures, reach), Clusters(point, pictures)
+    builder.note(f"lengths are fits of ln C over r = {fit[0]} to {fit[1]}")
+    names, reach = point.organisms, min(max(_REACH, fit[1]), min(point.domain.shape) // 2)
+    correlations, clusters = Correlations(point, snapshots, reach), Clusters(point, snapshots)
     if not np.min(correlations.curves.dof) >= 9:
-        draft.flag(point, ONE_SNAPSHOT)
+        builder.flag(point, ONE_SNAPSHOT)
     found: dict[tuple[str, str], dict[str, Estimate]] = {}
     for a, b in itertools.combinations_with_replacement(range(len(names)), 2):
         rows = {"species": names[a], "other": names[b]}
         curve = correlations.curves.at((a, b))
-        draft.add("correlation", point, **rows, distance=np.arange(reach + 1), correlation=curve)
+        builder.add("correlation", point, **rows, distance=np.arange(reach + 1), correlation=curve)
         if a == b:
             own = {"length": correlations.length(a, fit), "cluster_size": clusters.mean_size(a)}
             smallest, number = clusters.by_octave(a)
             sizes = {"smallest": smallest, "largest": 2 * smallest - 1}
-            draft.add("clusters", point, species=names[a], **sizes, clusters=number)
+            builder.add("clusters", point, species=names[a], **sizes, clusters=number)
             if clusters.has_a_giant(a):
-                draft.flag(point, SPANNING, **rows)
+                builder.flag(point, SPANNING, **rows)
         else:
             own = {"peak_distance": correlations.peak_distance(a, b)}
         if np.isnan(next(iter(own.values())).value):
-            draft.flag(point, NO_LENGTH if a == b else NO_PEAK, **rows)
+            builder.flag(point, NO_LENGTH if a == b else NO_PEAK, **rows)
         found[names[a], names[b]] = own
     return found
 

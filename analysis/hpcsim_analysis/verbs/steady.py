@@ -1,7 +1,7 @@
 """`steady`: stationary densities and clumping ratios."""
 
 from hpcsim_analysis.caveats import Caveat
-from hpcsim_analysis.finding import Draft, Finding
+from hpcsim_analysis.finding import Finding, FindingBuilder
 from hpcsim_analysis.reading.point import Point
 from hpcsim_analysis.reading.results import Files, Selection, load
 from hpcsim_analysis.statistics.averages import lasting, window_samples
@@ -24,17 +24,19 @@ def steady(
     files: Files, *, start: float | None = None, end: float | None = None, where: Selection = None
 ) -> Finding:
     """Densities and clumping ratios, averaged over a window of time and over the replicas."""
-    return add_steady_values(Draft(VERB, load(files, where)), start, end)
+    return add_steady_values(FindingBuilder(VERB, load(files, where)), start, end)
 
 
-def add_steady_values(draft: Draft[None], start: float | None, end: float | None) -> Finding:
-    for point in draft.results.points:
-        window = steady_window(draft, point, start, end)
-        settled, replicas = judge_window(draft, point, window), int(lasting(point, window).sum())
+def add_steady_values(
+    builder: FindingBuilder[None], start: float | None, end: float | None
+) -> Finding:
+    for point in builder.results.points:
+        window = steady_window(builder, point, start, end)
+        settled, replicas = judge_window(builder, point, window), int(lasting(point, window).sum())
         density = window_samples(point, ("counts",), window).estimate()
         like = clumping(point, window, [k for k, (a, b) in enumerate(point.pairs) if a == b])
-        draft.add(
-            draft.verb.name,
+        builder.add(
+            builder.verb.name,
             point,
             species=point.species,
             replicas=replicas,
@@ -44,22 +46,27 @@ def add_steady_values(draft: Draft[None], start: float | None, end: float | None
             present=like.replicas,
             density_if_present=like.density,
         )
-        flag_errors(draft, point, replicas, density, like.ratio)
+        flag_errors(builder, point, replicas, density, like.ratio)
         for k, name in enumerate(point.species):
-            flag_clumping(draft, point, replicas, like, k, species=name)
-    return draft.finish()
+            flag_clumping(builder, point, replicas, like, k, species=name)
+    return builder.finish()
 
 
 def flag_clumping(
-    draft: Draft[None], point: Point, replicas: int, found: Clumping, index: int, **rows: str
+    builder: FindingBuilder[None],
+    point: Point,
+    replicas: int,
+    found: Clumping,
+    index: int,
+    **rows: str,
 ) -> None:
     having, value = found.replicas[index], found.ratio.value[index]
     if having < replicas:
-        draft.flag(point, LOST_IN_SOME if having else ABSENT, **rows)
+        builder.flag(point, LOST_IN_SOME if having else ABSENT, **rows)
     if having and value != value:
-        draft.flag(point, TOO_RARE, **rows)
+        builder.flag(point, TOO_RARE, **rows)
     if 0 < having < replicas:
-        flag_errors(draft, point, having, found.ratio.at(index), **rows)
+        flag_errors(builder, point, having, found.ratio.at(index), **rows)
 
 
 VERB = Verb(

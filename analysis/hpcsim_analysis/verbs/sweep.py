@@ -1,7 +1,7 @@
 """`sweep`: the steady values as a curve or a map."""
 
 from hpcsim_analysis.errors import NotApplicable
-from hpcsim_analysis.finding import Draft, Finding
+from hpcsim_analysis.finding import Finding, FindingBuilder
 from hpcsim_analysis.reading.results import Files, Selection, load
 from hpcsim_analysis.verb import AXES, WINDOW, Section, Verb
 from hpcsim_analysis.verbs.steady import COLUMNS, add_steady_values
@@ -17,11 +17,11 @@ def sweep(
     where: Selection = None,
 ) -> Finding:
     """The steady values, drawn as a curve over one swept key or as a map over two."""
-    draft = Draft[None](VERB, load(files, where))
-    if not draft.results.axes:
+    builder = FindingBuilder[None](VERB, load(files, where))
+    if not builder.results.axes:
         raise NotApplicable("there is only one point; the experiment would need a [sweep]")
-    draft.axes = draft.results.ordered_axes(x, y)
-    return add_steady_values(draft, start, end)
+    builder.axes = builder.results.ordered_axes(x, y)
+    return add_steady_values(builder, start, end)
 
 
 VERB = Verb(

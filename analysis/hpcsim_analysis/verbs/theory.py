@@ -1,17 +1,17 @@
 """`theory`: mean-field and pair approximations, derived from what the results file holds."""
 
 import math
-from typing import Any
 
 import numpy as np
 
+from hpcsim_analysis.arrays import Floats
 from hpcsim_analysis.caveats import Caveat
 from hpcsim_analysis.errors import NotApplicable
-from hpcsim_analysis.finding import Draft, Finding
+from hpcsim_analysis.finding import Finding, FindingBuilder
+from hpcsim_analysis.formatting import Cell
 from hpcsim_analysis.reading.point import Point
 from hpcsim_analysis.reading.results import Files, Selection, load
 from hpcsim_analysis.statistics.averages import window_samples
-from hpcsim_analysis.statistics.samples import Floats
 from hpcsim_analysis.theories.base import FixedPoint, Theory
 from hpcsim_analysis.theories.efficiency import BINS, TRAITS, InheritedEfficiency
 from hpcsim_analysis.theories.mean_field import MeanField
@@ -29,66 +29,65 @@ def theory(
     where: Selection = None,
 ) -> Finding:
     """The theories' densities through presses and pulses, and their fixed points."""
-    draft = Draft[range](VERB, load(files, where))
-    for point in draft.results.points:
-        window, curves = thinned_window(draft, point, start, end, every), {}
-        for name, own in _theories(draft, point).items():
+    builder = FindingBuilder[range](VERB, load(files, where))
+    for point in builder.results.points:
+        window, curves = thinned_window(builder, point, start, end, every), {}
+        for name, own in _theories(builder, point).items():
             curves[name], ends = own.follow(own.start(*_start(point)), window)
             if np.isnan(curves[name]).any():
                 explanation = f"the {name} solution runs away or cannot be followed to the end"
-                draft.flag(point, Caveat("theory breaks off", explanation))
+                builder.flag(point, Caveat("theory breaks off", explanation))
             rules = None
-            for stage, state in zip(point.stored["stages"], ends, strict=False):
-                if stage["parameters"] != rules:
-                    rules = stage["parameters"]
+            for stage, state in zip(point.setup.stages, ends, strict=False):
+                if stage.parameters != rules:
+                    rules = stage.parameters
                     for number, fixed in enumerate(own.fixed_points(stage, state), 1):
                         _add_fixed_point(
-                            draft, own, fixed, theory=name, since=stage["at"], fixed_point=number
+                            builder, own, fixed, theory=name, since=stage.at, fixed_point=number
                         )
-        mixed = (
-            point.settings["neighbourhood"] == "well-mixed" and "reactions" in point.stored["model"]
-        )
+        mixed = point.domain.well_mixed and point.setup.reactions is not None
         pair = curves.get("pair", curves["mean_field"] if mixed else math.nan)
-        draft.add_by_time("theory", point, window, mean_field=curves["mean_field"], pair=pair)
-        draft.details[point] = window
-    return draft.finish()
+        builder.add_by_time("theory", point, window, mean_field=curves["mean_field"], pair=pair)
+        builder.details[point] = window
+    return builder.finish()
 
 
-def _theories(draft: Draft[range], point: Point) -> dict[str, Theory]:
-    model = point.stored["model"]
-    if model.get("theory") == "inherited-efficiency":
-        draft.note(
+def _theories(builder: FindingBuilder[range], point: Point) -> dict[str, Theory]:
+    if point.setup.theory == "inherited-efficiency":
+        builder.note(
             f"the mean field resolves the trait in {BINS} bins, and has no pair approximation"
         )
         return {"mean_field": InheritedEfficiency(point)}
-    if "reactions" not in model:
+    if point.setup.reactions is None:
         raise NotApplicable(
-            f"{point.settings['model']} has no theory: its rules are not a list of reactions"
+            f"{point.setup.model} has no theory: its rules are not a list of reactions"
         )
-    if point.settings["neighbourhood"] == "well-mixed":
-        draft.note("in a well-mixed run the pair approximation is the mean field", point)
+    if point.domain.well_mixed:
+        builder.note("in a well-mixed run the pair approximation is the mean field", point)
         return {"mean_field": MeanField(point)}
     return {"mean_field": MeanField(point), "pair": PairApproximation(point)}
 
 
 def _start(point: Point) -> tuple[Floats, Floats | None]:
     """A random start's densities, or the densities and pairs of a lattice that was given."""
-    if point.stored["start"] is not None:
-        return np.array(point.stored["start"]), None
+    if point.setup.start is not None:
+        return np.array(point.setup.start), None
     count, means = len(point.species), window_samples(point, ("counts", "pairs"), range(1)).mean
     pairs, (a, b) = np.zeros((count, count)), np.transpose(point.pairs)
     pairs[a, b] = pairs[b, a] = point.pair_probabilities(means[count:])
     return means[:count], pairs
 
 
-def _add_fixed_point(draft: Draft[range], own: Theory, fixed: FixedPoint, **which: Any) -> None:
+def _add_fixed_point(
+    builder: FindingBuilder[range], own: Theory, fixed: FixedPoint, **which: Cell
+) -> None:
     point, values = own.point, fixed.eigenvalues
     rounding = 1e-7 * max(1e-9, np.abs(values).max())
     real, imaginary = (
         np.where(np.abs(part) < rounding, 0, part) for part in (values.real, values.imag)
     )
     stability = "unstable" if real[0] > 0 else "stable" if real[0] < 0 else "neutral"
-    draft.add(
+    builder.add(
         "fixed-points",
         point,
         **which,
@@ -98,13 +97,13 @@ def _add_fixed_point(draft: Draft[range], own: Theory, fixed: FixedPoint, **whic
         leading_real=real[0],
         leading_imaginary=imaginary[0],
     )
-    draft.add("eigenvalues", point, **which, real=real, imaginary=imaginary)
+    builder.add("eigenvalues", point, **which, real=real, imaginary=imaginary)
     if isinstance(own, InheritedEfficiency):
         since, bins = which["since"], fixed.state.reshape(2, BINS)
         shares = bins / bins.sum(axis=1, keepdims=True)
-        draft.add("traits", point, since=since, species=point.species, mean=shares @ TRAITS)
+        builder.add("traits", point, since=since, species=point.species, mean=shares @ TRAITS)
         for name, share in zip(point.species, shares, strict=True):
-            draft.add("distribution", point, since=since, species=name, trait=TRAITS, share=share)
+            builder.add("distribution", point, since=since, species=name, trait=TRAITS, share=share)
 
 
 VERB = Verb(

@@ -4,12 +4,13 @@ from functools import partial
 
 import numpy as np
 
+from hpcsim_analysis.arrays import Floats
 from hpcsim_analysis.errors import NotApplicable
-from hpcsim_analysis.finding import Draft, Finding
+from hpcsim_analysis.finding import Finding, FindingBuilder
 from hpcsim_analysis.reading.file import TRAIT_SCALE
 from hpcsim_analysis.reading.results import Files, Selection, load
 from hpcsim_analysis.statistics.averages import lasting, window_samples
-from hpcsim_analysis.statistics.samples import Floats, ratio
+from hpcsim_analysis.statistics.samples import ratio
 from hpcsim_analysis.verb import WINDOW, Section, Verb
 from hpcsim_analysis.windows import flag_errors, judge_window, steady_window
 
@@ -18,22 +19,22 @@ def traits(
     files: Files, *, start: float | None = None, end: float | None = None, where: Selection = None
 ) -> Finding:
     """Each species' mean trait and its distribution, over all individuals in a window of time."""
-    draft = Draft[None](VERB, load(files, where))
-    for point in draft.results.points:
+    builder = FindingBuilder[None](VERB, load(files, where))
+    for point in builder.results.points:
         if not point.trait:
-            model = point.settings["model"]
+            model = point.setup.model
             raise NotApplicable(f"{model} has no inherited trait to record; evolving-lv has one")
-        window = steady_window(draft, point, start, end)
-        settled, replicas = judge_window(draft, point, window), int(lasting(point, window).sum())
+        window = steady_window(builder, point, start, end)
+        settled, replicas = judge_window(builder, point, window), int(lasting(point, window).sum())
         mean = window_samples(point, ("counts", "trait_sums"), window).estimate(_mean_trait)
-        draft.add(
+        builder.add(
             "traits", point, species=point.species, mean=mean, replicas=replicas, settled=settled
         )
-        flag_errors(draft, point, replicas, mean)
+        flag_errors(builder, point, replicas, mean)
 
         count, bins = point.columns("trait_histograms")
         samples = window_samples(point, ("trait_histograms",), window)
-        draft.add(
+        builder.add(
             "distribution",
             point,
             species=np.repeat(point.species, bins),
@@ -41,7 +42,7 @@ def traits(
             density=samples.estimate(),
             share=samples.estimate(partial(_shares, bins)),
         )
-    return draft.finish()
+    return builder.finish()
 
 
 def _mean_trait(means: Floats) -> Floats:

@@ -1,0 +1,285 @@
+"""What the results file says of each point, as typed records. docs/results-file.md has the keys.
+
+This is the one place that reads that JSON, and that fills in what an older format lacks.
+"""
+
+import json
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Literal, NamedTuple, NotRequired, TypedDict, cast
+
+from hpcsim_analysis.formatting import Cell
+
+CONTROL = "control"  # the column that tells a control from its point
+
+Values = Mapping[str, float | str | None]  # of parameters; infinity is the text "inf"
+Scheme = Literal["sequential", "tiled", "synchronous"]
+
+
+class Domain(NamedTuple):
+    shape: tuple[int, int]
+    well_mixed: bool
+    neighbours: int  # with which a site's pairs are counted
+    sites: int
+    bonds: int
+
+    @property
+    def diagonals(self) -> bool:
+        return self.neighbours == 8
+
+
+class Press(NamedTuple):
+    at: int
+    changes: Values
+
+
+class Pulse(NamedTuple):
+    at: int
+    remove: float
+    species: list[str] | None  # None for all organisms
+    leave: str | None
+
+
+class Stage(NamedTuple):
+    """What holds from just after step `at` until the next press."""
+
+    at: int
+    parameters: Values
+    rates: list[float]  # of the reactions
+
+
+class Reaction(NamedTuple):
+    text: str
+    before: list[int]  # the species on its one or two sites
+    after: list[int]
+
+
+class Recording(NamedTuple):
+    every: int
+    snapshots: list[int]
+    snapshot_replicas: int
+    bins: int
+
+
+@dataclass(frozen=True)
+class Setup:
+    number: int  # in the whole sweep
+    swept: dict[str, Cell]  # by label
+    place: str  # the same for this point in every file
+    is_control: bool
+    has_controls: bool
+
+    model: str
+    domain: Domain
+    steps: int
+    replicas: int
+    seed: int
+    stops: bool  # at the first extinction
+    paired: bool
+    parameters: Values  # before any press
+    presses: list[Press]
+    pulses: list[Pulse]
+    record: Recording
+
+    species: list[str]
+    background: str | None
+    background_as_run: str | None  # format 1 knew `empty` only in the first place
+    background_guessed: bool
+    one_a_site: bool
+    has_cover: bool  # the last species is one, such as grass
+    trait: str | None
+    has_landscape: bool
+    start: list[float] | None  # the densities, unless it was given site by site
+    scheme: Scheme
+    stages: list[Stage]
+    reactions: list[Reaction] | None  # None for rules that are code
+    theory: str | None  # the name of one that is not derived from reactions
+
+    # Only for showing and for comparing as a whole.
+    settings: Mapping[str, object]  # shaped like an experiment file
+    stored: Mapping[str, object]
+
+
+@dataclass(frozen=True)
+class Experiment:
+    setups: list[Setup]
+    swept: dict[str, str]  # each key's label, and its full path
+    axes: list[list[str]]  # the labels that move along each
+    model_source: dict[str, str]  # a user's code, which is shown and never run
+
+
+def read_experiment(stored: "StoredExperiment") -> Experiment:
+    setups = [_read_setup(point) for point in stored["points"]]
+    return Experiment(setups, stored["swept"], stored["axes"], stored.get("model_source", {}))
+
+
+def own_label(label: str) -> str:
+    """A swept key's label where there are controls, whose column has first claim to its name."""
+    return f"sweep.{label}" if label == CONTROL else label
+
+
+class _Pulse(TypedDict):
+    at: int
+    remove: float
+    species: NotRequired[list[str]]
+    leave: NotRequired[str]
+
+
+class _Record(TypedDict):
+    every: int
+    snapshots: list[int]
+    snapshot_replicas: int
+    bins: int
+
+
+class _Settings(TypedDict):
+    model: str
+    size: list[int]
+    steps: int
+    replicas: int
+    seed: int
+    neighbourhood: str
+    stop: str
+    paired: bool
+    control: NotRequired[bool]
+    background: NotRequired[str | bool]
+    parameters: Values
+    press: list[Values]
+    pulse: list[_Pulse]
+    record: _Record
+
+
+class _Domain(TypedDict):
+    neighbours: int
+    sites: int
+    bonds: int
+
+
+class _Stage(TypedDict):
+    at: int
+    parameters: Values
+    rates: NotRequired[list[float]]
+
+
+class _Reaction(TypedDict):
+    text: str
+    before: list[int]
+    after: list[int]
+
+
+class _Model(TypedDict, total=False):
+    reactions: list[_Reaction]
+    theory: str
+
+
+class _Point(TypedDict):
+    number: int
+    swept: dict[str, object]
+    control: NotRequired[bool]
+    settings: _Settings
+    species: list[str]
+    empty: str | None
+    background_guessed: NotRequired[bool]
+    one_a_site: bool
+    cover: NotRequired[str | None]
+    trait: str | None
+    has_landscape: bool
+    domain: NotRequired[_Domain]
+    start: list[float] | None
+    scheme: Scheme
+    stages: list[_Stage]
+    model: _Model
+
+
+class StoredExperiment(TypedDict):
+    swept: dict[str, str]
+    axes: list[list[str]]
+    points: list[_Point]
+    model_source: NotRequired[dict[str, str]]
+
+
+def _read_setup(point: _Point) -> Setup:
+    settings, model = point["settings"], point["model"]
+    reactions, record = model.get("reactions"), settings["record"]
+    background = point["empty"]
+    if "background" not in settings and reactions is not None:
+        background = next((s for s in point["species"] if s.casefold() == "empty"), background)
+    is_control, has_controls = point.get("control", False), settings.get("control", False)
+    swept = {label: _as_cell(value) for label, value in point["swept"].items()}
+    if has_controls:
+        swept = {own_label(label): value for label, value in swept.items()}
+        swept[CONTROL] = "yes" if is_control else "no"
+    return Setup(
+        number=point["number"],
+        swept=swept,
+        place=json.dumps([point["swept"], is_control], sort_keys=True),
+        is_control=is_control,
+        has_controls=has_controls,
+        model=settings["model"],
+        domain=_read_domain(point),
+        steps=settings["steps"],
+        replicas=settings["replicas"],
+        seed=settings["seed"],
+        stops=settings["stop"] != "never",
+        paired=settings["paired"],
+        parameters=settings["parameters"],
+        presses=[
+            Press(cast(int, one["at"]), {key: new for key, new in one.items() if key != "at"})
+            for one in settings["press"]
+        ],
+        pulses=[
+            Pulse(one["at"], one["remove"], one.get("species"), one.get("leave"))
+            for one in settings["pulse"]
+        ],
+        record=Recording(
+            record["every"], record["snapshots"], record["snapshot_replicas"], record["bins"]
+        ),
+        species=point["species"],
+        background=background,
+        background_as_run=point["empty"],
+        background_guessed=point.get("background_guessed", reactions is not None)
+        and (background or "empty").casefold() != "empty",
+        one_a_site=point["one_a_site"],
+        has_cover=bool(point.get("cover", point["scheme"] == "synchronous")),
+        trait=point["trait"],
+        has_landscape=point["has_landscape"],
+        start=point["start"],
+        scheme=point["scheme"],
+        stages=[Stage(s["at"], s["parameters"], s.get("rates", [])) for s in point["stages"]],
+        reactions=None
+        if reactions is None
+        else [Reaction(one["text"], one["before"], one["after"]) for one in reactions],
+        theory=model.get("theory"),
+        settings=settings,
+        stored=point,
+    )
+
+
+def _read_domain(point: _Point) -> Domain:
+    (rows, columns), kind = point["settings"]["size"], point["settings"]["neighbourhood"]
+    # Format 1 does not say, and has only full periodic lattices.
+    each, sites = 8 if kind == "moore" else 4, rows * columns
+    stored = point.get("domain", {"neighbours": each, "sites": sites, "bonds": sites * each // 2})
+    return Domain(
+        (rows, columns),
+        kind == "well-mixed",
+        stored["neighbours"],
+        stored["sites"],
+        stored["bonds"],
+    )
+
+
+def _as_cell(value: object) -> Cell:
+    """A swept value as one cell of a table."""
+    if isinstance(value, list):
+        sizes = len(value) == 2 and all(isinstance(side, int) for side in value)
+        return ("x" if sizes else " ").join(str(_as_cell(item)) for item in value) or "none"
+    if isinstance(value, dict):
+        if list(value) == ["count"]:
+            return int(value["count"])
+        given = (pair for pair in value.items() if pair != ("method", "auto"))
+        return " ".join(f"{key}={_as_cell(item)}" for key, item in given)
+    if value is None or value == "inf":
+        return math.inf if value else "none"
+    return cast(Cell, value)
