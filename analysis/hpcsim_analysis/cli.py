@@ -9,6 +9,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 from hpcsim_analysis.errors import AnalysisError, choose
+from hpcsim_analysis.outputs import output_file
 from hpcsim_analysis.verb import Verb, all_verbs, find_verb, verb_names
 
 
@@ -40,36 +41,39 @@ def _analyse(
     csv: bool = False,
     plot: str | None = None,
     table: str | None = None,
+    output: str | None = None,
     where: Sequence[tuple[str, str]] = (),
     **options: object,
 ) -> None:
-    from hpcsim_analysis.finding import Finding, as_text
-    from hpcsim_analysis.formatting import write_csv
+    from hpcsim_analysis.finding import Finding, table_names, table_of
+    from hpcsim_analysis.formatting import write_csv, write_text
 
     selection: dict[str, list[str]] = {}
     for key, value in where:
         selection.setdefault(key, []).append(value)
+    stem, written, more = Path(files[0]).stem, None, []
     if verb.writes:
-        options.setdefault("output", Path(files[0]).stem + verb.writes)
+        written = options["output"] = output_file(output or os.curdir, stem + verb.writes)
     finding = verb.function(files, where=selection, **options)
-    notes = finding.notes if isinstance(finding, Finding) else []
     if not verb.writes:
         assert isinstance(finding, Finding)
-        names = list(finding.tables)
+        names = table_names(finding)
         shown = [choose(table, names, "table")] if table else names[:1]
         if not (table or csv):
             shown += [name for name in names[1:] if name in verb.also_printed]
-            if more := [name for name in names if name not in shown]:
-                notes = [*notes, f"more with --table: {', '.join(more)}"]
+            more = [name for name in names if name not in shown]
         if plot:
-            finding.plot(plot)
-        if csv:
-            write_csv(finding.tables[shown[0]], sys.stdout)
-        else:
-            print("\n\n".join(as_text(finding, name) for name in shown))
+            finding.plot(written := output_file(plot, f"{stem}-{verb.name}.png"))
+        for number, name in enumerate(shown):
+            if csv:
+                write_csv(table_of(finding, name)[0], sys.stdout)
+            else:
+                print(end="\n" * bool(number))
+                write_text(*table_of(finding, name), sys.stdout)
         sys.stdout.flush()
-    written = plot or options.get("output")
-    for note in [*notes, *([f"wrote {written}"] if written else [])]:
+    notes = list(finding.notes) if isinstance(finding, Finding) else []
+    notes += [f"more with --table: {', '.join(more)}"] * bool(more)
+    for note in [*notes, *[f"wrote {written}"] * bool(written)]:
         print(f"hpcsim-analyze: {note}", file=sys.stderr)
 
 
@@ -98,7 +102,11 @@ def _parser(verbs: list[Verb]) -> argparse.ArgumentParser:
             help="a results file, or several that belong together",
         )
         if verb.writes:
-            add("-o", "--output", help=f"the file to write (default: FILE{verb.writes})")
+            add(
+                "-o",
+                "--output",
+                help=f"the file to write, or its folder (default: FILE{verb.writes})",
+            )
         else:
             add("--csv", action="store_true", help="print only CSV, at full precision")
             add("--plot", metavar="IMAGE", help="save the figure as .png, .svg or .pdf")

@@ -1,8 +1,10 @@
 """Tables as text: aligned for reading, or as CSV at full precision."""
 
+import csv
 import math
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
+from functools import partial
 from typing import TextIO
 
 import numpy as np
@@ -14,9 +16,10 @@ Cell = int | float | str
 CAVEATS = "caveats"
 INTERVAL = "_ci95"
 FEWEST_DIGITS = 4  # with which a swept value is ever printed
+_CHUNK = 2**16  # rows that are turned into text at a time
 
 
-def cell(value: object, column: str) -> str:
+def cell(column: str, value: object) -> str:
     if not isinstance(value, float):
         return str(value)
     if math.isnan(value):
@@ -51,33 +54,60 @@ def exact_array(values: Sequence[Cell]) -> NDArray[np.generic]:
 
 def cells(table: pd.DataFrame, swept: Collection[str]) -> dict[str, list[str]]:
     """Each column as text. Intervals are left to the CSV, and so are caveats if there are none."""
-    columns = {}
-    for name, column in table.items():
-        values = column.tolist()
-        if name in swept:
-            digits = digits_to_tell_apart(values, 5)
-            columns[name] = [shown(value, digits) for value in values]
-        elif not name.endswith(INTERVAL) and (name != CAVEATS or any(values)):
-            columns[name] = [cell(value, name) for value in values]
-    return columns
+    return {name: _texts(table[name], show) for name, show in _formats(table, swept).items()}
 
 
-def readable(table: pd.DataFrame, swept: Collection[str] = ()) -> str:
-    """A gap is a dash."""
-    columns = []
-    for name, texts in cells(table, swept).items():
-        width, numeric = max(map(len, [name, *texts])), table[name].dtype.kind in "fiu"
-        columns.append([t.rjust(width) if numeric else t.ljust(width) for t in [name, *texts]])
-    return "\n".join("  ".join(line).rstrip() for line in zip(*columns, strict=True))
+def write_text(table: pd.DataFrame, swept: Collection[str], stream: TextIO) -> None:
+    """Aligned for reading. A gap is a dash."""
+    formats = _formats(table, swept)
+    widths, chunks = {name: len(name) for name in formats}, []
+    for some in _chunks(table):  # no line can be written until all widths are known
+        chunk = {}
+        for name, show in formats.items():
+            codes, values = pd.factorize(some[name], use_na_sentinel=False)
+            texts = list(map(show, values.tolist()))
+            widths[name] = max(widths[name], *map(len, texts))
+            chunk[name] = codes.astype(np.uint16), "\0".join(texts)  # far smaller than a list
+        chunks.append(chunk)
+    pads = {name: str.rjust if table[name].dtype.kind in "fiu" else str.ljust for name in formats}
+    print("  ".join(pads[name](name, widths[name]) for name in formats).rstrip(), file=stream)
+    for chunk in chunks:
+        columns = [
+            np.array([pads[name](t, widths[name]) for t in joined.split("\0")], object)[codes]
+            for name, (codes, joined) in chunk.items()
+        ]
+        print("\n".join(map(str.rstrip, map("  ".join, zip(*columns, strict=True)))), file=stream)
 
 
 def write_csv(table: pd.DataFrame, stream: TextIO) -> None:
     """A gap is an empty field. Text that a spreadsheet would run as a formula gets a quote."""
-    texts = [name for name, values in table.items() if values.dtype.kind not in "fiu"]
-    risky = {name: [v for v in table[name].unique() if _is_formula(v)] for name in texts}
-    quoted = {name: {text: f"'{text}" for text in found} for name, found in risky.items() if found}
-    (table.replace(quoted) if quoted else table).to_csv(stream, index=False, lineterminator="\n")
+    writer = csv.writer(stream, lineterminator="\n")
+    writer.writerow(table)
+    for some in _chunks(table):
+        writer.writerows(zip(*(_texts(some[name], _field) for name in some), strict=True))
 
 
-def _is_formula(value: object) -> bool:
-    return isinstance(value, str) and bool(re.match(r"\s*[-=+@]|[\t\r]", value))
+def _chunks(table: pd.DataFrame) -> Iterator[pd.DataFrame]:
+    return (table.iloc[first : first + _CHUNK] for first in range(0, len(table), _CHUNK))
+
+
+def _formats(table: pd.DataFrame, swept: Collection[str]) -> dict[str, Callable[[object], str]]:
+    formats: dict[str, Callable[[object], str]] = {}
+    for name, column in table.items():
+        if name in swept:
+            formats[name] = partial(shown, digits=digits_to_tell_apart(column.unique().tolist(), 5))
+        elif not name.endswith(INTERVAL) and (name != CAVEATS or any(column.unique())):
+            formats[name] = partial(cell, name)
+    return formats
+
+
+def _texts(column: pd.Series, show: Callable[[object], str]) -> list[str]:
+    """Each distinct value is formatted once."""
+    codes, values = pd.factorize(column, use_na_sentinel=False)
+    return list(np.array(list(map(show, values.tolist())), object)[codes])
+
+
+def _field(value: object) -> str:
+    if isinstance(value, str):
+        return f"'{value}" if re.match(r"\s*[-=+@]|[\t\r]", value) else value
+    return "" if value != value else str(value)

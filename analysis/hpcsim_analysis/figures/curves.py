@@ -1,7 +1,7 @@
 """Values with error bars over a sweep: one key along the axis, and a curve for each of the rest."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -50,19 +50,26 @@ def over_sweep(
     """A row of panels for each quantity: a column's name, and its label."""
     results, axes = builder.results, builder.axes
     colours = style.colours(results) | {"any": "black"}
-    frames = {point: builder.frame(table, point) for point in builder.rows[table]}
+    scale = Scale(results, axes[0] if axes else None)
+    groups = families(results, list(builder.rows[table]), axes[1:])
+    labels = style.some(list(groups), _MOST_CURVES)
+    frames = {point: builder.frame(table, point) for label in labels for point in groups[label]}
     frames = {point: keep(frame) if keep else frame for point, frame in frames.items()}
-    frames = {point: frame for point, frame in frames.items() if len(frame)} or frames
+    if empty := [point for point, frame in frames.items() if not len(frame)]:
+        frames = {point: frame for point, frame in frames.items() if len(frame)} or frames
+        groups = {label: [p for p in some if p in frames] for label, some in groups.items()}
+        groups = {label: some for label, some in groups.items() if some or label not in labels}
+        labels = [label for label in labels if label in groups]
     remnants = {point: _remnants(point, frame) for point, frame in frames.items()}
     for point, rare in remnants.items():
         if rare.any():
             frames[point] = frames[point].assign(clumping=frames[point]["clumping"].mask(rare))
-    names = [n for n in colours if any((f["species"] == n).any() for f in frames.values())]
-    scale, groups = (
-        Scale(results, axes[0] if axes else None),
-        families(results, list(frames), axes[1:]),
-    )
-    labels = style.some(list(groups), _MOST_CURVES)
+    # The first row of each species.
+    firsts = {
+        point: {row["species"]: row for row in reversed(frame.to_dict("records"))}
+        for point, frame in frames.items()
+    }
+    names = [name for name in colours if any(name in rows for rows in firsts.values())]
     several = len(groups) > 1 and bool(axes)
     by_family = several and has_panels_by_point(list(frames))
     titles = labels if by_family else names if several else [""]
@@ -72,7 +79,7 @@ def over_sweep(
     shades = dict(zip(labels, style.shades(len(labels)), strict=True))
     shaded = len(groups) > 1 and not by_family
     for (k, name), (number, family) in itertools.product(enumerate(names), enumerate(labels)):
-        rows = {p: frames[p][frames[p]["species"] == name] for p in groups[family]}
+        rows = {p: firsts[p][name] for p in groups[family] if name in firsts[p]}
         aside = 0 if axes else k + 0.2 * (number - (len(labels) - 1) / 2)
         stack = stacks[number if by_family else k if several else 0]
         for panel, column in zip(stack, quantities, strict=True):
@@ -94,7 +101,7 @@ def over_sweep(
         handles["not shown to be settled"] = style.line_key(
             marker="o", linestyle="", markerfacecolor="white"
         )
-    style.say_if_some(figure, sum(len(groups[label]) for label in labels), len(frames))
+    style.say_if_some(figure, len(frames), len(builder.rows[table]) - len(empty))
     if any(rare.any() for rare in remnants.values()):
         style.footnote(figure, f"R is left out for under {_FEWEST_INDIVIDUALS} individuals.")
     style.legend(figure, handles)
@@ -112,20 +119,16 @@ def _remnants(point: Point, frame: pd.DataFrame) -> Flags:
 def with_errors(
     panel: Axes,
     scale: Scale,
-    rows: dict[Point, pd.DataFrame],
+    rows: Mapping[Point, Mapping[str, object]],
     column: str,
     colour: Colour,
     aside: float = 0,
 ) -> None:
-    """The first row of each point. Its marker is hollow unless it is settled."""
-    points = sorted((point for point in rows if len(rows[point])), key=scale.place)
+    """A row of each point. Its marker is hollow unless it is settled."""
+    points = sorted(rows, key=scale.place)
     x = np.array([scale.place(point) + aside for point in points])
-    y, error = (
-        np.array([rows[p][c].iloc[0] for p in points], float) for c in (column, f"{column}_stderr")
-    )
-    hollow = np.array(
-        ["settled" in rows[p] and rows[p]["settled"].iloc[0] != "yes" for p in points], bool
-    )
+    y, error = (np.array([rows[p][c] for p in points], float) for c in (column, f"{column}_stderr"))
+    hollow = np.array([rows[p].get("settled", "yes") != "yes" for p in points], bool)
     panel.errorbar(x, y, error, marker="o", linestyle="", capsize=2, color=colour)
     panel.update_datalim(np.c_[x, x], updatey=False)  # the whole sweep, whatever is a gap
     joined = np.array([scale.joined(point) for point in points], bool)

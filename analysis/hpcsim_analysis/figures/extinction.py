@@ -34,10 +34,12 @@ def draw(builder: FindingBuilder[None]) -> Figure:
     _label_times(grid[0][0], grid[0][1], first=len(points) > 1 < len(results.organisms))
     if builder.axes:
         scale = Scale(results, builder.axes[0])
-        frames = {point: builder.frame("extinction", point) for point in results.points}
+        frames = {p: builder.frame("extinction", p).to_dict("records") for p in results.points}
         for panel, (column, label) in zip(grid[1], _OVER_SWEEP.items(), strict=True):
             for name, colour in colours.items():
-                rows = {point: own[own["species"] == name] for point, own in frames.items()}
+                rows = {
+                    p: row for p, own in frames.items() for row in own if row["species"] == name
+                }
                 with_errors(panel, scale, rows, column, colour)
             panel.set_ylabel(label)
             finish_panel(panel, column)

@@ -1,5 +1,6 @@
 """Swept keys and points, named for a reader who has not seen the experiment file."""
 
+import functools
 import re
 
 from hpcsim_analysis.formatting import FEWEST_DIGITS, digits_to_tell_apart, shown
@@ -55,6 +56,7 @@ def axis_name(results: Results, key: str) -> str:
     return " ".join([*shared, key_name(results, key)])
 
 
+@functools.lru_cache(maxsize=16)
 def key_name(results: Results, key: str) -> str:
     """With the keys that move with it and have the same values, as in "w_P = w_S"."""
     return " = ".join(_name(results, one) for one in _equal_keys(results, key))
@@ -66,8 +68,13 @@ def _equal_keys(results: Results, key: str) -> list[str]:
 
 
 def value_name(results: Results, key: str, value: object) -> str:
-    digits = digits_to_tell_apart(results.values(key), FEWEST_DIGITS)
+    digits = _digits(results, key)
     return shown(value, digits).replace("inf", "∞") if isinstance(value, float) else str(value)
+
+
+@functools.lru_cache(maxsize=16)
+def _digits(results: Results, key: str) -> int:
+    return digits_to_tell_apart(results.values(key), FEWEST_DIGITS)
 
 
 def point_name(results: Results, point: Point, keys: list[str] | None = None) -> str:

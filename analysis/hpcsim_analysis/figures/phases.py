@@ -26,7 +26,7 @@ def draw(builder: FindingBuilder[None]) -> Figure:
         cells = []
         for point in groups[label]:
             (left, right), (y, top) = xs[across.index(point) :][:2], ys[up.index(point) :][:2]
-            table, height = builder.frame("phases", point), top - y
+            table, height = builder.rows["phases"][point][0].columns, top - y
             for outcome, share in zip(table["survivors"], table["share"], strict=True):
                 colour = colours.get(outcome, colours.get(_OTHER))
                 cells.append(Rectangle((left, y), right - left, share * height, facecolor=colour))

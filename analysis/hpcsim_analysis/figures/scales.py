@@ -24,6 +24,7 @@ class Scale:
         values: list[Cell] = results.values(key) if key else [""]
         numbers = all(isinstance(value, int | float) for value in values)
         self.values = sorted(values) if numbers else values
+        self._indices = {value: k for k, value in enumerate(self.values)}
         finite = [float(value) for value in self.values if numbers and value != math.inf]
         # Seeds are only names, and large whole numbers would run together.
         self.numeric = len(finite) > 1 and key != "seed" and max(finite) < 2**53
@@ -37,7 +38,7 @@ class Scale:
             self.places[len(finite) :] = self._from_even(last + _BEYOND * (last - first))
 
     def index(self, point: Point) -> int:
-        return self.values.index(point.swept[self.key]) if self.key else 0
+        return self._indices[point.swept[self.key]] if self.key else 0
 
     def place(self, point: Point) -> float:
         return float(self.places[self.index(point)])

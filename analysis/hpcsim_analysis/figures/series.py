@@ -15,7 +15,7 @@ from hpcsim_analysis.reading.point import Point
 _CONTROL: Line = {"linestyle": "--", "linewidth": 0.9}
 
 
-def draw(builder: FindingBuilder[str | None]) -> Figure:
+def draw(builder: FindingBuilder[str]) -> Figure:
     results, twins = builder.results, _twins(builder)
     with_variance = any(point.whole > 1 for point in results.points)
     figure, stacks = style.point_panels(results, 1 + with_variance, without=twins.values())
@@ -24,7 +24,7 @@ def draw(builder: FindingBuilder[str | None]) -> Figure:
         if point in twins:
             _add(builder, stack, twins[point], **_CONTROL)
         for axes, label in zip(stack, ("mean density A(t)", "variance V(t)"), strict=False):
-            log = builder.details[point] or ""
+            log = builder.details[point]
             if "y" in log and axes.dataLim.y1 > 0:
                 _log_y(axes)
             else:
@@ -49,7 +49,7 @@ def _log_y(axes: Axes) -> None:
     axes.set_ylim(values[values > 0].min() / 1.5, np.nanmax(values) * 1.5)
 
 
-def _twins(builder: FindingBuilder[str | None]) -> dict[Point, Point]:
+def _twins(builder: FindingBuilder[str]) -> dict[Point, Point]:
     """Each point's control, if both were chosen."""
     if not builder.results.has_controls:
         return {}
@@ -58,12 +58,14 @@ def _twins(builder: FindingBuilder[str | None]) -> dict[Point, Point]:
     return {point: twin for point, twin in pairs if twin in chosen and twin.whole}
 
 
-def _add(
-    builder: FindingBuilder[str | None], stack: Stack, point: Point, **line: Unpack[Line]
-) -> None:
-    table, colours = builder.frame("series", point), style.colours(builder.results)
+def _add(builder: FindingBuilder[str], stack: Stack, point: Point, **line: Unpack[Line]) -> None:
+    colours, parts = style.colours(builder.results), builder.rows["series"][point]
+    time = np.concatenate([rows.columns["time"][:, 0] for rows in parts])
     for name in point.organisms:
-        own = table[table["species"] == name]
-        style.band(stack[0], own["time"], own["mean"], own["stderr"], colours[name], **line)
+        mean, stderr, variance = (
+            np.concatenate([rows.expanded(column)[:, point.species.index(name)] for rows in parts])
+            for column in ("mean", "stderr", "variance")
+        )
+        style.band(stack[0], time, mean, stderr, colours[name], **line)
         if len(stack) > 1:
-            stack[1].plot(own["time"], own["variance"], color=colours[name], **line)
+            style.curve(stack[1], time, variance, colours[name], **line)

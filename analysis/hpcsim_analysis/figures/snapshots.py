@@ -59,7 +59,7 @@ def write_gif(
 ) -> None:
     if Path(path).suffix.lower() != ".gif":
         raise AnalysisError(f"cannot save {path}: an animation's name must end in .gif")
-    with style.styled():
+    with style.styled(results):
         figure, grid = style.panels(
             1, 1, (5, 5 * min(2, max(0.3, point.domain.shape[0] / point.domain.shape[1])))
         )

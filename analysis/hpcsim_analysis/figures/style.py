@@ -1,10 +1,11 @@
 """What all figures share: colours, panels, legends and saving."""
 
+import contextlib
+import logging
 import math
 import os
 import textwrap
-from collections.abc import Iterable, Mapping, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Literal, TypedDict, TypeVar, Unpack
 
@@ -18,7 +19,9 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, NullFormatter
 from numpy.typing import ArrayLike
 
+from hpcsim_analysis.arrays import Integers
 from hpcsim_analysis.errors import AnalysisError
+from hpcsim_analysis.figures import fonts
 from hpcsim_analysis.figures.names import point_name
 from hpcsim_analysis.reading.point import Point
 from hpcsim_analysis.reading.results import Results
@@ -47,6 +50,7 @@ _BY_NAME = {"prey": PALETTE[0], "predator": PALETTE[1], "grass": PALETTE[2]}
 
 MOST_POINTS = 12  # that get panels of their own
 _MOST_MARKS = 10
+_MOST_DRAWN = 1500  # stretches of a line, which is more than a panel has pixels
 
 _STYLE = {
     "font.size": 9,
@@ -64,13 +68,23 @@ _STYLE = {
 }
 
 
-def styled() -> AbstractContextManager[None]:
-    return matplotlib.style.context(_STYLE)
+@contextlib.contextmanager
+def styled(results: Results | None = None) -> Iterator[None]:
+    """With fonts for the names in these results."""
+    # It would complain of every text in a font that has only one weight.
+    log = logging.getLogger("matplotlib.font_manager")
+    level = log.level
+    log.setLevel(logging.ERROR)
+    try:
+        with matplotlib.style.context(_STYLE | {"font.family": fonts.families(results)}):
+            yield
+    finally:
+        log.setLevel(level)
 
 
 def text(label: str) -> str:
     """Users' words, never read as mathematics."""
-    return label.replace("$", r"\$")
+    return fonts.drawable(label).replace("$", r"\$")
 
 
 def colours(results: Results) -> dict[str, Colour]:
@@ -169,11 +183,31 @@ def band(
 ) -> None:
     """A line, with one standard error shaded on each side."""
     x, y, error = (np.asarray(values, float) for values in (x, y, error))
+    low, high = y - error, y + error
+    if len(starts := _stretches(len(x))) < len(x):
+        low, high = np.fmin.reduceat(low, starts), np.fmax.reduceat(high, starts)
     line.setdefault("marker", "o" if len(x) == 1 else "")
+    curve(axes, x, y, colour, **line)
+    axes.fill_between(x[starts], low, high, color=colour, alpha=0.25, linewidth=0)
+
+
+def curve(axes: Axes, x: ArrayLike, y: ArrayLike, colour: Colour, **line: Unpack[Line]) -> None:
+    """Of a long line only the extremes of each stretch are drawn, which looks the same."""
+    x, y = np.asarray(x, float), np.asarray(y, float)
+    if len(starts := _stretches(len(x))) < len(x):
+        extremes = np.c_[np.fmin.reduceat(y, starts), np.fmax.reduceat(y, starts)]
+        falling = y[starts] > y[np.append(starts[1:], len(y)) - 1]
+        extremes[falling] = extremes[falling, ::-1]
+        x, y = x[np.c_[starts, np.append(starts[1:], len(x)) - 1].ravel()], extremes.ravel()
     axes.plot(x, y, color=colour, **line)
-    axes.fill_between(
-        x, y - error, y + error, color=colour, alpha=0.25, linewidth=0, rasterized=len(x) > 5000
-    )
+
+
+def _stretches(length: int) -> Integers:
+    """Where each starts. They are short on a logarithmic axis too."""
+    if length <= 4 * _MOST_DRAWN:
+        return np.arange(length)
+    even, early = np.linspace(0, length - 1, _MOST_DRAWN), np.geomspace(1, length - 1, _MOST_DRAWN)
+    return np.union1d(even.astype(int), early.astype(int))
 
 
 def mark_perturbations(axes: Axes, point: Point) -> None:

@@ -25,9 +25,10 @@ def draw(builder: FindingBuilder[None]) -> Figure:
     unsettled: dict[str, list[tuple[float, float]]] = {label: [] for label in labels}
     for layers, label in zip(maps, labels, strict=True):
         for point in groups[label]:
-            rows = builder.frame("sweep", point).set_index("species")
-            layers[:, up.index(point), across.index(point)] = rows["density"].reindex(list(colours))
-            if (rows["settled"] != "yes").any():
+            columns = builder.rows["sweep"][point][0].columns
+            own = columns["density"][np.isin(point.species, point.organisms)]
+            layers[: len(own), up.index(point), across.index(point)] = own
+            if columns["settled"] != "yes":
                 unsettled[label].append((across.place(point), up.place(point)))
     figure, grid = style.panels(len(labels), len(colours), (3.6, 2.8))
     for k, (name, colour) in enumerate(colours.items()):

@@ -1,7 +1,8 @@
 """The theories drawn over the simulation: in time, or over a sweep of many points."""
 
+import bisect
+
 import numpy as np
-import pandas as pd
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -11,12 +12,14 @@ from hpcsim_analysis.figures.curves import families
 from hpcsim_analysis.figures.scales import Scale
 from hpcsim_analysis.figures.style import Dashes, Line
 from hpcsim_analysis.finding import FindingBuilder
-from hpcsim_analysis.reading.point import Point
+from hpcsim_analysis.reading.point import Point, as_array
 from hpcsim_analysis.statistics.averages import moments, window_samples
 from hpcsim_analysis.statistics.samples import Estimate, ratio
+from hpcsim_analysis.verbs.theory import Curves
 from hpcsim_analysis.windows import second_half
 
 _MOST_PANELS = 4
+_MOST_RECORDS = 50_000
 _LINES: dict[str, tuple[str, Dashes]] = {
     "mean_field": ("mean field", "--"),
     "pair": ("pair approximation", ":"),
@@ -24,7 +27,7 @@ _LINES: dict[str, tuple[str, Dashes]] = {
 _SIMULATED: Line = {"linewidth": 2, "alpha": 0.5}
 
 
-def draw(builder: FindingBuilder[range]) -> Figure:
+def draw(builder: FindingBuilder[Curves]) -> Figure:
     results, with_traits = builder.results, "distribution" in builder.rows
     if len(results.points) > _MOST_PANELS and builder.axes:
         return _over_sweep(builder)
@@ -38,32 +41,27 @@ def draw(builder: FindingBuilder[range]) -> Figure:
     return figure
 
 
-def _columns(table: pd.DataFrame) -> list[str]:
-    """The theories that have something of their own to show."""
-    repeats = table["pair"].equals(table["mean_field"])
-    return [c for c in _LINES if table[c].notna().any() and not (c == "pair" and repeats)]
+def _theory_keys(builder: FindingBuilder[Curves]) -> dict[str, Artist]:
+    lines = (_LINES[name] for curves in builder.details.values() for name in curves.densities)
+    return {label: style.line_key(linestyle=d, linewidth=1.1) for label, d in dict(lines).items()}
 
 
-def _theory_keys(builder: FindingBuilder[range]) -> dict[str, Artist]:
-    lines = (_LINES[column] for column in _columns(builder.frame("theory")))
-    return {label: style.line_key(linestyle=dashes, linewidth=1.1) for label, dashes in lines}
-
-
-def _in_time(builder: FindingBuilder[range], axes: Axes, point: Point) -> None:
-    table, window = builder.frame("theory", point), builder.details[point]
-    found, colours = moments(point, window), style.colours(builder.results)
+def _in_time(builder: FindingBuilder[Curves], axes: Axes, point: Point) -> None:
+    (window, theories), colours = builder.details[point], style.colours(builder.results)
+    some = window[:: len(window) // _MOST_RECORDS + 1]
+    found, times = moments(point, some), as_array(window)
     for name in point.organisms:
-        k, own = point.species.index(name), table[table["species"] == name]
-        style.band(axes, window, found.mean[:, k], found.stderr[:, k], colours[name], **_SIMULATED)
-        for column in _columns(table):
-            axes.plot(own["time"], own[column], _LINES[column][1], color=colours[name], lw=1.1)
+        k, colour = point.species.index(name), colours[name]
+        style.band(axes, as_array(some), found.mean[:, k], found.stderr[:, k], colour, **_SIMULATED)
+        for theory, own in theories.items():
+            style.curve(axes, times, own[:, k], colour, linestyle=_LINES[theory][1], linewidth=1.1)
     axes.set(xlabel="time (Monte Carlo steps)", ylabel="density")
     if axes.dataLim.y0 < axes.dataLim.y1 / 2:  # from 0, close curves would be one line at the top
         axes.set_ylim(0, None)
     axes.margins(x=0)
 
 
-def _distributions(builder: FindingBuilder[range], axes: Axes, point: Point) -> None:
+def _distributions(builder: FindingBuilder[Curves], axes: Axes, point: Point) -> None:
     late = second_half(point, max(point.perturbation_times, default=0), point.steps)
     counts = window_samples(point, ("trait_histograms",), late).mean.reshape(len(point.species), -1)
     steady, bins = builder.frame("distribution", point), counts.shape[1]
@@ -76,7 +74,7 @@ def _distributions(builder: FindingBuilder[range], axes: Axes, point: Point) -> 
     traits.label_axes(axes, point)
 
 
-def _over_sweep(builder: FindingBuilder[range]) -> Figure:
+def _over_sweep(builder: FindingBuilder[Curves]) -> Figure:
     results, colours = builder.results, style.colours(builder.results)
     scale, groups = (
         Scale(results, builder.axes[0]),
@@ -94,8 +92,8 @@ def _over_sweep(builder: FindingBuilder[range]) -> Figure:
             x = [scale.place(point) for point in having]
             found = Estimate.stack([late[p][0].at(p.species.index(name)) for p in having])
             axes.errorbar(x, found.value, found.stderr, fmt="o", ms=size, capsize=2, color=colour)
-            for column in _columns(builder.frame("theory", points[0])):
-                y = [late[point][1][column].get(name, np.nan) for point in having]
+            for column in dict.fromkeys(one for point in points for one in late[point][1]):
+                y = [late[p][1].get(column, {}).get(name, np.nan) for p in having]
                 marker = None if scale.numeric else "_"
                 axes.plot(x, y, _LINES[column][1], color=colour, linewidth=1.1, marker=marker)
         axes.set(title=style.text(label), ylabel="density")
@@ -110,12 +108,14 @@ def _over_sweep(builder: FindingBuilder[range]) -> Figure:
     return figure
 
 
-def _late_means(builder: FindingBuilder[range], point: Point) -> tuple[Estimate, pd.DataFrame]:
-    """The simulation's, and by species the theories', over the same records."""
-    window, table = builder.details[point], builder.frame("theory", point)
+def _late_means(
+    builder: FindingBuilder[Curves], point: Point
+) -> tuple[Estimate, dict[str, dict[str, float]]]:
+    """The simulation's, and by species each theory's, over the same records."""
+    window, theories = builder.details[point]
     since = max((at for at in point.perturbation_times if at < window.stop - 1), default=-1)
-    after = window[np.searchsorted(window, since, "right") :]
-    late = after[len(after) // 2 :]
-    theories = table[table["time"] >= late.start].groupby("species")[list(_LINES)]
-    simulated = window_samples(point, ("counts",), late).estimate()
-    return simulated, theories.agg(lambda column: column.mean(skipna=False))
+    first = (bisect.bisect_right(window, since) + len(window)) // 2
+    return window_samples(point, ("counts",), window[first:]).estimate(), {
+        name: dict(zip(point.species, own[first:].mean(axis=0), strict=True))
+        for name, own in theories.items()
+    }

@@ -31,6 +31,8 @@ class Fates(NamedTuple):
 
 
 def read_fates(point: Point) -> Fates:
+    if len(point.sources) == 1:
+        return _of_one_file(point)
     parts = [_of_one_file(Point(point.setup, [source])) for source in point.sources]
     times, seen, at_end, returns, known, timed = zip(*parts, strict=True)
     return Fates(

@@ -2,7 +2,7 @@
 
 import json
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TypedDict
 
@@ -10,12 +10,14 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
+from hpcsim_analysis.arrays import Integers
 from hpcsim_analysis.errors import AnalysisError
 from hpcsim_analysis.reading.setup import Experiment, read_experiment
 
 NEWEST_VERSION = 2
 STOPPED_EXTINCT, HIT_LIMIT = 1, 2  # values of `ending`
 TRAIT_SCALE = 2**24
+_SLAB_BYTES = 2**22
 
 
 class Run(TypedDict, total=False):
@@ -42,6 +44,24 @@ class ResultsFile:
     variables: dict[str, tuple[str, ...]]  # the dimensions of each
     experiment_text: str  # as it was written
     runs: list[Run]
+    slab_points: dict[str, int]  # of each dataset, how many points are read at once; 0 if large
+    _slabs: dict[str, dict[int, Integers]] = field(default_factory=dict)  # by their first point
+
+    def read(self, name: str, point: int, *index: slice | Integers) -> Integers:
+        """Part of a point's whole numbers, which the caller must not change.
+
+        A call to HDF5 costs as much as a megabyte of data, so small points are read many at once.
+        """
+        if not (count := self.slab_points[name]):
+            with self.open() as file:
+                return np.asarray(file[name][(point, *index)])
+        slabs, first = self._slabs.setdefault(name, {}), point - point % count
+        if first not in slabs:
+            if len(slabs) > 2:  # a point and its control may lie in two
+                del slabs[next(iter(slabs))]
+            with self.open() as file:
+                slabs[first] = file[name][first : first + count]
+        return np.asarray(slabs[first][point - first][index])
 
     def open(self) -> h5py.File:
         """Refuses a file that has been replaced by another since it was first read."""
@@ -64,7 +84,8 @@ class ResultsFile:
         )
 
 
-def read_file(name: str | os.PathLike[str]) -> ResultsFile:
+def read_file(name: str | os.PathLike[str], files: int = 1) -> ResultsFile:
+    """`files` is how many are read together."""
     path = Path(os.path.expanduser(name)).absolute()
     with _open(path) as file:
         if file.attrs.get("format") != "hpcsim-results":
@@ -72,12 +93,12 @@ def read_file(name: str | os.PathLike[str]) -> ResultsFile:
         if (version := file.attrs["format_version"]) > NEWEST_VERSION:
             raise AnalysisError(f"{name} has format version {version}: it needs a newer hpcsim")
         try:
-            return _describe(path, file)
+            return _describe(path, file, _SLAB_BYTES // files)
         except (KeyError, OSError, ValueError, RuntimeError) as error:
             raise AnalysisError(f"{name} is damaged: {error}") from None
 
 
-def _describe(path: Path, file: h5py.File) -> ResultsFile:
+def _describe(path: Path, file: h5py.File, slab_bytes: int) -> ResultsFile:
     datasets = {name: item for name, item in file.items() if isinstance(item, h5py.Dataset)}
     runs = [slot for slot in file["provenance/runs"][...] if slot.endswith(b"}")]
     return ResultsFile(
@@ -94,6 +115,9 @@ def _describe(path: Path, file: h5py.File) -> ResultsFile:
             if dataset.ndim > 1 and name != "extra_steps"
         },
         experiment_text=file["provenance"].attrs["experiment_text"],
+        slab_points={
+            name: slab_bytes * len(one) // max(1, one.nbytes) for name, one in datasets.items()
+        },
         runs=[json.loads(run) for run in runs],
     )
 

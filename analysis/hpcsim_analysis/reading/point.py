@@ -7,7 +7,6 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
-import h5py
 import numpy as np
 from numpy.typing import NDArray
 
@@ -38,6 +37,9 @@ class Source(NamedTuple):
     @property
     def done(self) -> NDArray[np.bool_]:
         return self.file.done[self.position, : self.setup.replicas]
+
+    def read(self, name: str, *index: slice | Integers) -> Integers:
+        return self.file.read(name, self.position, *index)
 
 
 class Block(NamedTuple):
@@ -115,9 +117,9 @@ class Point:
         if self.every == 1 or not self.keeps_between:
             return np.zeros(0, np.int64)
         source = self.sources[0]
-        with source.file.open() as file:
-            steps = file["extra_steps"][source.position] if "extra_steps" in file else []
-        steps = np.union1d(steps, [self.steps]).astype(np.int64)
+        steps = np.array([self.steps])
+        if "extra_counts" in source.file.variables:
+            steps = np.union1d(source.read("extra_steps"), steps)
         return steps[(steps > 0) & (steps % self.every > 0)]
 
     def parameters_after(self, step: int) -> Values:
@@ -129,10 +131,7 @@ class Point:
 
     def of_replicas(self, name: str) -> Integers:
         """A dataset without time, for the whole replicas."""
-        parts = []
-        for source in self.sources:
-            with source.file.open() as file:
-                parts.append(file[name][source.position, : len(source.done)][source.done])
+        parts = [one.read(name, slice(len(one.done)))[one.done] for one in self.sources]
         return np.concatenate([p[:, : len(self.species)] if p.ndim > 1 else p for p in parts])
 
     def identities(self) -> list[tuple[int, int]]:
@@ -166,39 +165,34 @@ class Point:
         batch, numbered = max(1, _BLOCK // (records * width)), 0
         for source in self.sources:
             whole = source.done
-            with source.file.open() as file:
-                for first in range(0, len(whole), batch):
-                    done = whole[first : first + batch]
-                    numbers = np.arange(numbered, numbered + done.sum())
-                    numbered += len(numbers)
-                    last = self.last_steps[numbers]
-                    reached = window[: bisect.bisect_right(window, last.max(initial=-1))]
-                    for at in range(0, len(reached), records):
-                        times = as_array(reached[at : at + records])
-                        where = source.position, slice(first, first + len(done))
-                        parts = [self._read(file, source, name, where, times) for name in names]
-                        stored = np.concatenate(parts, axis=2)[done]
-                        stored = stored if columns is None else stored[:, :, columns]
-                        values = stored / (self.domain.sites if per_site else 1)
-                        valid = times <= last[:, None]
-                        values[~valid] = 0
-                        yield Block(numbers, slice(at, at + len(times)), values, valid)
+            for first in range(0, len(whole), batch):
+                done = whole[first : first + batch]
+                numbers = np.arange(numbered, numbered + np.count_nonzero(done))
+                numbered += len(numbers)
+                last, replicas = self.last_steps[numbers], slice(first, first + len(done))
+                reached = window[: bisect.bisect_right(window, int(last.max(initial=-1)))]
+                for at in range(0, len(reached), records):
+                    times = reached[at : at + records]
+                    parts = [self._read(source, name, replicas, times) for name in names]
+                    stored = np.concatenate(parts, axis=2)[done]
+                    stored = stored if columns is None else stored[:, :, columns]
+                    values = stored / (self.domain.sites if per_site else 1)
+                    valid = as_array(times) <= last[:, None]
+                    values[~valid] = 0
+                    yield Block(numbers, slice(at, at + len(times)), values, valid)
 
-    def _read(
-        self, file: h5py.File, source: Source, name: str, where: tuple[int, slice], times: Integers
-    ) -> Integers:
-        own = tuple(slice(length) for length in self.columns(name))
-        recorded = times % self.every == 0
-        if recorded.all():
-            return _rows(file[name], where, source.file.times.searchsorted(times), own)
-        data = np.zeros((where[1].stop - where[1].start, len(times), len(self.species)), np.int64)
+    def _read(self, source: Source, name: str, replicas: slice, window: Window) -> Integers:
+        own, times = tuple(slice(length) for length in self.columns(name)), as_array(window)
+        if isinstance(window, range) or (recorded := times % self.every == 0).all():
+            return _rows(source, name, replicas, source.file.times.searchsorted(times), own)
+        data = np.zeros((replicas.stop - replicas.start, len(times), len(self.species)), np.int64)
         last = ~recorded & (times == self.steps)
         if recorded.any():
-            data[:, recorded] = self._read(file, source, name, where, times[recorded])
+            data[:, recorded] = self._read(source, name, replicas, times[recorded])
         if (extra := ~recorded & ~last).any():
             rows = self.extra_steps.searchsorted(times[extra])
-            data[:, extra] = _rows(file["extra_counts"], where, rows, own)
-        data[:, last] = file["last_counts"][(*where, *own)][:, None]
+            data[:, extra] = _rows(source, "extra_counts", replicas, rows, own)
+        data[:, last] = source.read("last_counts", replicas, *own)[:, None]
         return data
 
     def pair_probabilities(self, pairs: Floats) -> Floats:
@@ -242,14 +236,14 @@ def as_array(window: Window) -> Integers:
 
 
 def _rows(
-    dataset: h5py.Dataset, where: tuple[int, slice], rows: Integers, own: tuple[slice, ...]
+    source: Source, name: str, replicas: slice, rows: Integers, own: tuple[slice, ...]
 ) -> Integers:
     """Rows that lie close together are read with those between them, and others one by one."""
     if rows[-1] - rows[0] < 8 * len(rows):
-        data = dataset[(*where, slice(rows[0], rows[-1] + 1), *own)]
+        data = source.read(name, replicas, slice(rows[0], rows[-1] + 1), *own)
         data = data[:, rows - rows[0]] if data.shape[1] > len(rows) else data
     elif len(strides := np.unique(np.diff(rows))) == 1:
-        data = dataset[(*where, slice(rows[0], rows[-1] + 1, strides[0]), *own)]
+        data = source.read(name, replicas, slice(rows[0], rows[-1] + 1, strides[0]), *own)
     else:
-        data = dataset[(*where, rows, *own)]
+        data = source.read(name, replicas, rows, *own)
     return data.reshape(*data.shape[:2], -1)

@@ -17,13 +17,17 @@ Files = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 Selection = Mapping[str, object] | None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Results:
     files: list[ResultsFile]
     points: list[Point]
     unselected: list[Point]  # all of them, whatever `where` chose
 
     @property
+    def name(self) -> str:
+        return self.files[0].path.stem
+
+    @cached_property
     def swept(self) -> dict[str, str]:
         """Each swept key's label, and its full path."""
         paths = self.files[0].experiment.swept
@@ -49,7 +53,11 @@ class Results:
         return [keys for axis in axes if (keys := [key for key in axis if key in varying])]
 
     def values(self, key: str) -> list[Cell]:
-        return list(dict.fromkeys(point.swept[key] for point in self.points))
+        return self._values[key]
+
+    @cached_property
+    def _values(self) -> dict[str, list[Cell]]:
+        return {key: list(dict.fromkeys(p.swept[key] for p in self.points)) for key in self.swept}
 
     def ordered_axes(self, x: str | None = None, y: str | None = None) -> list[str]:
         """The axes, with those asked for first, and then the longest."""
@@ -59,20 +67,22 @@ class Results:
                 axes.insert(place, axes.pop(axes.index(choose(word, axes, "axis of the sweep"))))
         return axes
 
-    @property
+    @cached_property
     def species(self) -> list[str]:
         return max((point.species for point in self.points), key=len)
 
-    @property
+    @cached_property
     def organisms(self) -> list[str]:
         return max((point.organisms for point in self.points), key=len)
 
 
-def load(files: Files, where: Selection = None) -> Results:
+def load(files: Files | Results, where: Selection = None) -> Results:
+    if isinstance(files, Results):  # the report's verbs share what has been read and judged
+        return files
     names = [files] if isinstance(files, str | os.PathLike) else list(files)
     if not names:
         raise AnalysisError("no results file was given")
-    opened = [read_file(name) for name in names]
+    opened = [read_file(name, len(names)) for name in names]
     points: dict[str, Point] = {}
     for file in opened:
         _check_belonging(opened[0], file)

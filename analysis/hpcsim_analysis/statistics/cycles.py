@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -41,23 +42,29 @@ def fluctuations(point: Point, window: range, reference: int) -> Fluctuations:
     # With few replicas, the products are split by the time at which they start.
     pieces = math.ceil(_SAMPLES / replicas) if replicas < _SAMPLES // 2 else 1
     groups = min(2 * _SAMPLES, replicas * pieces)
-    reach = min(length // 3, max(1000, 2**21 // (groups * count)))
-    lags, padded = np.arange(-reach, reach + 1), fft.next_fast_len(length + reach)
-    auto, cross = np.zeros((2, groups, len(lags), count))
+    reach = min(length // 3, max(1000, 2**20 // (groups * count)))
+    lags = np.arange(-reach, reach + 1)
+    auto, cross = np.zeros((groups, reach + 1, count)), np.zeros((groups, len(lags), count))
     weights, power = np.zeros(groups), np.zeros((length // 2 + 1, count))
+    edges = -(-np.arange(pieces + 1) * length // pieces)
     for number, values in enumerate(centred_series(point, ("counts",), window)):
         power += np.abs(fft.rfft(values, axis=0)) ** 2 * 2 / (length * replicas)
-        whole = fft.rfft(values, padded, axis=0)
-        for piece in range(pieces):
-            inside = (np.arange(length) * pieces // length == piece)[:, None]
-            part = fft.rfft(values * inside, padded, axis=0).conj()
+        around = np.pad(values, ((reach, reach), (0, 0)))
+        for piece, (first, end) in enumerate(pairwise(edges)):
+            padded = fft.next_fast_len(end - first + 2 * reach, real=True)
+            whole = fft.rfft(around[first : end + 2 * reach], padded, axis=0)
+            part = fft.rfft(values[first:end], padded, axis=0).conj()
+            own, crossed = (
+                fft.irfft(one * whole, padded, axis=0)[: len(lags)]
+                for one in (part, part[:, [reference]])
+            )
             group = (number * pieces + piece) % groups
-            auto[group] += fft.irfft(part * whole, padded, axis=0)[lags]
-            cross[group] += fft.irfft(part[:, [reference]] * whole, padded, axis=0)[lags]
-            weights[group] += inside.mean()
-    terms = (length - np.abs(lags))[:, None]
-    even = (auto + auto[:, ::-1])[:, reach:] / 2 / terms[reach:]
-    samples = Samples.of(even, weights), Samples.of(cross / terms, weights)
+            auto[group] += (own[reach:] + own[reach::-1]) / 2
+            cross[group] += crossed
+            weights[group] += (end - first) / length
+    cross /= (length - np.abs(lags))[:, None]
+    auto /= (length - lags[reach:])[:, None]
+    samples = Samples.of(auto, weights), Samples.of(cross, weights)
     return Fluctuations(replicas, fft.rfftfreq(length)[1:], power[1:], *samples)
 
 

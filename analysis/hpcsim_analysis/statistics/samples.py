@@ -35,7 +35,7 @@ class Estimate(NamedTuple):
 
     @classmethod
     def gap(cls, shape: int | tuple[int, ...] = ()) -> "Estimate":
-        return cls(*np.full((3, *np.atleast_1d(shape).astype(int)), np.nan))
+        return cls(*np.full((3, shape) if isinstance(shape, int) else (3, *shape), np.nan))
 
     @classmethod
     def stack(cls, estimates: "list[Estimate]") -> "Estimate":
@@ -83,9 +83,12 @@ class Samples:
             return cls(ratio(sums.sum(axis=0), weights.sum()), np.zeros((0, *sums.shape[1:])))
         # Measured from the first, equal samples have shifts of exactly 0.
         first = sums[0] / weights[0]
-        gaps = sums / each - first
-        centre = (gaps * each).sum(axis=0) / weights.sum()
-        return cls(first + centre, (centre - gaps) * each / (weights.sum() - each))
+        shifts = sums / each
+        shifts -= first
+        centre = np.einsum("s,s...->...", weights, shifts) / weights.sum()
+        shifts -= centre
+        shifts *= each / (each - weights.sum())
+        return cls(first + centre, shifts)
 
     def __getitem__(self, index: Index) -> "Samples":
         """A part of each sample."""
@@ -149,5 +152,4 @@ def share_of(hits: int | Integers | Floats, trials: int) -> Estimate:
 
 def ratio(top: ArrayLike, bottom: ArrayLike) -> Floats:
     """NaN where the divisor is zero."""
-    top, bottom = np.broadcast_arrays(np.asarray(top, float), np.asarray(bottom, float))
-    return np.divide(top, bottom, out=np.full(top.shape, np.nan), where=bottom != 0)
+    return np.asarray(np.divide(top, np.where(np.not_equal(bottom, 0), bottom, np.nan)))

@@ -9,6 +9,7 @@ the replicas have wandered to and fro in it: in a shorter one, a slow drift woul
 """
 
 from typing import Literal, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import special
@@ -49,11 +50,21 @@ class _Evidence(NamedTuple):
     corner: float  # the window's length over π times the longest memory that fits
 
 
+_judged: WeakKeyDictionary[Point, dict[tuple[range, bool], Stationarity]] = WeakKeyDictionary()
+
+
 def stationarity(point: Point, window: range, pattern_counts: bool = True) -> Stationarity:
     """Judged by all species together, in the replicas that last.
 
     Unless the `pattern_counts`, a drift of the pairs alone makes it `unclear`, not `no`.
     """
+    known = _judged.setdefault(point, {})  # several verbs and perturbations share a window
+    if (window, pattern_counts) not in known:
+        known[window, pattern_counts] = _judge(point, window, pattern_counts)
+    return known[window, pattern_counts]
+
+
+def _judge(point: Point, window: range, pattern_counts: bool) -> Stationarity:
     if len(window) < 2 or not lasting(point, window).any():
         return Stationarity("unclear", "it has too few records")
     found = _examine(point, window)
@@ -93,20 +104,35 @@ def _earlier_trend(point: Point, window: range, columns: int) -> Floats:
     longer = point.window(max(since, window[0] - (window[-1] - window[0]) // 2), window[-1])
     if len(longer) == len(window) or len(window) < _FEWEST_RECORDS:
         return np.zeros(columns)
-    trend = _examine(point, longer).trend
-    return np.asarray(np.sign(trend) * (np.abs(trend) > 1 - _FALSE_ALARM / 2 / columns))
+    waves = _Cosines.of(_series(point, longer))
+    clear = waves.chance_of_trend() < _FALSE_ALARM / 2 / columns
+    return np.asarray(np.sign(waves.mean[0]) * clear)
+
+
+class _Cosines(NamedTuple):
+    """By cosine and column, over so many replicas."""
+
+    replicas: int
+    mean: Floats
+    noise: Floats
+
+    @classmethod
+    def of(cls, series: Floats) -> "_Cosines":
+        waves = cosines(series, axis=1)[:, 1:]
+        # One replica has only its own cosines to tell the noise by.
+        noise = (waves - waves[0]).var(axis=0, ddof=1) if len(waves) > 1 else waves[0] ** 2
+        return cls(len(waves), waves.mean(axis=0), noise)
+
+    def chance_of_trend(self) -> Floats:
+        return _chance(self.replicas * self.mean[0] ** 2, *_trend_noise(self.noise, self.replicas))
 
 
 def _examine(point: Point, window: range) -> _Evidence:
     series, species = _series(point, window), len(point.organisms)
-    count, columns = len(series), series.shape[2]
-    waves = cosines(series, axis=1)[:, 1:]  # by replica, cosine and column
-    mean = waves.mean(axis=0)
-    # One replica has only its own cosines to tell the noise by.
-    noise = (waves - waves[0]).var(axis=0, ddof=1) if count > 1 else waves[0] ** 2
-    signal, moving = count * mean**2, np.count_nonzero(np.abs(waves).sum(axis=(0, 1)))
+    count, mean, noise = waves = _Cosines.of(series)
+    signal, moving = count * mean**2, np.count_nonzero((mean.any(axis=0)) | noise.any(axis=0))
 
-    trend = _chance(signal[0], *_trend_noise(noise, count))
+    columns, trend = series.shape[2], waves.chance_of_trend()
     chance, noticeable = trend / _TREND, np.ones(columns, bool)
     if count > 1:
         chance = np.minimum(chance, _other_shapes(signal, noise, count))

@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.integrate import solve_ivp
+from scipy.integrate import odeint, solve_ivp
 
 from hpcsim_analysis.arrays import Floats, Integers
 from hpcsim_analysis.reading.point import Point, as_array
 from hpcsim_analysis.reading.setup import Pulse, Stage
 
-Flow = Callable[[Floats], Floats]
+Flow = Callable[[Floats], Floats]  # along the last axis, and for complex numbers too
 
 _RUNAWAY = 1e12
 _TIMES_AT_ONCE = 10_000
@@ -84,10 +84,13 @@ def eigenvalues(
 ) -> NDArray[np.complex128]:
     """Of the flow's Jacobian, in the space that the orthonormal columns of `directions` span."""
     directions = np.eye(len(state)) if directions is None else directions
-    # A complex step gives derivatives to rounding error.
-    images = np.array([flow(state + 1e-20j * way).imag / 1e-20 for way in directions.T])
-    values = np.linalg.eigvals(images @ directions).astype(complex)
+    values = np.linalg.eigvals(slopes(flow, state, directions.T) @ directions).astype(complex)
     return values[np.lexsort((-values.imag, -values.real.round(9)))]
+
+
+def slopes(flow: Flow, state: Floats, ways: Floats) -> Floats:
+    """The flow's derivative along each way. A complex step gives it to rounding error."""
+    return np.asarray(flow(state + 1e-20j * ways).imag * 1e20)
 
 
 def _fate(point: Point, pulse: Pulse) -> Floats:
@@ -105,24 +108,37 @@ def _integrate(flow: Flow, state: Floats, start: int, times: Integers) -> Floats
     if not np.isfinite(state).all():
         return states
 
+    with warnings.catch_warnings(action="ignore"):
+        solve = _solve_stiff if len(state) <= _MOST_STIFF_VARIABLES else _solve_large
+        found = solve(flow, state, start, times)
+    states[: len(found)] = found.clip(0)
+    return states
+
+
+def _solve_stiff(flow: Flow, state: Floats, start: int, times: Integers) -> Floats:
+    """By LSODA. A species can come back from a tiny density, so only the relative error counts."""
+    found, log = odeint(
+        lambda y, _: flow(y),
+        state,
+        np.append(start, times),
+        Dfun=lambda y, _: slopes(flow, y, np.eye(len(y))),
+        col_deriv=True,
+        full_output=True,
+        rtol=1e-10,
+        atol=1e-40,
+        mxstep=10**8,
+    )
+    reached = np.logical_and.accumulate(log["tcur"] >= times - 1e-6)
+    return np.asarray(found[1:][reached])
+
+
+def _solve_large(flow: Flow, state: Floats, start: int, times: Integers) -> Floats:
     def bounded(_: float, y: Floats) -> float:
         return float(_RUNAWAY - np.abs(y).max())
 
     bounded.terminal = True  # type: ignore[attr-defined]
-    # A species can come back from a tiny density, so only the relative error may count.
-    method = "LSODA" if len(state) <= _MOST_STIFF_VARIABLES else "DOP853"
-    floor = 1e-40 if method == "LSODA" else 1e-14
-    with warnings.catch_warnings(action="ignore"):
-        found = solve_ivp(
-            lambda _, y: flow(y),
-            (start, times[-1]),
-            state,
-            method,
-            times,
-            events=bounded,
-            rtol=1e-10,
-            atol=floor,
-        )
-    if len(found.t):
-        states[: len(found.t)] = found.y.T.clip(0)
-    return states
+    span = start, times[-1]
+    found = solve_ivp(
+        lambda _, y: flow(y), span, state, "DOP853", times, events=bounded, rtol=1e-10, atol=1e-14
+    )
+    return np.reshape(found.y, (len(state), -1)).T

@@ -28,11 +28,13 @@ class InheritedEfficiency(Theory):
         sigma, mu, own, inherit = _terms(stage)
 
         def derivative(state: Floats) -> Floats:
-            a, b = state.reshape(2, BINS)
-            caught, eaten = a * (own * b.sum() + own @ b), b * (own * a.sum() + own @ a)
-            # As real numbers side by side, so that a complex step makes no complex copy of f.
-            born = (inherit @ np.column_stack([caught, sigma * b]).view(float)).view(state.dtype)
-            return np.concatenate([born[:, 0] - mu * a, born[:, 1] - eaten])
+            a, b = state[..., :BINS], state[..., BINS:]
+            (all_a, own_a), (all_b, own_b) = (
+                (x.sum(axis=-1, keepdims=True), (x @ own)[..., None]) for x in (a, b)
+            )
+            caught, eaten = a * (own * all_b + own_b), b * (own * all_a + own_a)
+            born = np.stack([caught, sigma * b]) @ inherit.T
+            return np.concatenate([born[0] - mu * a, born[1] - eaten], axis=-1)
 
         return derivative
 

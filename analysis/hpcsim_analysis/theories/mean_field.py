@@ -1,15 +1,17 @@
 """The mean-field equations of a reaction network: each reaction's flux is k·a or k·a·b."""
 
+import functools
 import itertools
 
 import numpy as np
-from scipy import linalg, optimize
+from scipy import linalg
 
 from hpcsim_analysis.arrays import Floats
 from hpcsim_analysis.reading.setup import Stage
-from hpcsim_analysis.theories.base import FixedPoint, Flow, Theory, eigenvalues
+from hpcsim_analysis.theories.base import FixedPoint, Flow, Theory, eigenvalues, slopes
 
 _ALL_FACES_UP_TO = 8  # species
+_MOST_ITERATIONS = 200
 
 
 class MeanField(Theory):
@@ -24,8 +26,8 @@ class MeanField(Theory):
             np.subtract.at(change[:, k], reaction.before, 1)
         change *= stage.rates
         first, last = (np.array([r.before[k] for r in reactions], int) for k in (0, -1))
-        alone = np.array([len(r.before) == 1 for r in reactions], bool)
-        return lambda x: change @ (x[first] * np.where(alone, 1, x[last]))
+        paired = np.array([len(r.before) == 2 for r in reactions], int)
+        return lambda x: (x[..., first] * x[..., last] ** paired) @ change.T
 
     def strike(self, state: Floats, fate: Floats) -> Floats:
         return state @ fate
@@ -36,46 +38,72 @@ class MeanField(Theory):
     def fixed_points(self, stage: Stage, visited: Floats) -> list[FixedPoint]:
         """Searched for on every face of the simplex. Of a continuum, one point stands for all."""
         flow, count = self.flow(stage), len(self.point.species)
-        scale = max(stage.rates, default=0) or 1.0
-        faces = [list(range(count)), *([k] for k in range(count))]
-        for size in range(2, count if count <= _ALL_FACES_UP_TO else 0):
-            faces += map(list, itertools.combinations(range(count), size))
-        random, along = np.random.default_rng(0), linalg.null_space(np.ones((1, count)))
-        found: list[FixedPoint] = []
-        for face in faces:
-            tries = 8 if len(face) == count or count <= 4 else 0
-            for guess in [
-                np.full(len(face), 1 / len(face)),
-                *random.dirichlet(np.ones(len(face)), tries),
-            ]:
-                state = _solve(lambda x: flow(x) / scale, count, face, guess)
-                if state is None or any(_same(state, other) for other in found):
-                    continue
-                tangent = np.zeros((count, len(face) - 1))
-                tangent[face] = linalg.null_space(np.ones((1, len(face))))
-                images = np.array(
-                    [flow(state + 1e-20j * way).imag * 1e20 / scale for way in tangent.T]
-                )
-                isolated = len(face) == 1 or np.linalg.matrix_rank(images, 1e-9) == len(face) - 1
-                found.append(FixedPoint(state, eigenvalues(flow, state, along), bool(isolated)))
+        scale, found = max(stage.rates, default=0) or 1.0, list[FixedPoint]()
+        for state in _solve(lambda x: flow(x) / scale, _guesses(count)):
+            if not any(_same(state, other) for other in found):
+                size = np.count_nonzero(state)
+                tangent = np.zeros((size - 1, count))
+                tangent[:, state > 0] = _level_ways(size).T
+                images = slopes(flow, state, tangent) / scale
+                isolated = size == 1 or np.linalg.matrix_rank(images, 1e-9) == size - 1
+                values = eigenvalues(flow, state, _level_ways(count))
+                found.append(FixedPoint(state, values, bool(isolated)))
         return found
 
 
-def _solve(flow: Flow, count: int, face: list[int], guess: Floats) -> Floats | None:
-    """A fixed point at which just these species are present."""
-    state = np.zeros(count)
+@functools.cache
+def _level_ways(count: int) -> Floats:
+    """Orthonormal columns that leave the sum of so many densities as it is."""
+    return np.asarray(linalg.null_space(np.ones((1, count))))
+
+
+@functools.cache
+def _guesses(count: int) -> Floats:
+    """The centre of each face, and some other places on it."""
+    faces = [list(range(count)), *([k] for k in range(count))]
+    for size in range(2, count if count <= _ALL_FACES_UP_TO else 0):
+        faces += map(list, itertools.combinations(range(count), size))
+    random, guesses = np.random.default_rng(0), []
+    for face in faces:
+        tries = 8 if len(face) == count or (count <= 4 and len(face) > 1) else 0
+        guesses.append(np.zeros((1 + tries, count)))
+        guesses[-1][:, face] = [
+            [1 / len(face)] * len(face),
+            *random.dirichlet([1] * len(face), tries),
+        ]
+    return np.concatenate(guesses)
+
+
+def _solve(flow: Flow, guesses: Floats) -> Floats:
+    """The fixed points that are reached from these, each with just the species of its guess.
+
+    This is Levenberg and Marquardt's method for all guesses at once. scipy's takes one at a time,
+    which for a run with a thousand presses is minutes.
+    """
 
     def per_head(x: Floats) -> Floats:
         # Dividing by the densities removes the roots on the face's own border.
-        state[face] = x
-        rates = flow(state)
-        rates[face] /= np.where(x == 0, 1, x)
-        return np.append(rates, x.sum() - 1)
+        rates = flow(x) / np.where(x.real == 0, 1, x)
+        return np.concatenate([rates, x.sum(axis=-1, keepdims=True) - 1], axis=-1)
 
-    fit = optimize.least_squares(
-        per_head, guess, method="lm", xtol=1e-15, ftol=1e-15, max_nfev=60 * len(face)
-    )
-    return state if np.abs(per_head(fit.x)).max() < 1e-11 and fit.x.min() > 1e-9 else None
+    states, unit = guesses.copy(), np.eye(guesses.shape[1])
+    misses, damping = per_head(states), np.full(len(states), 1e-6)
+    going = np.flatnonzero(np.count_nonzero(states, axis=1) > 1)
+    for _ in range(_MOST_ITERATIONS):
+        x, before = states[going], np.square(misses[going]).sum(axis=1)
+        jacobian = slopes(per_head, x[:, None], unit * (guesses[going, None] > 0))
+        normal = jacobian @ jacobian.mT
+        normal += unit * (damping[going] * (1 + normal.max(axis=(1, 2))))[:, None, None]
+        tried = x - np.linalg.solve(normal, jacobian @ misses[going, :, None])[:, :, 0]
+        after = np.square(missed := per_head(tried)).sum(axis=1)
+        better = after < before
+        states[going[better]], misses[going[better]] = tried[better], missed[better]
+        damping[going] = (damping[going] * np.where(better, 0.03, 30)).clip(1e-15)
+        stalled = np.where(better, after > (1 - 1e-6) * before, damping[going] > 1e3)
+        if not len(going := going[~stalled & (np.fmin(before, after) > 1e-29)]):
+            break
+    inside = ((states > 1e-9) == (guesses > 0)).all(axis=1)
+    return np.asarray(states[inside & (np.abs(misses).max(axis=1) < 1e-11)])
 
 
 def _same(state: Floats, other: FixedPoint) -> bool:

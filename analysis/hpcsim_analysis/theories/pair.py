@@ -5,10 +5,13 @@ through a reaction on its own bond, or when one of its sites reacts alone or wit
 z - 1 other neighbours, which is in state e with probability P[a, e] / density[a].
 """
 
-import numpy as np
-from scipy import linalg, optimize
+import functools
+from typing import cast
 
-from hpcsim_analysis.arrays import Floats
+import numpy as np
+from scipy import linalg, optimize, sparse
+
+from hpcsim_analysis.arrays import Floats, Integers
 from hpcsim_analysis.reading.setup import Stage
 from hpcsim_analysis.theories.base import FixedPoint, Flow, Theory, eigenvalues
 
@@ -31,22 +34,18 @@ class PairApproximation(Theory):
         *states, rates = np.array(bonds, float).reshape(-1, 5).T
         a, b, c, d = np.array(states, int)
 
+        # What each bond's flux does to the pairs, and to the chance that its first site turns.
+        own = _spread(count, c, d, 1) - _spread(count, a, b, 1)
+        others = _spread(count, a, c, (z - 1) * (a != c)) - _spread(count, a, a, (z - 1) * (a != c))
+        alone -= np.diag(alone.sum(axis=1))
+
         def derivative(state: Floats) -> Floats:
-            pairs = state.reshape(count, count)
-            pairs = (pairs + pairs.T) / 2
-            density, flux = pairs.sum(axis=1), rates * pairs[a, b]
-            turns = alone.astype(state.dtype)
-            present = density[a].real > 1e-300
-            np.add.at(
-                turns,
-                (a, c),
-                (a != c) * present * (z - 1) * flux / np.where(present, density[a], 1),
-            )
-            one_side = turns.T @ pairs - turns.sum(axis=1)[:, None] * pairs
-            change = one_side + one_side.T
-            np.add.at(change, (c, d), flux)
-            np.subtract.at(change, (a, b), flux)
-            return np.asarray(change.ravel())
+            pairs = state.reshape(*state.shape[:-1], count, count)
+            pairs = (pairs + pairs.mT) / 2
+            density, flux = pairs.sum(axis=-1)[..., a], rates * pairs[..., a, b]
+            per_site = flux / np.where(density.real > 1e-300, density, np.inf)
+            one_side = (alone + (per_site @ others).reshape(pairs.shape)).mT @ pairs
+            return np.asarray((one_side + one_side.mT).reshape(state.shape) + flux @ own)
 
         return derivative
 
@@ -62,8 +61,7 @@ class PairApproximation(Theory):
         count, flow = len(self.point.species), self.flow(stage)
         if count > _FIXED_POINTS_UP_TO or not np.isfinite(visited).all():
             return []
-        swap = np.eye(count**2).reshape(count, count, -1).transpose(1, 0, 2).reshape(count**2, -1)
-        along = linalg.null_space(np.vstack([np.ones(count**2), np.eye(count**2) - swap]))
+        along = _symmetric_ways(count)
         even, scale = np.full(count**2, count**-2.0), max(stage.rates, default=0) or 1.0
         for guess in visited, even:
             fit = optimize.root(
@@ -73,3 +71,21 @@ class PairApproximation(Theory):
             if np.abs(fit.fun).max() < 1e-12 and state.min() > 1e-9:
                 return [FixedPoint(state, eigenvalues(flow, state, along))]
         return []
+
+
+def _spread(count: int, rows: Integers, columns: Integers, weights: int | Integers) -> Floats:
+    """A matrix that takes the kth flux to that place among the flat pairs. Sparse if large."""
+    places = np.arange(len(rows)), rows * count + columns
+    values, shape = np.ones(len(rows)) * weights, (len(rows), count**2)
+    if count > _FIXED_POINTS_UP_TO:
+        return cast(Floats, sparse.csr_array((values, places), shape))
+    matrix = np.zeros(shape)
+    matrix[places] = values
+    return matrix
+
+
+@functools.cache
+def _symmetric_ways(count: int) -> Floats:
+    """Orthonormal columns that keep the pairs symmetric, and their sum as it is."""
+    swap = np.eye(count**2).reshape(count, count, -1).transpose(1, 0, 2).reshape(count**2, -1)
+    return np.asarray(linalg.null_space(np.vstack([np.ones(count**2), np.eye(count**2) - swap])))

@@ -6,6 +6,7 @@ import numpy as np
 
 from hpcsim_analysis.errors import AnalysisError
 from hpcsim_analysis.finding import Finding, FindingBuilder
+from hpcsim_analysis.outputs import output_file
 from hpcsim_analysis.reading.point import Snapshot
 from hpcsim_analysis.reading.results import Files, Selection, load
 from hpcsim_analysis.verb import REPLICA, WINDOW, Option, Verb
@@ -23,6 +24,7 @@ def animate(
     where: Selection = None,
 ) -> Finding:
     """Write one replica's snapshots as a GIF. The finding lists its frames."""
+    from hpcsim_analysis.figures.fonts import missing_letters
     from hpcsim_analysis.figures.snapshots import write_gif
 
     if not 0.1 <= fps <= 50:
@@ -32,7 +34,10 @@ def animate(
     point, snapshots = next(iter(found.items()))
     if len(found) > 1:
         builder.note(f"this shows {point.label}; choose another point with --where")
-    write_gif(builder.results, point, snapshots, output, fps)
+    file = output_file(output, f"{builder.results.name}.gif")
+    write_gif(builder.results, point, snapshots, file, fps)
+    if note := missing_letters(builder.results):
+        builder.note(note)
     builder.add(
         "frames", point, replica=replica, time=np.array([snapshot.time for snapshot in snapshots])
     )

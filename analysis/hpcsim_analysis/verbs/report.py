@@ -6,14 +6,14 @@ import json
 import os
 from collections.abc import Collection
 from html import escape
-from pathlib import Path
 
 import pandas as pd
 
 from hpcsim_analysis.caveats import of_results
 from hpcsim_analysis.errors import AnalysisError, NotApplicable
-from hpcsim_analysis.finding import Finding, swept_columns
+from hpcsim_analysis.finding import Finding, table_names, table_of
 from hpcsim_analysis.formatting import CAVEATS, cells
+from hpcsim_analysis.outputs import output_file
 from hpcsim_analysis.reading.results import Files, Results, Selection, load
 from hpcsim_analysis.verb import Verb, all_verbs
 
@@ -36,16 +36,17 @@ def report(
     files: Files, output: str | os.PathLike[str], *, where: Selection = None
 ) -> dict[str, Finding]:
     """Write an HTML page with every finding that applies, and return those by verb."""
-    if Path(output).suffix.lower() not in (".html", ".htm"):
-        raise AnalysisError(f"cannot save {output}: a report's name must end in .html")
     results = load(files, where)
+    output = output_file(output, f"{results.name}.html")
+    if output.suffix.lower() not in (".html", ".htm"):
+        raise AnalysisError(f"cannot save {output}: a report's name must end in .html")
     paths, caveats = [file.path for file in results.files], of_results(results)
     findings, sections, absent = {}, {"Experiment": _experiment(results)}, []
     for verb in all_verbs():
         if verb.section is None:
             continue
         try:
-            finding = verb.function(paths, where=where)
+            finding = verb.function(results)
         except NotApplicable as reason:
             absent.append(f"{verb.name}: {reason}")
             continue
@@ -55,8 +56,8 @@ def report(
         if verb.section.wanted(results, finding):
             parts = [f"<p class=note><code>hpcsim-analyze {verb.name}</code></p>"]
             parts += [_figure(finding, heading)] if verb.figure else []
-            if table and table in finding.tables:
-                parts.append(_table(finding.tables[table], swept_columns(finding, table)))
+            if table and table in table_names(finding):
+                parts.append(_table(*table_of(finding, table)))
             parts.append(_list([note for note in finding.notes if note not in caveats]))
             sections[heading] = "".join(parts)
     if absent:
@@ -74,7 +75,7 @@ def report(
         f"<style>{_CSS}</style>\n<h1>{title}</h1><nav>{links}</nav>{_list(caveats)}\n{body}\n</html>\n"
     )
     try:
-        Path(output).write_text(page, "utf-8", "replace")
+        output.write_text(page, "utf-8", "replace")
     except OSError as error:
         raise AnalysisError(f"cannot write {output}: {error.strerror}") from None
     return findings

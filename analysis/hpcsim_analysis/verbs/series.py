@@ -6,6 +6,7 @@ from hpcsim_analysis.errors import choose
 from hpcsim_analysis.finding import Finding, FindingBuilder
 from hpcsim_analysis.reading.point import Window
 from hpcsim_analysis.reading.results import Files, Selection, load
+from hpcsim_analysis.rows import GAP
 from hpcsim_analysis.statistics.averages import moments
 from hpcsim_analysis.verb import EVERY, WINDOW, Option, Section, Verb
 from hpcsim_analysis.windows import lived, thinned_window
@@ -24,10 +25,9 @@ def series(
 
     `log` names the figure's axes that are logarithmic: "x", "y" or "xy".
     """
-    builder = FindingBuilder[str | None](VERB, load(files, where))
-    builder.details = dict.fromkeys(
-        builder.results.points, log and choose(log, ("x", "y", "xy"), "log axis")
-    )
+    builder = FindingBuilder[str](VERB, load(files, where))
+    log_axes = choose(log, ("x", "y", "xy"), "log axis") if log else ""
+    builder.details = dict.fromkeys(builder.results.points, log_axes)
     for point in builder.results.points:
         last, windows = point.steps, list[Window]()
         unrecorded = last % point.every and start <= last and (end is None or last <= end)
@@ -46,8 +46,8 @@ def series(
                 window,
                 replicas=found.replicas[:, None],
                 mean=found.mean,
-                variance=found.variance,
-                stderr=found.stderr,
+                variance=found.variance if point.whole > 1 else GAP,
+                stderr=found.stderr if point.whole > 1 else GAP,
             )
         if point.whole == 1:
             builder.note("one replica has no variance and no standard error", point)

@@ -1,6 +1,7 @@
 """`theory`: mean-field and pair approximations, derived from what the results file holds."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +21,11 @@ from hpcsim_analysis.verb import EVERY, WINDOW, Section, Verb
 from hpcsim_analysis.windows import thinned_window
 
 
+class Curves(NamedTuple):
+    window: range
+    densities: dict[str, Floats]  # by theory, and then by time and species
+
+
 def theory(
     files: Files,
     *,
@@ -29,7 +35,7 @@ def theory(
     where: Selection = None,
 ) -> Finding:
     """The theories' densities through presses and pulses, and their fixed points."""
-    builder = FindingBuilder[range](VERB, load(files, where))
+    builder = FindingBuilder[Curves](VERB, load(files, where))
     for point in builder.results.points:
         window, curves = thinned_window(builder, point, start, end, every), {}
         for name, own in _theories(builder, point).items():
@@ -48,11 +54,11 @@ def theory(
         mixed = point.domain.well_mixed and point.setup.reactions is not None
         pair = curves.get("pair", curves["mean_field"] if mixed else math.nan)
         builder.add_by_time("theory", point, window, mean_field=curves["mean_field"], pair=pair)
-        builder.details[point] = window
+        builder.details[point] = Curves(window, curves)
     return builder.finish()
 
 
-def _theories(builder: FindingBuilder[range], point: Point) -> dict[str, Theory]:
+def _theories(builder: FindingBuilder[Curves], point: Point) -> dict[str, Theory]:
     if point.setup.theory == "inherited-efficiency":
         builder.note(
             f"the mean field resolves the trait in {BINS} bins, and has no pair approximation"
@@ -79,7 +85,7 @@ def _start(point: Point) -> tuple[Floats, Floats | None]:
 
 
 def _add_fixed_point(
-    builder: FindingBuilder[range], own: Theory, fixed: FixedPoint, **which: Cell
+    builder: FindingBuilder[Curves], own: Theory, fixed: FixedPoint, **which: Cell
 ) -> None:
     point, values = own.point, fixed.eigenvalues
     rounding = 1e-7 * max(1e-9, np.abs(values).max())

@@ -1,0 +1,18 @@
+"""Where a figure, an animation or a report is to be written."""
+
+import os
+from pathlib import Path
+
+from hpcsim_analysis.errors import AnalysisError
+
+
+def output_file(given: str | os.PathLike[str], name: str) -> Path:
+    """A folder, or a path that ends in /, gets the file under this `name`."""
+    text = os.path.expanduser(given)
+    if not (text.endswith(os.sep) or os.path.isdir(text)):
+        return Path(text)
+    try:
+        Path(text).mkdir(exist_ok=True)
+    except OSError as error:
+        raise AnalysisError(f"cannot write to {given}: {error.strerror}") from None
+    return Path(text, name)
