@@ -1,7 +1,5 @@
-# Every target makes its own environment in $(VENV). All it needs is Python 3.11 or later.
+# Every target makes its own environment in $(VENV). PYTHON=... names the Python for that.
 VENV ?= .venv
-PYTHON ?= $(shell for p in python3 python3.13 python3.12 python3.11; do \
-	$$p -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null && echo $$p && break; done)
 RANKS ?= $(shell nproc 2>/dev/null || getconf _NPROCESSORS_ONLN)
 
 BIN := $(VENV)/bin
@@ -42,6 +40,7 @@ bench: $(VENV)/.run
 	$(RUN) python benchmarks/speed.py
 	$(RUN) python benchmarks/scaling.py
 	$(RUN) python benchmarks/overheads.py
+	$(RUN) python benchmarks/awkward.py
 
 validate: $(VENV)/.develop
 	$(RUN) python validation/reference_values.py --ranks $(RANKS)
@@ -57,9 +56,7 @@ clean:
 	rm -rf $(VENV) build dist
 
 $(VENV)/.run: pyproject.toml
-	@test -n "$(PYTHON)" || { echo "Python 3.11 or later is needed; name it with PYTHON=..."; exit 2; }
-	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install -q -e '.[mpich]'
+	@PYTHON="$(PYTHON)" sh make-venv.sh "$(VENV)"
 	@touch $@
 
 $(VENV)/.develop: $(VENV)/.run

@@ -47,6 +47,16 @@ def wall_time(*command: Any) -> float:
     return time.perf_counter() - began
 
 
+def cost(*command: Any) -> tuple[float, float]:
+    """Seconds and MiB of `python -m` with these words."""
+    began, words = time.perf_counter(), [sys.executable, "-m", *map(str, command)]
+    child = subprocess.Popen(words, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    _, child.returncode, usage = os.wait4(child.pid, 0)
+    if child.returncode:
+        raise SystemExit(f"{' '.join(words)} failed")
+    return time.perf_counter() - began, usage.ru_maxrss / 1024
+
+
 def scratch() -> "tempfile.TemporaryDirectory[str]":
     """On the project's disk, since /tmp may be memory."""
     BUILD.mkdir(exist_ok=True)

@@ -1,12 +1,8 @@
 """The cost of checkpoints, and the memory of many replicas and of analysing a 5 GB file."""
 
-import os
-import subprocess
-import sys
-import time
 from pathlib import Path
 
-from harness import launch, row, scratch, table, timed
+from harness import cost, launch, row, scratch, table, timed
 
 from hpcsim.running.run import CHECKPOINT_SECONDS
 
@@ -47,22 +43,8 @@ def analysis() -> None:
                 f"{path.stat().st_blocks * 512 / 1e9:.1f} GB: {count:,} replicas of {steps:,} steps"
             )
             for verb in "series", "steady":
-                began = time.perf_counter()
-                command = [sys.executable, "-m", "hpcsim_analysis", verb, path, "--csv"]
-                child = subprocess.Popen(
-                    command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
-                )
-                _, child.returncode, usage = os.wait4(child.pid, 0)
-                if child.returncode:
-                    raise SystemExit(f"{verb} failed")
-                row(
-                    [
-                        size,
-                        verb,
-                        f"{time.perf_counter() - began:.0f}",
-                        f"{usage.ru_maxrss / 1024:.0f}",
-                    ]
-                )
+                seconds, memory = cost("hpcsim_analysis", verb, path, "--csv")
+                row([size, verb, f"{seconds:.0f}", f"{memory:.0f}"])
 
 
 if __name__ == "__main__":

@@ -134,6 +134,8 @@ def _wrong_call(
             signature.bind(*given, **{one.arg or "": one for one in keywords})
     except TypeError as error:
         yield line, f"{error}. It is called as {form}"
+    for text in (one for one in given if isinstance(getattr(one, "value", None), str)):
+        yield line, f"{form} works with numbers, not with text such as {ast.unparse(text)}"
     for word, name in zip(words, names, strict=False):
         if word != name and word in names and word in ("stream", "grid", "crowd", "land", "rules"):
             yield line, f"{word} is in the wrong place. It is called as {form}"

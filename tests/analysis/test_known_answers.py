@@ -204,6 +204,7 @@ def test_the_variance_peaks_interval_covers_the_truth(run):
     peaks = analysis.response(run(preset("itoh-press") | keys)).table.query("species == 'predator'")
     covered = abs(peaks["variance_peak"] - 2.5) < 2 * peaks["variance_peak_stderr"]
     assert stats.binomtest(covered.sum(), 60, 0.95, "less").pvalue > 0.02
+    assert peaks["variance_peak_stderr"].median() < 1.5 * 2.5 * (2 / 39) ** 0.5
 
 
 def test_three_replicas_find_no_effect_of_an_idle_press(run):

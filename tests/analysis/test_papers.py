@@ -12,7 +12,9 @@ def test_itoh_predators_variance_peaks_after_the_press(tmp_path):
         hpcsim.run("itoh-press", tmp_path / "x.h5", overrides=overrides).path
     ).table
     predator = table.query("species == 'predator'").iloc[0]
-    assert predator["variance_peak"] == pytest.approx(2.5, abs=4 * predator["variance_peak_stderr"])
+    # A variance from 1,000 replicas is known to √(2/999) of itself, which is 0.11 here.
+    assert (predator["replicas"], predator["variance_peak"]) == (1000, pytest.approx(2.5, abs=0.45))
+    assert 0.07 < predator["variance_peak_stderr"] < 0.2
     assert 103 <= predator["peak_time"] <= 105
 
 

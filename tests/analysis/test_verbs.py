@@ -56,21 +56,29 @@ ODD = {
 }
 
 
+def verbs_with_nothing_to_do(experiment):
+    has = {
+        "response": "press" in experiment or "pulse" in experiment,
+        "sweep": "sweep" in experiment,
+        "snapshots": "snapshots" in experiment.get("record", {}),
+        "animate": "snapshots" in experiment.get("record", {}),
+        "traits": experiment["model"] == "evolving-lv",
+        "theory": experiment["model"] not in ("grassland", "chase-escape"),
+    }
+    return {verb for verb in has if not has[verb]}
+
+
 @pytest.mark.parametrize("case", [*AWKWARD, *ODD])
 def test_every_verb_works_without_options_or_says_what_is_missing(run, analyze, case):
-    path = run((AWKWARD | ODD)[case])
+    experiment = (AWKWARD | ODD)[case]
+    path, idle = run(experiment), verbs_with_nothing_to_do(experiment)
     for verb in [*TABLE_VERBS, "animate"]:
         code, out, err = analyze(verb, path)
-        assert (code, err.count("\n"), out) == (2, 1, "") or code == 0, (verb, err)
-        assert "nan" not in out
-        assert code == 0 or verb not in (
-            "series",
-            "steady",
-            "extinction",
-            "spatial",
-            "oscillation",
-            "phases",
-        )
+        if verb in idle:
+            assert (code, err.count("\n"), out) == (2, 1, ""), verb
+        else:
+            assert (code, "nan" in out) == (0, False), (verb, err)
+            assert out.count("\n") > 1 or verb == "animate"
     assert analyze("report", path, "-o", "page.html").code == 0
 
 

@@ -126,12 +126,14 @@ def test_runs_match_the_plain_reference(play):
     assert np.abs(z_scores(*last)).max() < 4
 
 
-def test_the_scheme_makes_no_difference(run):
-    paths = (
-        run(model="grassland", size=40, steps=9, update={"scheme": s})
-        for s in ("tiled", "sequential")
+@pytest.mark.parametrize(("model", "same"), [("grassland", True), ("prey-predator", False)])
+def test_tiles_change_other_models_counts_but_not_grasslands(run, model, same):
+    tiled, plain = (
+        data(run(model=model, size=40, steps=9, update=update))["counts"]
+        for update in ({"scheme": "tiled", "tile": 6, "window": 0.25}, {"scheme": "sequential"})
     )
-    np.testing.assert_array_equal(*(data(path)["pairs"] for path in paths))
+    assert plain[0, 0, -1].all()
+    assert np.array_equal(tiled, plain) == same
 
 
 def landscape(shape, hurst, key=1):
@@ -151,13 +153,21 @@ def test_landscape_is_as_rough_as_plain_midpoint_displacement(hurst):
 
 
 @pytest.mark.parametrize("shape", [(100, 100), (13, 211), (301, 7), (2, 2)])
-def test_landscape_spans_0_to_1_and_has_no_seam(shape):
+def test_landscape_spans_0_to_1(shape):
     surfaces = np.array([landscape(shape, 0.9, key) for key in range(30)])
     assert (surfaces.min(axis=(1, 2)) == 0).all()
     assert (surfaces.max(axis=(1, 2)) == 1).all()
-    for axis in (1, 2):
+
+
+@pytest.mark.parametrize("shape", [(100, 100), (33, 211), (301, 27)])
+@pytest.mark.parametrize("axis", [1, 2])
+def test_landscape_has_no_seam_where_half_of_it_would(shape, axis):
+    def seam(surfaces):
         jumps = np.square(surfaces - np.roll(surfaces, 1, axis)).mean(axis=(0, 3 - axis))
-        assert jumps[0] < 4 * jumps.mean()
+        return jumps[0] / jumps[1:].mean()
+
+    surfaces = np.array([landscape(shape, 0.9, key) for key in range(30)])
+    assert seam(surfaces) < 4 < seam(np.array_split(surfaces, 2, axis)[0])
 
 
 def test_each_replica_has_a_landscape_of_its_own_which_paired_points_share(run):

@@ -1,7 +1,8 @@
-"""Whatever is thrown at the parsers, they give an answer or an InputError."""
+"""The parsers accept whatever is valid, and meet everything else with an InputError."""
 
 import contextlib
 import math
+import tomllib
 
 import pytest
 from hypothesis import given, settings
@@ -93,6 +94,40 @@ def test_any_document_is_planned_or_refused(model, changes, how):
         assert hpcsim.plan(document, overrides=changes if how == "set" else None).seconds > 0
 
 
+VALID = {
+    "size": st.integers(50, 300) | st.lists(st.integers(50, 99), min_size=2, max_size=2),
+    "steps": st.integers(24, 10**5),
+    "replicas": st.integers(1, 1000),
+    "seed": st.integers(0, 2**64 - 1),
+    "stop": st.sampled_from(["never", "any-extinct"]),
+    "record.every": st.integers(1, 50),
+    "pulse.1.remove": st.floats(0, 1),
+    "pulse.1.at": st.integers(0, 23),
+    "update.tile": st.integers(2, 200),
+}
+
+
+@settings(max_examples=150)
+@given(st.sampled_from(list(AWKWARD)), st.fixed_dictionaries({}, optional=VALID), st.booleans())
+def test_any_valid_change_is_planned(model, changes, swept):
+    document = AWKWARD[model] | {"initial": {}}
+    given = {f"sweep.{key}": [value] for key, value in changes.items()} if swept else changes
+    plan = hpcsim.plan(document, overrides=given)
+    assert plan.replicas == plan.points * changes.get("replicas", 3)
+    assert f"{changes.get('steps', 24):,} steps" in str(plan)
+
+
+@given(
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]),
+    st.sampled_from(["\n", "\r\n", "\r"]),
+    st.text(st.characters(categories=["L", "N", "P", "S"]), max_size=20),
+)
+def test_any_encoding_line_ending_and_comment_gives_the_same_document(encoding, ending, comment):
+    clean = hpcsim.show_preset("itoh-press")
+    saved = f"{clean}# {comment}\n".replace("\n", ending).encode(encoding)
+    assert parse_toml(decode(saved)) == tomllib.loads(clean)
+
+
 @settings(max_examples=300)
 @given(
     st.binary(max_size=20) | st.text("[]{}=,.\"'\n\\ 01eax#", max_size=20).map(str.encode),
@@ -133,6 +168,9 @@ TERMS = st.recursive(
 @given(TERMS.filter(lambda term: not math.isnan(term[1])))
 def test_arithmetic_is_evaluated_rightly(term):
     assert parse_rate(term[0], ["lambda"]).value({"lambda": 0.3}) == term[1]
+    if 0 <= term[1] <= 1e6:
+        reaction = parse_reaction(f"A -> B @ {term[0]}", ["A", "B"], ["lambda"])
+        assert reaction.rate_at({"lambda": 0.3}) == term[1]
 
 
 def test_powers_bind_tighter_than_products():

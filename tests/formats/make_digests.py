@@ -25,9 +25,13 @@ EXPERIMENTS = {
 }
 
 
-def digest(path):
+_MORE = "last_step", "ending", "extinction_time", "snapshots", "trait_sums", "trait_histograms"
+
+
+def digest(path, everything=False):
     with h5py.File(path) as file:
-        arrays = (file[name][...].astype("<i8").tobytes() for name in ("counts", "pairs"))
+        names = [name for name in ("counts", "pairs", *_MORE * everything) if name in file]
+        arrays = (file[name][...].astype("<i8").tobytes() for name in names)
         return hashlib.sha256(b"".join(arrays)).hexdigest()[:16]
 
 

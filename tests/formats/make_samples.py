@@ -5,7 +5,10 @@ Samples of released versions are never written again.
 
 import json
 import sys
+import tempfile
 from pathlib import Path
+
+from make_digests import digest
 
 import hpcsim
 import hpcsim_analysis
@@ -38,4 +41,7 @@ if __name__ == "__main__":
                 experiment, folder / f"{name}.h5", resume=True, max_time=0, quiet=True
             )
         means = hpcsim_analysis.series(status.path).table["mean"].tolist()
-        (folder / f"{name}.json").write_text(json.dumps({"experiment": experiment, "means": means}))
+        with tempfile.TemporaryDirectory() as scratch:
+            finished = digest(hpcsim.run(experiment, scratch, quiet=True).path, everything=True)
+        known = {"experiment": experiment, "means": means, "finished": finished}
+        (folder / f"{name}.json").write_text(json.dumps(known))

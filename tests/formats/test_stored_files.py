@@ -5,13 +5,11 @@ import shutil
 from pathlib import Path
 
 import h5py
-import numpy as np
 import pytest
 
 import hpcsim
 import hpcsim_analysis
 from formats.make_digests import EXPERIMENTS, digest
-from helpers import data
 from hpcsim.storage.format import CHECKPOINT_VERSION, VERSION
 
 HERE = Path(__file__).parent
@@ -38,16 +36,17 @@ def test_results_open(sample):
     assert (hpcsim.status(path).state, hpcsim.status(path).done) == ("stopped", 1)
 
 
-def test_checkpoints_resume_where_they_were(sample, capsys):
+def test_checkpoints_resume_to_what_their_own_release_gave(sample, capsys):
     path, known = sample
     with h5py.File(path, "r+") as file:
+        first = file["counts"][0, 1, 0]
         file["counts"][0, 1, 0] = -7  # a replica that started again would overwrite this
-    before = data(path)["counts"]
     assert hpcsim.run(known["experiment"], path, resume=True, quiet=True).state == "finished"
-    after = data(path)["counts"]
     assert "unusable" not in capsys.readouterr().err
-    np.testing.assert_array_equal(after[0, :, :5], before[0, :, :5])
-    assert after[0, 1, 5:].all()
+    with h5py.File(path, "r+") as file:
+        assert (file["counts"][0, 1, 0] == -7).all()
+        file["counts"][0, 1, 0] = first
+    assert digest(path, everything=True) == known["finished"]
 
 
 def test_a_newer_format_is_refused_by_name(sample):

@@ -9,7 +9,7 @@ from helpers import assert_same_data, execute
 RUN = "import hpcsim, json, sys; hpcsim.run(json.loads(sys.argv[1]), 'plain.h5')"
 
 
-@pytest.mark.parametrize("model", ["prey-predator", "grassland"])
+@pytest.mark.parametrize("model", ["prey-predator", "grassland", "chase-escape", "evolving-lv"])
 def test_the_data_do_not_depend_on_the_instruction_set(run, tmp_path, model):
     plain = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
     done = execute(sys.executable, "-c", RUN, json.dumps(AWKWARD[model]), cwd=tmp_path, env=plain)

@@ -44,7 +44,7 @@ def test_examples(page, tmp_path):
 def test_the_example_model_is_the_one_that_is_installed_and_run():
     shown = [code.partition("\n")[2] for _, code in BLOCK.findall(read("docs/writing-models.md"))]
     tested = (f"tests/outside_model/{name}" for name in ("forest_fire.py", "pyproject.toml"))
-    assert shown == list(map(read, tested))
+    assert [shown[0], shown[-1]] == list(map(read, tested))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -27,8 +27,8 @@ MISTAKES = [
     (SITES, SEEDING, "chance(rules.seeding)", "chance(rules", "chance(stream, probability)"),
     (SITES, SEEDING, "chance(rules.seeding, stream)", "chance(rules", "wrong place"),
     (SITES, SEEDING, "math.exp(-1) < 1", "math.exp", "Add: import math"),
-    (SITES, "rules.seeding", "'often'", "'often'", "numba cannot compile this"),
-    (SITES, "in range(4)", "in [0, 1, 2, 3]", "for way", "Use a tuple"),
+    (SITES, "rules.seeding", "'often'", "'often'", "works with numbers, not with text"),
+    (SITES, "rules.seeding", "[0.1, 0.2, 0.3, 0.4][way]", "0.2, 0.3", "Use a tuple"),
     (SITES, SEEDING, "random.random() < 0.5", "random.random", "uniform(stream)"),
     (SITES, SEEDING, "np.random.rand() < 0.5", "np.random.rand", "uniform(stream)"),
     (SITES, "rules.seeding", "LUCK", "", "LUCK is different each time"),
@@ -67,7 +67,6 @@ def test_plan_finds_it(text, old, new, place, cause, tmp_path, monkeypatch):
     with pytest.raises(hpcsim.InputError) as refusal:
         hpcsim.plan({"model": "rules.py", "size": 50, "steps": 10})
     message = str(refusal.value)
-    print(message)
     lines = [k for k, line in enumerate(text.split("\n"), 1) if place and place in line]
     assert any(f"rules.py, line {k}:" in message for k in lines) or not place
     assert cause in message
