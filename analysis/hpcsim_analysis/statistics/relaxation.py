@@ -61,7 +61,8 @@ def fit_relaxation(curve: Samples) -> Relaxation | Failure:
                 if earliest and earliest.holds:
                     last = last._replace(over_power_law=earliest.over_power_law)
             outcome = _conclude(found, last, fits[:-2], length - start, lone)
-            longest = found.time.value * (1 + found.vagueness)
+            # Many replicas tell the memory so well that all the doubt lies with the fit.
+            longest = found.time.value * (1 + (1 + (len(curve.shifts) >= 10)) * found.vagueness)
             too_fast = not found.mode.frequency and memory > longest
             if isinstance(outcome, Failure) or not (too_fast or _still_growing(fits[-3:])):
                 return outcome
