@@ -15,10 +15,13 @@ from collections.abc import Callable
 from types import CellType, CodeType, FunctionType, ModuleType
 from weakref import WeakKeyDictionary
 
+import numba
 import numpy as np
+from numba.core.dispatcher import Dispatcher
 
 from hpcsim.kernels.aliases import Kernel
 from hpcsim.kernels.references import codes, enclosed, package_of, references
+from hpcsim.kernels.sources import source_digest
 
 # Each kernel, and what made it one.
 DECORATORS: WeakKeyDictionary[Kernel, Callable[[Kernel], Kernel]] = WeakKeyDictionary()
@@ -32,16 +35,28 @@ def is_users(value: object) -> bool:
 
 
 def is_users_kernel(value: object) -> bool:
-    return isinstance(value, FunctionType) and value in DECORATORS and is_users(value)
+    """Made one by us, or by numba's own decorator."""
+    if isinstance(value, Dispatcher):
+        DECORATORS.setdefault(value.py_func, numba.jit(locals=value.locals, **value.targetoptions))
+    function = _unwrapped(value)
+    return isinstance(function, FunctionType) and function in DECORATORS and is_users(function)
+
+
+def _unwrapped(value: object) -> object:
+    return value.py_func if isinstance(value, Dispatcher) else value
 
 
 def fingerprint(value: object, callers: tuple[object, ...] = ()) -> str | None:
     """None if it depends on something whose workings cannot be seen, such as numba's `overload`."""
     parts: list[object]
-    if isinstance(value, FunctionType) and is_users_kernel(value) and value not in callers:
-        used = [value.__defaults__, *(one.value for one in references(value))]
-        parts = [fingerprint(one, (*callers, value)) for one in used]
-        parts += map(_instructions, codes(value.__code__))
+    if is_users_kernel(value) and isinstance(function := _unwrapped(value), FunctionType):
+        if function in callers:
+            return None
+        used = [function.__defaults__, *(one.value for one in references(function))]
+        parts = [fingerprint(one, (*callers, function)) for one in used]
+        parts += map(_instructions, codes(function.__code__))
+        if isinstance(value, Dispatcher):
+            parts += [value.targetoptions, value.locals]
     elif isinstance(value, tuple):
         parts = [getattr(value, "_fields", ()), *(fingerprint(one, callers) for one in value)]
     elif isinstance(value, np.ndarray | np.generic):
@@ -52,8 +67,10 @@ def fingerprint(value: object, callers: tuple[object, ...] = ()) -> str | None:
         parts = [repr(value.__members__)]
     elif isinstance(value, type) and issubclass(value, tuple):
         parts = [getattr(value, "_fields", ()), repr(getattr(value, "_field_defaults", {}))]
-    elif not is_users(value) and hasattr(value, "__name__") and not hasattr(value, "py_func"):
-        parts = [package_of(value), str(getattr(value, "__module__", "")), value.__name__]
+    elif not is_users(value) and hasattr(value, "__name__"):
+        module = str(getattr(value, "__module__", ""))
+        parts = [package_of(value), module, value.__name__]
+        parts += [source_digest(module)] if module.startswith("hpcsim.") else []
     else:
         return None
     return (
@@ -61,12 +78,15 @@ def fingerprint(value: object, callers: tuple[object, ...] = ()) -> str | None:
     )
 
 
-def frozen(function: FunctionType) -> Kernel:
-    """A copy that calls copies. The function must have a fingerprint."""
-    name = f"{function.__name__}_{fingerprint(function)}"
+def frozen(kernel: object) -> Kernel:
+    """A copy that calls copies. The kernel must have a fingerprint."""
+    function = _unwrapped(kernel)
+    assert isinstance(function, FunctionType)
+    name = f"{function.__name__}_{fingerprint(kernel)}"
     if name not in _copies:
         outer = enclosed(function)
-        scope = function.__globals__ | outer
+        # Cached code names its module, which must be one that every process can import.
+        scope = function.__globals__ | outer | {"__name__": __name__}
         for names, value, _ in references(function):
             if is_users_kernel(value):
                 scope[names[0]] = _with_frozen(scope[names[0]], names[1:])
@@ -84,7 +104,6 @@ def _with_frozen(value: object, path: tuple[str, ...]) -> object:
         vars(module).update(vars(value))
         setattr(module, path[0], _with_frozen(getattr(value, path[0]), path[1:]))
         return module
-    assert isinstance(value, FunctionType)
     return value if value in _copies.values() else frozen(value)
 
 

@@ -14,7 +14,7 @@ import numpy as np
 
 import hpcsim
 from hpcsim.errors import InputError
-from hpcsim.kernels.jit import cache_root
+from hpcsim.kernels.cache import cache_root
 from hpcsim.parallel.group import Group
 from hpcsim.parallel.launch import join_world, launched, library_name, load_mpi
 from hpcsim.running.trial import trial_run

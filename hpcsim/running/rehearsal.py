@@ -41,7 +41,13 @@ def rehearse(points: Sequence[Point]) -> None:
 
 def _records(point: Point, stage: Stage) -> list[list[int]]:
     model = type(point.model)(point.values, point.domain.neighbourhood)
-    domain = replace(point.domain, shape=(_SIDE, _SIDE))
+    rows, columns = (min(_SIDE, side) for side in point.domain.shape)
+    domain = replace(point.domain, shape=(rows, columns))
+    if model.has_landscape:  # a model's own map may fit only the real lattice, so take its corner
+        whole, shape = model.landscape, point.domain.shape
+        vars(model)["landscape"] = lambda ground, values: np.asarray(
+            whole(ground._replace(shape=shape), values)
+        )[:rows, :columns]
     step_seconds = domain.sites * model.cost(stage.values, point.density)
     small = replace(
         point,

@@ -1,8 +1,8 @@
 """`model = "rules.py:MyModel"`: a model that needs no packaging."""
 
 import json
-import os
 import runpy
+import shutil
 
 import h5py
 import pytest
@@ -10,6 +10,7 @@ import pytest
 import hpcsim
 import hpcsim_analysis
 from helpers import ROOT, assert_same_data, command, data
+from hpcsim.kernels.cache import cache_root
 
 FIRE = (ROOT / "tests/outside_model/forest_fire.py").read_text()
 EXPERIMENT = """
@@ -82,20 +83,29 @@ def test_the_analysis_shows_the_source_and_never_runs_it(folder):
 
 
 def test_only_an_edit_to_a_rule_compiles_anything(folder):
+    """The rules are a named tuple, which is another class after every edit."""
+    text = FIRE.replace("class ", 'Own = namedtuple("Own", "seeding lightning")\n\nclass ')
+    text = f"from collections import namedtuple\n{text}\n    def rules(self, values):\n"
+    text += "        return Own(**values)\n"
+    shutil.copytree(
+        cache_root(),
+        cache := folder / "hpcsim",
+        ignore=lambda _, names: [name for name in names if not name.endswith(".nbc")],
+    )
+
     def compiled_after(old, new):
-        (folder / "rules.py").write_text(FIRE.replace(old, new))
-        done = command(
-            "run", "fire.toml", "--overwrite", cwd=folder, env={"NUMBA_DEBUG_CACHE": "1"}
-        )
-        assert done.code == 0, done.err
-        return done.out.count("data saved")
+        (folder / "rules.py").write_text(text.replace(old, new))
+        before = {path: path.stat().st_ino for path in cache.iterdir()}
+        where = {"NUMBA_CACHE_DIR": str(folder)}
+        done = command("run", folder / "fire.toml", "-o", folder, "--overwrite", env=where)
+        assert (done.code, "note" in done.err) == (0, False), done.err
+        return sum(before.get(path) != path.stat().st_ino for path in cache.iterdir())
 
     compiled_after("", "")
     assert compiled_after("@kernel", "# A comment.\n\n@kernel") == 0
     assert compiled_after("stream):\n", 'stream):\n    """A docstring."""\n') == 0
     assert compiled_after("Parameter(0.5", "Parameter(0.6") == 0
-    never_compiled = int.from_bytes(os.urandom(6))
-    assert compiled_after("site, FIRE)", f"site, TREE + (site == {never_compiled}))") == 1
+    assert compiled_after("site, FIRE)", "site, TREE)") == 1
     assert not data(folder / "fire.h5")["counts"][..., 2].any()
 
 

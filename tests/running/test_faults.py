@@ -66,7 +66,7 @@ def test_a_read_only_install_and_home_simply_work(tmp_path):
     assert done.code == 0, done.err
 
 
-@pytest.mark.parametrize("output", ["no/such/folder.h5", "."])
+@pytest.mark.parametrize("output", ["no/such/folder.h5", "/dev/null"])
 def test_an_impossible_output_is_refused(tmp_path, output):
     with pytest.raises(hpcsim.InputError, match="folder"):
         hpcsim.run("itoh-press", tmp_path / output)

@@ -51,7 +51,9 @@ def test_a_run_stopped_at_every_step_has_the_same_data(stopped, run, model):
 def test_the_analysis_of_an_unfinished_file_uses_what_is_whole(stopped, run):
     finding = hpcsim_analysis.series(stopped(SEQUENTIAL, 60))
     assert "using the 2 of 3 replicas that are whole" in finding.notes[0]
-    assert finding.table.equals(hpcsim_analysis.series(run(SEQUENTIAL, replicas=2)).table)
+    table = finding.table
+    assert set(table.pop("caveats")) == {"unfinished run"}
+    assert table.equals(hpcsim_analysis.series(run(SEQUENTIAL, replicas=2)).table)
 
 
 def test_a_different_experiment_is_refused_with_what_differs(stopped):

@@ -1,0 +1,116 @@
+"""The kernel cache is never wrong: whatever is amiss with it only costs a compilation."""
+
+import errno
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import hpcsim
+from helpers import ENVIRONMENT, execute
+from hpcsim.kernels import cache, claims, jit
+from hpcsim.kernels.random import mix, scramble
+from hpcsim.kernels.sources import source_digest
+
+MIXED = 6238072747940578789  # SplitMix64's output function at 1
+# Prints the kernel's value for two types, and how often it had to be compiled.
+SCRIPT = """
+import numpy as np
+from hpcsim.kernels import jit, random
+mix = jit.compiled(random.mix)
+print(mix(np.uint64(1)), mix(np.uint32(1)), sum(mix.stats.cache_misses.values()))
+"""
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setattr(jit, "cache_root", lambda: tmp_path)
+    monkeypatch.setattr(cache, "troubles", [])
+    return tmp_path
+
+
+def compilations(kernel=mix):
+    """As in a new process."""
+    fresh = jit.compiled.__wrapped__(kernel)
+    assert (fresh(jit.np.uint64(1)) == MIXED) == (kernel is mix)
+    return sum(fresh.stats.cache_misses.values())
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        lambda ours, _: b"",
+        lambda ours, _: ours[:-9],
+        lambda ours, _: ours[:99] + b"!" + ours[100:],
+        lambda _, other: other,
+    ],
+    ids=["empty", "short", "one byte", "another kernel's"],
+)
+def test_a_damaged_entry_is_a_miss_with_a_note_and_is_mended(folder, spoil, capsys):
+    assert [compilations(), compilations(), compilations(scramble)] == [1, 0, 1]
+    ours, other = sorted(folder.iterdir())
+    ours.write_bytes(spoil(ours.read_bytes(), other.read_bytes()))
+    assert [compilations(), compilations()] == [1, 0]
+    assert capsys.readouterr().err.count("it is damaged") == 1
+
+
+@pytest.mark.parametrize(
+    ("call", "number"),
+    [
+        ("read_bytes", errno.ESTALE),
+        ("write_bytes", errno.ENOSPC),
+        ("touch", errno.EROFS),
+        ("replace", errno.EIO),
+    ],
+)
+def test_a_failing_folder_is_a_miss_with_a_note(folder, monkeypatch, capsys, call, number):
+    def fail(*_, **__):
+        raise OSError(number, errno.errorcode[number])
+
+    assert source_digest(mix.__module__)
+    monkeypatch.setattr(Path, call, fail)
+    assert [compilations(), compilations(scramble)] == [1, 1]
+    assert capsys.readouterr().err.count(errno.errorcode[number]) == 1
+    assert all(path.suffix == ".nbc" for path in folder.iterdir())
+
+
+def test_the_claim_of_a_killed_process_is_broken(folder, monkeypatch):
+    compilations()
+    (entry,) = folder.iterdir()
+    entry.rename(entry.with_suffix(".claim"))
+    monkeypatch.setattr(claims, "_STALE_SECONDS", 0.3)
+    assert [compilations(), compilations()] == [1, 0]
+
+
+def test_many_processes_compile_once_for_each_kind_of_processor(tmp_path):
+    kinds = [{}, {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}] * 3
+    started = [
+        subprocess.Popen(
+            [sys.executable, "-c", SCRIPT],
+            env=ENVIRONMENT | kind | {"NUMBA_CACHE_DIR": str(tmp_path)},
+            stdout=subprocess.PIPE,
+        )
+        for kind in kinds
+    ]
+    printed = [list(map(int, one.communicate()[0].split())) for one in started]
+    assert [values for *values, _ in printed] == [[MIXED, MIXED]] * 6
+    assert sum(compiled for *_, compiled in printed) == len(list(tmp_path.rglob("*.nbc"))) == 4
+
+
+def test_an_edit_to_a_callee_in_any_folder_is_seen(tmp_path):
+    package = shutil.copytree(Path(hpcsim.__file__).parent, tmp_path / "hpcsim")
+    (package / "fifth").mkdir()
+    (package / "fifth/caller.py").write_text(
+        "from hpcsim.fifth import callee\ndef outer():\n    return callee.inner()\n"
+    )
+    script = "from hpcsim.kernels import jit; from hpcsim.fifth.caller import outer"
+    for value in "12":
+        (package / "fifth/callee.py").write_text(
+            f"from hpcsim.kernels.jit import kernel\n@kernel\ndef inner():\n    return {value}\n"
+        )
+        words = sys.executable, "-Bc", f"{script}; print(jit.compiled(outer)())"
+        done = execute(*words, cwd=tmp_path, env={"NUMBA_CACHE_DIR": str(tmp_path / "cache")})
+        assert done.out == f"{value}\n", done.err
+    assert len(list(tmp_path.rglob("*.nbc"))) == 2
