@@ -11,6 +11,7 @@ size = 64
 steps = 40
 replicas = 4
 seed = 1
+control = true
 update = { scheme = "tiled" }
 parameters = { lightning = 0 }
 press = [{ at = 20, lightning = 1 }]
@@ -44,7 +45,7 @@ def test_an_installed_package_gets_ensembles_ranks_perturbations_and_analysis(tm
     alone = run("alone.h5")
     assert_same_data(alone, run("shared.h5", "--ranks-per-replica", 2, ranks=2))
     response = hpcsim_analysis.response(alone).table.query("species == 'tree'")
-    assert (response["short_term"] < -0.1).all()
+    assert (response["short_vs_control"] < -0.1).all()
 
     # An edit to a kernel must not be hidden by the cache.
     source = site / "forest_fire.py"
