@@ -14,7 +14,9 @@ from hpcsim_analysis.statistics.memory import fitting_memory
 # The chance that a verdict on one number is a false alarm. A table has several numbers.
 BY_CHANCE = 0.005
 
-_FEWEST_COSINES, _COSINES = 7, 12  # for the error of one series
+# For the error of one series. Fewer values cannot tell their memory: an interval that is safe for a
+# long one is then far too wide for a short one.
+_FEWEST_COSINES, _COSINES = 19, 12
 _DOUBT = 0.8  # the memory is taken about one error longer than it seems
 
 
