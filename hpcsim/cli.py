@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, NoReturn
 
 import hpcsim
 from hpcsim.errors import InputError, RunError, shown
-from hpcsim.experiment.text import parse_value
+from hpcsim.experiment.text import parse_value, thousands_note
 from hpcsim.running.signals import StopRequest
 
 if TYPE_CHECKING:
@@ -35,7 +35,7 @@ class _Arguments:
     command: str
     experiment: str
     output: str | None
-    set: list[tuple[str, object]]
+    set: list[tuple[str, object, str | None]] | None = None
     part: str | None
     ranks_per_replica: int | None
     overwrite: bool
@@ -88,6 +88,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _dispatch(given: _Arguments, world: "Group | None", stop: StopRequest) -> int:
+    overrides = {key: value for key, value, _ in given.set or ()}
+    for *_, doubt in given.set or ():
+        if doubt and (world is None or world.leads):
+            print(f"hpcsim: note: {doubt}", file=sys.stderr)
     match given.command:
         case "run":
             from hpcsim.running.arguments import RunOptions, read_request
@@ -97,7 +101,7 @@ def _dispatch(given: _Arguments, world: "Group | None", stop: StopRequest) -> in
             request = read_request(
                 given.experiment,
                 given.output,
-                dict(given.set),
+                overrides,
                 given.overwrite,
                 given.resume,
                 given.part,
@@ -117,7 +121,7 @@ def _dispatch(given: _Arguments, world: "Group | None", stop: StopRequest) -> in
             found = hpcsim.plan(
                 given.experiment,
                 given.ranks,
-                overrides=dict(given.set),
+                overrides=overrides,
                 part=given.part,
                 ranks_per_replica=given.ranks_per_replica,
                 memory=given.memory,
@@ -165,7 +169,6 @@ def _parser() -> argparse.ArgumentParser:
             metavar="KEY=VALUE",
             type=_setting,
             action="append",
-            default=[],
             help="change a setting, such as size=200, m=0.3 or press.1.at=50",
         )
         add(
@@ -197,8 +200,12 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _setting(text: str) -> tuple[str, object]:
+def _setting(text: str) -> tuple[str, object, str | None]:
+    """The key, its value, and a note on how that was read."""
     key, equals, value = text.partition("=")
     if not equals:
         raise argparse.ArgumentTypeError(f"{shown(text)} is not KEY=VALUE")
-    return key.strip(), parse_value(value)
+    try:
+        return key.strip(), parse_value(value), thousands_note(text)
+    except InputError as error:
+        raise argparse.ArgumentTypeError(str(error).rstrip(".")) from None

@@ -4,11 +4,15 @@ import ast
 import difflib
 import inspect
 import numbers
+import random
 from collections.abc import Iterator, Mapping, Sequence
 from types import FunctionType
 
+import numpy as np
+
 from hpcsim.authoring.reading import (
     Line,
+    first_line,
     line_of_attribute,
     own_classes,
     own_kernels,
@@ -19,7 +23,9 @@ from hpcsim.engines.crowds.model import CrowdModel
 from hpcsim.engines.herds.model import HerdModel
 from hpcsim.engines.interface import Model, Parameter
 from hpcsim.engines.reactions.model import ReactionModel
+from hpcsim.engines.sites.grid import shifted
 from hpcsim.engines.sites.model import SiteModel
+from hpcsim.engines.sites.ways import towards
 from hpcsim.errors import ModelError, shown, suggestion
 from hpcsim.kernels.references import package_of, references
 
@@ -41,13 +47,26 @@ def check_model(kind: type[Model]) -> None:
     for name, cause in _wrong_attributes(kind):
         doubts = [f"\n{doubt}" for doubt in doubts_about(kind)]
         raise ModelError(pointing_at(line_of_attribute(kind, name), cause) + "".join(doubts))
+    for base, (name, arguments) in _RULES.items():
+        if issubclass(kind, base):
+            rule, wanted = getattr(kind, name), arguments.split(", ")
+            given = list(inspect.signature(rule).parameters)
+            if given != wanted and sorted(given) == sorted(wanted):
+                cause = f"the arguments come in this order: {name}({arguments})"
+                raise ModelError(pointing_at(first_line(getattr(rule, "py_func", rule)), cause))
     for function in own_kernels(kind):
-        for line, cause in [*_unseeded(function), *_unknown_species(function, kind)]:
+        for line, cause in [*_unseeded(function), *_mixed_up(function, kind)]:
             raise ModelError(pointing_at(line, cause))
 
 
 def doubts_about(kind: type[Model]) -> Iterator[str]:
-    """Attributes that hpcsim does not read, and that look like ones it does."""
+    """What is allowed but hardly meant, such as an attribute that only looks like one of ours."""
+    if issubclass(kind, SiteModel) and _are_names(names := kind.species):
+        for name in (name for name in names[1:] if name.casefold() == "empty"):
+            yield (
+                f"{line_of_attribute(kind, 'species')}: the first species, {names[0]}, is taken "
+                f"for the empty site, and takes no turns. Put {name} first, unless that is meant"
+            )
     given = {name for one in own_classes(kind) for name in vars(one)}
     unset = [name for name in _ATTRIBUTES if name not in given]
     for name in sorted(name for name in given if not name.startswith("_")):
@@ -113,7 +132,8 @@ def _unseeded(function: FunctionType) -> Iterator[tuple[Line, str]]:
     for names, value, number in references(function):
         owner = type(getattr(value, "__self__", None)).__module__
         modules = f"{getattr(value, '__module__', '')} {owner}"
-        if callable(value) and (package_of(value) == "random" or "numpy.random" in modules):
+        drawn = callable(value) and (package_of(value) == "random" or "numpy.random" in modules)
+        if drawn or isinstance(value, np.random.Generator | np.random.RandomState | random.Random):
             yield (
                 Line(function.__code__.co_filename, number),
                 f"{'.'.join(names)} is not fixed by the experiment's seed. Use uniform(stream), "
@@ -121,16 +141,42 @@ def _unseeded(function: FunctionType) -> Iterator[tuple[Line, str]]:
             )
 
 
-def _unknown_species(function: FunctionType, kind: type[Model]) -> Iterator[tuple[Line, str]]:
-    """Constants that are passed as a species to one of our kernels."""
+def _mixed_up(function: FunctionType, kind: type[Model]) -> Iterator[tuple[Line, str]]:
+    """Species and sites are both numbers, so these would compile, and run wrongly."""
     known = {".".join(one.names): one.value for one in references(function)}
+    key = ", ".join(f"{k} = {name}" for k, name in enumerate(kind.species))
+    numbering = f"a species is one of these numbers: {key}"
+
+    def value_of(node: ast.expr) -> object:
+        plain = node.value if isinstance(node, ast.Constant) else None
+        return known.get(ast.unparse(node), plain)
+
     for node, line in syntax_of(function) if not _sets_up_itself(kind) else []:
-        callee = known.get(ast.unparse(node.func)) if isinstance(node, ast.Call) else None
-        if isinstance(node, ast.Call) and callable(callee) and package_of(callee) == "hpcsim":
-            names = inspect.signature(callee).parameters
-            given = dict(zip(names, node.args, strict=False)).get("species")
-            value = given and known.get(ast.unparse(given), getattr(given, "value", None))
-            if isinstance(value, str | int | float) and value not in range(len(kind.species)):
-                key = ", ".join(f"{k} = {name}" for k, name in enumerate(kind.species))
-                cause = f"{ast.unparse(node.func)} is given the species {shown(value)}"
-                yield line, f"{cause}, but a species is one of these numbers: {key}"
+        match node:
+            case ast.Call(func=name) if callable(callee := value_of(name)) and (
+                package_of(callee) == "hpcsim"
+            ):
+                signature = inspect.signature(callee).parameters
+                given = dict(zip(signature, node.args, strict=False))
+                value = value_of(given["species"]) if "species" in given else None
+                if isinstance(value, str | int | float) and value not in range(len(kind.species)):
+                    yield line, f"{ast.unparse(name)} is given {shown(value)}, but {numbering}"
+                if "grid" in given and isinstance(value_of(given.get("site", node)), int):
+                    form = f"{ast.unparse(name)}({', '.join(signature)})"
+                    yield line, f"{ast.unparse(given['site'])} is no site. It is called as {form}"
+            case ast.Compare(left=left, ops=[ast.Eq() | ast.NotEq()], comparators=[right]):
+                for one, other in (left, right), (right, left):
+                    text, value = ast.unparse(one), value_of(other)
+                    called = value_of(one.func) if isinstance(one, ast.Call) else None
+                    if isinstance(value, str) and value in kind.species:
+                        if not isinstance(one, ast.Attribute):
+                            yield line, f"{shown(value)} is a name, but {numbering}"
+                    elif callable(value_of(one)):
+                        yield line, f"{text} is compared without being called, as in {text}(...)"
+                    elif isinstance(value, int) and (
+                        called in (towards, shifted) or text == "site"
+                    ):
+                        yield (
+                            line,
+                            f"{text} is a site. For its species, write state_at(grid, {text})",
+                        )

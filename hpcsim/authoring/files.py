@@ -80,6 +80,22 @@ def source_of(kind: type[Model]) -> dict[str, str]:
     return texts
 
 
+def constants_of(kind: type[Model]) -> dict[str, str]:
+    """A digest of each number and array that it uses, since they may come from other files."""
+    values = {name: value for one in own_classes(kind) for name, value in vars(one).items()}
+    for function in own_functions(kind):
+        values |= {".".join(one.names): one.value for one in references(function)}
+    data = (name for name in values if not (name.startswith("__") or callable(values[name])))
+    digests = {name: fingerprint(_plain(values[name])) for name in data}
+    return {name: digest for name, digest in digests.items() if digest}
+
+
+def _plain(value: object) -> object:
+    if isinstance(value, dict | list):
+        return tuple(map(_plain, value.items() if isinstance(value, dict) else value))
+    return value
+
+
 def _gather(path: Path, texts: dict[str, str], seen: set[Path]) -> None:
     seen.add(path)
     try:

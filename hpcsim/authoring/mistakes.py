@@ -14,6 +14,7 @@ from types import FrameType, FunctionType
 from numba.core.errors import NumbaError
 
 from hpcsim import modelling
+from hpcsim.authoring.checks import doubts_about
 from hpcsim.authoring.reading import (
     Line,
     first_line,
@@ -25,7 +26,7 @@ from hpcsim.authoring.reading import (
 )
 from hpcsim.engines.interface import Model
 from hpcsim.errors import InputError, ModelError, RunError, shown, suggestion
-from hpcsim.kernels.freezing import DECORATORS
+from hpcsim.kernels.freezing import DECORATORS, is_users
 from hpcsim.kernels.references import UNDEFINED, references
 
 _Mistake = tuple[Line | None, str]
@@ -42,7 +43,7 @@ def explaining_mistakes(kind: type[Model]) -> Iterator[None]:
     except Exception as error:
         if not own_classes(kind) or (message := _explain(error, kind)) is None:
             raise
-        raise ModelError(message) from None
+        raise ModelError("\n".join([message, *doubts_about(kind)])) from None
 
 
 def explain_exception(error: BaseException, files: Collection[str]) -> str:
@@ -104,8 +105,12 @@ def _find_mistakes(function: FunctionType, kind: type[Model]) -> Iterator[_Mista
         elif isinstance(value, list | dict | set):
             cause = f"a kernel cannot use the {type(value).__name__} {names[-1]}"
             yield Line(file, number), f"{cause}. Make it a tuple or a numpy array"
-    for node, line in syntax_of(function):
+    syntax = list(syntax_of(function))
+    unused = [node.value for node, _ in syntax if isinstance(node, ast.Expr)]
+    for node, line in syntax:
         match node:
+            case ast.Subscript(value=ast.Name(id="grid")):
+                yield line, "use state_at(grid, site) to read a site, and put(grid, site, species)"
             case ast.Attribute(value=ast.Name(id="rules"), attr=name) if kind.rules is Model.rules:
                 if name not in kind.parameters:
                     yield (
@@ -117,10 +122,18 @@ def _find_mistakes(function: FunctionType, kind: type[Model]) -> Iterator[_Mista
             ):
                 if isinstance(one := getattr(one, "py_func", one), FunctionType):
                     yield from _wrong_call(one, given, node.keywords, line)
+                    if is_users(one) and node not in unused and not _returns(one):
+                        cause = f"{one.__name__} has no return, but its value is used in {line}"
+                        yield first_line(one), cause
             case (
                 ast.List(ctx=ast.Load()) | ast.ListComp() | ast.Dict() | ast.Set() | ast.JoinedStr()
             ):
                 yield line, "a kernel cannot make a list, dict, set or text. Use a tuple, in ( )"
+
+
+def _returns(function: FunctionType) -> bool:
+    nodes = [node for node, _ in syntax_of(function)]
+    return not nodes or any(isinstance(node, ast.Return) and node.value for node in nodes)
 
 
 def _wrong_call(

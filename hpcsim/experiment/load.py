@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
-from hpcsim.authoring.files import ModelFile, source_of
+from hpcsim.authoring.files import ModelFile, constants_of, source_of
 from hpcsim.authoring.mistakes import explaining_mistakes
 from hpcsim.errors import InputError, ModelError, match_name, shown
 from hpcsim.experiment import fields, limits, sweep
@@ -38,6 +38,7 @@ class Experiment:
     # This comes first: on another rank, unpickling it defines the class that the points name.
     model_file: ModelFile | None
     model_source: dict[str, str]  # a user's code, by the name of its file or function
+    model_constants: dict[str, str]
     source: Source
     swept: dict[str, KeyPath]  # by label
     axes: list[list[str]]
@@ -59,7 +60,8 @@ class Experiment:
             for point, position in zip(self.points, self.positions, strict=True)
         ]
         paths = {label: ".".join(path) for label, path in self.swept.items()}
-        code = {"model_source": self.model_source} if self.model_source else {}
+        code = {"model_source": self.model_source, "model_constants": self.model_constants}
+        code = {key: item for key, item in code.items() if item}
         return dumps({"swept": paths, "axes": self.axes, "points": points} | code)
 
 
@@ -116,7 +118,16 @@ def load_experiment(
     code = definition.file.texts if definition.file else source_of(definition.kind)
     drawn = unseeded and seed is None
     return Experiment(
-        definition.file, code, source, swept, labels, points, positions, drawn, version
+        definition.file,
+        code,
+        constants_of(definition.kind),
+        source,
+        swept,
+        labels,
+        points,
+        positions,
+        drawn,
+        version,
     )
 
 
@@ -124,7 +135,9 @@ def _apply(
     written: dict[str, object], overrides: dict[str, object], folder: Path
 ) -> tuple[Document, Definition, list[sweep.Axis]]:
     for key in [key for key in overrides if match_name(key, ["model"])]:
-        written, folder = assign(written, ("model",), overrides.pop(key)), Path()
+        written = assign(written, ("model",), word := overrides.pop(key))
+        if Path(str(word).partition(":")[0]).is_file():  # typed here, or else beside the experiment
+            written = assign(written, ("model",), os.path.abspath(str(word)))
     definition = Definition.read(written, folder)
     parameters = definition.parameters
     for word, value in written.items():
@@ -196,7 +209,8 @@ def _check_replicas(document: Document, axes: list[sweep.Axis]) -> None:
     total *= 2 if fields.flag(document.get("control", False), "control") else 1
     if total > limits.MOST_REPLICAS:
         raise InputError(
-            f"{total:,} replicas in all are over the limit of {limits.MOST_REPLICAS:,}"
+            f"{total // most:,} points of up to {most:,} replicas need room for {total:,} replicas, "
+            f"which is over the limit of {limits.MOST_REPLICAS:,}"
         )
 
 

@@ -1,12 +1,11 @@
 """What an experiment is allowed to say, but may not have meant."""
 
-import re
 from collections.abc import Iterator
 
 from hpcsim.authoring.checks import doubts_about
 from hpcsim.experiment.background import background_note
 from hpcsim.experiment.load import Experiment
-from hpcsim.experiment.text import WHOLE_KEYS
+from hpcsim.experiment.text import thousands_note
 from hpcsim.models.own_reactions import OwnReactions
 
 
@@ -15,8 +14,7 @@ def notes_on(experiment: Experiment) -> Iterator[str]:
     first, model = points[0], points[0].model
     if experiment.seed_drawn:
         yield f"seed = {first.seed} was drawn, and is stored with the results"
-    if odd := re.search(rf"^\s*({WHOLE_KEYS} *= *(\d+)\.000)\b", experiment.source.text, re.M):
-        yield f"{odd[1]} is read as {odd[2]}. If thousands were meant, write {odd[2]}000"
+    yield from filter(None, [thousands_note(experiment.source.text)])
     yield from doubts_about(type(model))
     absent = [name for name in model.initial if name not in first.initial]
     if absent and first.start.lattice is None:
@@ -29,6 +27,8 @@ def notes_on(experiment: Experiment) -> Iterator[str]:
         yield guessed
         if model.empty is None and first.pulses:
             yield f"a pulse without leave turns what it strikes into {model.species[0]}"
+    if len(model.fillers) == 1 and not (absent or any(point.initial for point in points)):
+        yield f"there is no [initial], so every site starts as {model.fillers[0]}"
     if uneven := next((point for point in points if point.steps % point.record.every), None):
         steps, every = uneven.steps, uneven.record.every
         kept = f". Of the last step, {steps}, only the counts are kept" * (experiment.version > 1)

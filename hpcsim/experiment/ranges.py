@@ -25,6 +25,7 @@ def is_range(table: Mapping[str, object]) -> bool:
 
 def read_range(table: Mapping[str, object], label: str, whole: bool) -> list[float]:
     """Both ends are included. If the key takes `whole` numbers, a log range is rounded."""
+    table = {"step" if key in ("every", "by") else key: item for key, item in table.items()}
     given = fields.table(table, f"the range of {label}", _KEYS)
     if "from" not in given or "to" not in given or ("count" in given) == ("step" in given):
         raise InputError(f"the range of {label} needs from, to, and either count or step")

@@ -120,7 +120,7 @@ def _fill(
     parts = ", ".join(f"{name} = {value}" for name, value in stated.items())
     if left < -1e-9 or counted > sites:
         raise InputError(
-            f"the densities in [initial] add up to {1 - left:.6g}, more than 1: {parts}"
+            f"the densities in [initial] add up to {1 - left:.12g}, more than 1: {parts}"
         )
     fillers = [name for name in model.fillers if name not in stated]
     if not fillers and model.empty and model.empty not in stated:

@@ -47,10 +47,11 @@ def read_key(key: str, value: object, parameters: Mapping[str, Parameter]) -> Sw
         raise InputError(f"in [sweep]: {error}") from None
     label = ".".join(path) if "." in key else path[-1]
     if not isinstance(value, list | Mapping):
-        fields.refuse_slipped(key, value, "[sweep], which takes lists")
+        if not (isinstance(value, str) and "," in value):
+            fields.refuse_slipped(key, value, "[sweep], which takes lists")
         raise InputError(
             f"[sweep] {label} = {shown(value)} must be a list in square brackets, such as "
-            "[0.1, 0.2], or a range such as { from = 0, to = 1, step = 0.1 }"
+            "[0.1, 0.2] or [100, 1000], or a range such as { from = 0, to = 1, step = 0.1 }"
         )
     if path[0] in _NOT_SWEPT:
         raise InputError(f"{label} cannot be swept: run one experiment for each")

@@ -29,7 +29,18 @@ _BARE_VALUE = re.compile(rf"{_QUOTED}|(?<=[\[,=])\s*([^\[\]{{}},=\"'\s][^\[\]{{}
 
 WHOLE_KEYS = r"(?i:size|steps|replicas|seed|at|count|every|bins|tile|snapshot_replicas)"
 
+_THOUSANDS = re.compile(r"\d,0\d\d\b")  # no list has a number that starts with 0
+_NO_COMMAS = "Write thousands with no comma, as in 1000, and decimals with a point."
 _HINTS = [
+    (_THOUSANDS.pattern, _NO_COMMAS),
+    (
+        r"=\s*(c|seq|range|list|linspace|np\.\w+)\(",
+        "Write a list in square brackets, or a range as { from = 0, to = 1, step = 0.1 }.",
+    ),
+    (
+        r"^(from \S+ )?import ",
+        'This is Python. Name it in a .toml file, as model = "rules.py:MyModel".',
+    ),
     (r"=\s*-?[\d.]+,\s*[\d.]", "Put a list in square brackets, and write numbers with a point."),
     (r"=\s*[\d.]+\s*(:|\.\.|to\s)", "Write a range as { from = 0, to = 1, step = 0.1 }."),
     (r"=\s*\d+\s*(\^|\*\*)", "Write the number out, or as in 1e6."),
@@ -67,8 +78,8 @@ def parse_toml(text: str) -> dict[str, object]:
     if found := _COMMAS_IN_LIST.search(text):
         line = text.count("\n", 0, found.end()) + 1
         raise InputError(
-            f"line {line}: [{found[1][:60]}] seems to have a decimal comma. Write a point in each "
-            "number, and a comma and a space between numbers."
+            f"line {line}: [{found[1][:60]}] has a comma within a number. Write a point for a "
+            "decimal comma, nothing between thousands, and a comma and a space between numbers."
         )
     try:
         return _loads(text)
@@ -85,6 +96,8 @@ def parse_toml(text: str) -> dict[str, object]:
 
 def parse_value(text: str) -> object:
     """The value of a `--set`: as in TOML, but text needs no quotes, and .5 is a number."""
+    if text.lstrip().startswith(("[", "{")) and _THOUSANDS.search(text):
+        raise InputError(f"cannot read {shown(text)}. {_NO_COMMAS}")
     for attempt in text, _BARE_VALUE.sub(_as_toml, text):
         try:
             document = _loads(f"value = {attempt}")
@@ -92,6 +105,12 @@ def parse_value(text: str) -> object:
             continue
         return document["value"] if len(document) == 1 else text
     return text.strip()
+
+
+def thousands_note(text: str) -> str | None:
+    """Some write a thousand as 1.000."""
+    odd = re.search(rf"(?:^\s*|\.)({WHOLE_KEYS} *= *(\d+)\.000)\b", text, re.MULTILINE)
+    return odd and f"{odd[1]} is read as {odd[2]}. If thousands were meant, write {odd[2]}000"
 
 
 def comma_advice(number: str, whole: bool) -> str | None:

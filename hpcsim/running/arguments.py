@@ -79,11 +79,11 @@ def output_path(request: Request, name: str) -> Path:
     """An output that is a folder, or ends in /, gets the file under the experiment's `name`."""
     suffix = "-{}-of-{}".format(*request.part) if request.part else ""
     given = os.fspath(os.curdir if request.output is None else request.output)
-    is_folder = os.path.isdir(given) or given.endswith(os.sep)
+    is_folder = os.path.isdir(given) or os.path.basename(given) in ("", os.curdir)
     path = Path(os.path.realpath(os.path.join(given, f"{name}{suffix}.h5") if is_folder else given))
     if os.path.exists(path) and not os.path.isfile(path):
         raise InputError(f"the output '{given or path}' is a folder or a device; name a file")
-    folder = path.parent.parent if is_folder and not os.path.exists(path.parent) else path.parent
+    folder = next(filter(os.path.exists, path.parents)) if is_folder else path.parent
     if not os.path.isdir(folder):
         raise InputError(f"cannot write {given}: there is no folder {folder}")
     if len(os.fsencode(path.name)) > 240:

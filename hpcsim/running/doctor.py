@@ -147,20 +147,24 @@ def trial_write(world: Group) -> str:
                 reserve(file, "counts", (world.size, 1000), "<i8")
         except OSError as error:
             raise InputError(
-                f"{explain_failure(Path.cwd(), error)}. Batch in a writable folder."
+                f"{explain_failure(Path.cwd(), error)}. Run it in a writable folder."
             ) from None
         return Path(name).absolute()
 
     def find() -> dict[Dataset, reading.Extent]:
         if not path.exists():
-            raise InputError(f"rank {world.rank} cannot see {path}. Batch on a shared file system.")
+            raise InputError(
+                f"rank {world.rank} cannot see {path}. Run it on a shared file system."
+            )
         with h5py.File(path, "r", locking=False) as file:
             return reading.extents(file, ["counts"])
 
     def check() -> None:
         with h5py.File(path, "r", locking=False) as file:
             if (np.arange(1, world.size + 1) != file["counts"][...].T).any():
-                raise InputError("ranks overwrote each other's data. Batch on another file system.")
+                raise InputError(
+                    "ranks overwrote each other's data. Run it on another file system."
+                )
 
     path, name = world.from_leader(create), choose_writer("auto", world.size)
     try:

@@ -58,9 +58,12 @@ def prepare(request: Request, ranks: int, memory: float, locks: list[Lock]) -> J
     choose_decompositions(
         points, [point.replicas for point in points], ranks, memory, request.ranks_per_replica
     )
+    if request.resume and path.exists():  # before the wait for a compiler
+        with reading.open_results(path) as file:
+            _check_same(file, path, schema.experiment)
     rehearse(points)
     try:
-        path.parent.mkdir(exist_ok=True)
+        path.parent.mkdir(parents=True, exist_ok=True)
         locks.append(Lock(path))
         notes = list(notes_on(schema.experiment))
         if not (request.resume and path.exists()):
@@ -95,6 +98,13 @@ def batches_of(
     return work
 
 
+def _check_same(file: h5py.File, path: Path, experiment: Experiment) -> None:
+    if changes := reading.differences(file, experiment.to_json()):
+        raise InputError(
+            f"cannot resume {path} with a different experiment: {'; '.join(changes[:5])}"
+        )
+
+
 def _create(path: Path, schema: Schema, overwrite: bool) -> list[str]:
     experiment = schema.experiment
     if path.exists():
@@ -123,10 +133,7 @@ def _open(
 ) -> Job:
     experiment = schema.experiment
     with reading.open_results(path) as file:
-        if changes := reading.differences(file, experiment.to_json()):
-            raise InputError(
-                f"cannot resume {path} with a different experiment: {'; '.join(changes[:5])}"
-            )
+        _check_same(file, path, experiment)
         left = reading.unfinished(file)
         extents = reading.extents(file, [*schema.variables, RUNS])
         runs_before = len(reading.logged_runs(file))

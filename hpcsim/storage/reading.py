@@ -32,6 +32,7 @@ class _StoredExperiment(TypedDict):
     swept: dict[str, str]
     points: list[_StoredPoint]
     model_source: NotRequired[dict[str, str]]
+    model_constants: NotRequired[dict[str, str]]
 
 
 @contextlib.contextmanager
@@ -103,27 +104,44 @@ def unfinished(file: h5py.File) -> list[list[range]]:
     return left
 
 
+def _source_changes(stored: _StoredExperiment, wanted: _StoredExperiment) -> list[str]:
+    advice = "Undo that (the report shows the stored source), or start again with --overwrite"
+    for name, text in stored.get("model_source", {}).items():
+        if (now := wanted.get("model_source", {}).get(name, text)) != text:
+            lines = itertools.zip_longest(text.split("\n"), now.split("\n"))
+            line = next(k for k, (was, new) in enumerate(lines, 1) if was != new)
+            return [f"the model's source has changed in {name}, first at line {line}. {advice}"]
+    for name, digest in stored.get("model_constants", {}).items():
+        if wanted.get("model_constants", {}).get(name, digest) != digest:
+            return [f"the value of the model's {name} has changed. {advice}"]
+    return []
+
+
 def differences(file: h5py.File, experiment: str) -> list[str]:
     """In words, how a resolved experiment differs from the file's in what the user can set."""
     stored = _stored_experiment(file)
     wanted: _StoredExperiment = json.loads(experiment)
-    for name, text in stored.get("model_source", {}).items():
-        if (now := wanted.get("model_source", {}).get(name, text)) != text:
-            lines = itertools.zip_longest(text.split("\n"), now.split("\n"), fillvalue="")
-            line, was = next(((k, a) for k, (a, b) in enumerate(lines, 1) if a != b), (0, ""))
-            where = f", first at line {line}, which was {shown(was.strip())}" * bool(line)
-            return [f"the model's source has changed in {name}{where}"]
+    if changes := _source_changes(stored, wanted):
+        return changes
     old, new = (
         [point["swept"] for point in one["points"] if not point["control"]]
         for one in (stored, wanted)
     )
     if old != new:
-        keys = ", ".join(dict.fromkeys([*stored["swept"], *wanted["swept"]]))
-        return [f"the sweep over {keys} was {shown(old)}, and is now {shown(new)}"]
+        for key in {**stored["swept"], **wanted["swept"]}:
+            was, now = (_swept_values(points, key) for points in (old, new))
+            if was != now:
+                return [f"the sweep over {key} was {was}, and is now {now}"]
+        return ["the sweep has other points, or has them in another order"]
     for before, after in zip(stored["points"], wanted["points"], strict=False):
         if found := list(_compare(before["settings"], after["settings"], "")):
             return found
     return []
+
+
+def _swept_values(points: list[dict[str, object]], key: str) -> str:
+    values = {repr(point[key]): point[key] for point in points if key in point}
+    return shown(list(values.values())) if values else "absent"
 
 
 def _compare(old: object, new: object, path: str) -> Iterator[str]:

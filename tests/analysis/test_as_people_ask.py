@@ -43,7 +43,7 @@ def test_a_folder_gets_a_file_inside_it(run, analyze, tmp_path, verb, flag, name
 
 @pytest.mark.parametrize(
     "wanted",
-    [np.array([0.2, 0.4]), pd.Series([0.2, 0.4]), {0.2, 0.4}, np.linspace(0.1, 0.4, 4)[1::2]],
+    [np.array([0.2, 0.4], "f4"), pd.Series([0.2, 0.4]), {0.2, 0.4}, np.linspace(0.1, 0.4, 4)[1::2]],
 )
 def test_where_takes_any_collection(run, wanted):
     path = run(SMALL, sweep={"m": [0.2, 0.3, 0.4], "size": [5, 6, 7]})

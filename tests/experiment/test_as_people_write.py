@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 import hpcsim
+import hpcsim.cli
 import hpcsim_analysis
 from experiments import network
 from helpers import assert_same_data, command, data
@@ -191,3 +192,34 @@ def test_an_output_that_is_a_folder_gets_the_file_and_a_tilde_is_home(tmp_path):
     assert command("run", "~/tiny.toml", "-o", "~/new/", **options).code == 0
     assert "finished" in command("status", "~/new/tiny.h5", **options).out
     assert "new/tiny.h5 exists" in command("run", "~/tiny.toml", "-o", "~/new", **options).err
+
+
+@pytest.mark.parametrize(
+    ("line", "advice"),
+    [
+        ("m = c(0.1, 0.2)", "square brackets"),
+        ("steps = [1,000]", "no comma"),
+        ("steps = [1,000, 2,000]", "nothing between thousands"),
+    ],
+)
+def test_a_sweep_from_another_language_gets_advice_that_works(line, advice):
+    with pytest.raises(hpcsim.InputError, match=advice):
+        hpcsim.plan(f'model = "prey-predator"\nsize = 8\n[sweep]\n{line}\n')
+
+
+@pytest.mark.parametrize(
+    ("setting", "code", "advice"),
+    [("replicas=1.000", 0, "write 1000"), ("sweep.steps=[1,000]", 2, "no comma")],
+)
+def test_thousands_on_the_command_line_are_not_misread_in_silence(setting, code, advice, capsys):
+    assert hpcsim.cli.main(["plan", "itoh-press", "--set", setting]) == code
+    assert advice in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("written", "meant"), [("A + B -> B", "A + B -> empty + B"), ("A + empty -> A", "-> empty + A")]
+)
+def test_a_missing_site_is_put_where_it_moves_nothing_else(written, meant):
+    keys = {"species": ["empty", "A", "B"], "reactions": [f"{written} @ 1"], "size": 4, "steps": 1}
+    with pytest.raises(hpcsim.InputError, match=meant.replace("+", r"\+")):
+        hpcsim.plan({"model": "reactions"} | keys)

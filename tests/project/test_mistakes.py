@@ -51,6 +51,21 @@ MISTAKES = [
         "class Forest",
         "two runs of ForestFire with one seed differ",
     ),
+    (SITES, "site) == FIRE", "site) == 'fire'", "'fire'", "2 = fire"),
+    (SITES, "state_at(grid, site) ==", "state_at ==", "state_at ==", "without being called"),
+    (
+        SITES,
+        "state_at(grid, towards(grid, site, way))",
+        "towards(grid, site, way)",
+        "== TREE",
+        "write state_at(grid, ",
+    ),
+    (SITES, "site, rules, stream)", "site, stream, rules)", "def turn", "in this order"),
+    (SITES, "put(grid, site, BARE)", "put(grid, BARE, site)", "BARE, site", "BARE is no site"),
+    (SITES, IGNITION, "grid[site] = FIRE", "grid[site]", "put(grid, site, species)"),
+    (SITES, "parameters =", "parameter =", "parameter =", "Did you mean 'parameters'?"),
+    (SITES, SEEDING, "RNG.random() < 0.5", "RNG.random", "uniform(stream)"),
+    (SITES, "rules.seeding", "half(1)", "def half", "half has no return"),
     (CROWD, "    die(", "    die(crowd, me)\n    die(", "die(crowd", "died already"),
     (CROWD, "PREY, efficiency(stream, mine, rules.w_P)", "PREY, mine + 1", "mine + 1", "0 to 1"),
     (HERD, "PREY, site, meals)", "PREY, site, meals + 9)", "meals + 9", "more animals than"),
@@ -62,6 +77,8 @@ MISTAKES = [
 def test_plan_finds_it(text, old, new, place, cause, tmp_path, monkeypatch):
     assert text.count(old) == 1
     text = "import random; import numpy as np; LUCK = random.random()\n" + text.replace(old, new)
+    text += "RNG = np.random.default_rng()\n" * ("RNG" in new)
+    text += "@kernel\ndef half(x):\n    x / 2\n" * ("half" in new)
     monkeypatch.chdir(tmp_path)
     (tmp_path / "rules.py").write_text(text)
     with pytest.raises(hpcsim.InputError) as refusal:

@@ -68,6 +68,22 @@ def test_a_changed_source_is_refused_on_resuming(folder, changed):
     assert_same_data(run(folder, "out.h5", resume=True), run(folder, "fresh.h5"))
 
 
+def test_a_table_that_has_changed_in_its_own_file_is_refused_on_resuming(folder):
+    table = folder / "table.txt"
+    text = FIRE.replace("rules.seeding", "TABLE[1]")
+    (folder / "rules.py").write_text(f"import numpy\nTABLE = numpy.loadtxt({str(table)!r})\n{text}")
+    table.write_text("0.5 0.5")
+    run(folder, "out.h5", max_time=0)
+    table.write_text("0.5 0.4")
+    with pytest.raises(hpcsim.InputError, match="the model's TABLE has changed"):
+        run(folder, "out.h5", resume=True)
+
+
+def test_an_empty_that_is_not_first_gets_a_note(folder):
+    (folder / "rules.py").write_text(FIRE.replace('"fire")', '"empty")'))
+    assert "Put empty first" in str(hpcsim.plan(folder / "fire.toml"))
+
+
 def test_the_analysis_shows_the_source_and_never_runs_it(folder):
     trace = folder / "ran"
     (folder / "rules.py").write_text(f"{FIRE}\nopen({str(trace)!r}, 'w').close()  # <script>\n")

@@ -5,6 +5,7 @@ import logging
 import math
 import os
 import textwrap
+import unicodedata
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Literal, TypedDict, TypeVar, Unpack
@@ -254,10 +255,14 @@ def perturbation_key(points: Iterable[Point]) -> dict[str, Artist]:
     return {", ".join(kinds): line_key(GREY, linestyle=":", linewidth=0.8)} if kinds else {}
 
 
+def _wide_letters(words: str) -> int:
+    return sum(unicodedata.east_asian_width(letter) == "W" for letter in words)
+
+
 def legend(figure: Figure, keys: Mapping[str, Artist]) -> None:
     """Above the panels, in as many columns as fit."""
     if keys:
-        width = 0.55 + 0.07 * max(map(len, keys))
+        width = 0.55 + 0.07 * max(len(fonts.drawable(key)) + _wide_letters(key) for key in keys)
         columns = max(1, min(len(keys), int(figure.get_figwidth() / width)))
         rows = math.ceil(len(keys) / columns)
         figure.set_figheight(figure.get_figheight() + 0.2 * (rows - 1))

@@ -104,7 +104,9 @@ def _add_source(point: Point, source: Source) -> None:
 
 
 def _check_belonging(first: ResultsFile, other: ResultsFile) -> None:
-    code, other_code = first.experiment.model_source, other.experiment.model_source
+    code, other_code = (
+        file.experiment.model_source | file.experiment.model_constants for file in (first, other)
+    )
     if changed := [name for name in code if other_code.get(name, code[name]) != code[name]]:
         raise AnalysisError(
             f"{first.path} and {other.path} do not belong together: the model's source differs "
@@ -159,7 +161,9 @@ def _select(points: list[Point], where: Mapping[str, object]) -> list[Point]:
 def _several(wanted: object) -> list[object]:
     """One value, or any kind of collection of them, in Python's own types."""
     if hasattr(wanted, "__array__"):  # numpy, pandas or xarray
-        return list(np.ravel(wanted.__array__()).tolist())
+        values = np.ravel(wanted.__array__())
+        # As text, a float32 is the number that was typed.
+        return list((values.astype(str) if values.dtype.kind == "f" else values).tolist())
     if isinstance(wanted, Iterable) and not isinstance(wanted, str):
         return [one for item in wanted for one in _several(item)]
     return [wanted]

@@ -107,11 +107,13 @@ class Experiment:
     swept: dict[str, str]  # each key's label, and its full path
     axes: list[list[str]]  # the labels that move along each
     model_source: dict[str, str]  # a user's code, which is shown and never run
+    model_constants: dict[str, str]  # a digest of each that the code uses
 
 
 def read_experiment(stored: "StoredExperiment") -> Experiment:
     setups = [_read_setup(point) for point in stored["points"]]
-    return Experiment(setups, stored["swept"], stored["axes"], stored.get("model_source", {}))
+    code = stored.get("model_source", {}), stored.get("model_constants", {})
+    return Experiment(setups, stored["swept"], stored["axes"], *code)
 
 
 def own_label(label: str) -> str:
@@ -197,6 +199,7 @@ class StoredExperiment(TypedDict):
     axes: list[list[str]]
     points: list[_Point]
     model_source: NotRequired[dict[str, str]]
+    model_constants: NotRequired[dict[str, str]]
 
 
 def _read_setup(point: _Point) -> Setup:

@@ -98,7 +98,14 @@ def _check_sites(before: list[str], after: list[str], empty: str) -> None:
             f"it has {sites} sites, and a reaction has one or two. More need a model in Python"
         )
     if len(before) != sites or len(after) != sites:
-        left, right = (" + ".join((side + [empty] * 2)[:sites]) for side in (before, after))
+        # What stays keeps its site, and the other site is or becomes empty.
+        short, long = sorted((before, after), key=len)
+        padded = (short + [empty] * 2)[:sites]
+        if sites == 2 and short == long[1:] != long[:1]:
+            padded.reverse()
+        if padded == long:  # then this would do nothing, so a move is the likelier meaning
+            padded.reverse()
+        left, right = (" + ".join(padded if side is short else side) for side in (before, after))
         raise InputError(
             f"each side must name the same sites, so name an empty site too: '{left} -> {right}'"
         )
