@@ -74,7 +74,7 @@ def launch(experiment: Experiment, path: Path, ranks: int = 1, **options: Any) -
         [*launcher, sys.executable, __file__, request], stdout=subprocess.PIPE, check=True
     )
     with h5py.File(path) as file:
-        return {**json.loads(file["provenance/runs"][0]), "wall": max(json.loads(done.stdout))}
+        return {**json.loads(file["provenance/runs"][0]), "wall": json.loads(done.stdout)}
 
 
 def timed(experiment: Experiment, ranks: int = 1, **options: Any) -> dict[str, Any]:
@@ -119,7 +119,7 @@ def _be_timed(experiment: Experiment, path: str, options: dict[str, Any]) -> Non
     hpcsim.run({**experiment, **warm_up}, path, overwrite=True, quiet=True, **options)
     began = time.perf_counter()
     hpcsim.run(experiment, path, overwrite=True, quiet=True, **options)
-    seconds = world.gather_all(time.perf_counter() - began)
+    seconds = world.combine(time.perf_counter() - began, max)
     if world.leads:
         print(json.dumps(seconds))
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from harness import cost, launch, row, scratch, table, timed
 
-from hpcsim.running.run import CHECKPOINT_SECONDS
+from hpcsim.running.arguments import CHECKPOINT_SECONDS
 
 
 def checkpoints() -> None:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 from hpcsim.errors import InputError, RunError
 from hpcsim.experiment.source import list_presets, show_preset
+from hpcsim.parallel.launch import join_world
 
 if TYPE_CHECKING:
     from hpcsim.running.doctor import Diagnosis, doctor
@@ -42,4 +43,10 @@ def __getattr__(name: str) -> object:
     """numba and h5py take a second to import, and are loaded only when they are needed."""
     if name not in __all__:
         raise AttributeError(f"module 'hpcsim' has no attribute '{name}'")
-    return getattr(importlib.import_module(f"hpcsim.running.{_MODULES[name.lower()]}"), name)
+    try:
+        return getattr(importlib.import_module(f"hpcsim.running.{_MODULES[name.lower()]}"), name)
+    except (ImportError, OSError):
+        if name not in ("run", "doctor"):
+            raise
+        with join_world().failing_together():  # the other ranks are about to wait for this one
+            raise

@@ -7,15 +7,14 @@ import re
 import signal
 import sys
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NoReturn
+from typing import NoReturn
 
 import hpcsim
-from hpcsim.errors import InputError, RunError, shown
+from hpcsim.errors import InputError, RunError, explain, note, shown
 from hpcsim.experiment.text import parse_value, thousands_note
+from hpcsim.parallel.group import Group
+from hpcsim.parallel.launch import join_world
 from hpcsim.running.signals import StopRequest
-
-if TYPE_CHECKING:
-    from hpcsim.parallel.group import Group
 
 DONE, FAILED, BAD_INPUT, STOPPED = 0, 1, 2, 75
 
@@ -40,6 +39,8 @@ class _Arguments:
     ranks_per_replica: int | None
     overwrite: bool
     resume: bool
+    extend: bool
+    keep_state: bool
     checkpoint_every: str | None
     max_time: str | None
     writer: str
@@ -54,65 +55,65 @@ def main(arguments: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     if isinstance(sys.stdout, io.TextIOWrapper):  # a batch job's locale may lack a name's letters
         sys.stdout.reconfigure(errors="backslashreplace")
-    stop, world = StopRequest(), None
+    stop, world = StopRequest(), Group()
     if arguments[:1] == ["run"]:
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # no rank needs a pool of threads
         stop.__enter__()  # before the slow imports, so that an early USR1 does not kill the run
     try:
         if arguments[:1] in (["run"], ["doctor"]):
-            from hpcsim.parallel.launch import join_world
-
             named = any(
                 re.fullmatch("(--writer=)?mpi(o|[-_]io)", word.lower()) for word in arguments
             )
             world = join_world(need_mpi=named)
-        code = _dispatch(_parser().parse_args(arguments, _Arguments()), world, stop)
+        with world.failing_together():
+            given = world.everywhere(lambda: _parser().parse_args(arguments, _Arguments()))
+            code = _dispatch(given, world, stop)
         sys.stdout.flush()
     except InputError as error:
         code = BAD_INPUT
-        if world is None or world.leads:
+        if world.leads:
             print(f"hpcsim: error: {error}", file=sys.stderr, flush=True)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         code = DONE
-    except (RunError, OSError, MemoryError, KeyboardInterrupt) as error:
-        from hpcsim.running.run import explain
-
+    except (RunError, OSError, ImportError, MemoryError, KeyboardInterrupt) as error:
         print(f"hpcsim: error: {explain(error)}", file=sys.stderr, flush=True)
         return FAILED
     # Python restores the default while it shuts down, and a late warning would then kill it.
     signal.signal(signal.SIGUSR1, signal.SIG_IGN)
-    if world is not None:
-        world.barrier()  # a launcher may kill the rest as soon as one rank exits with an error
+    world.barrier()  # a launcher may kill the rest as soon as one rank exits with an error
     return code
 
 
-def _dispatch(given: _Arguments, world: "Group | None", stop: StopRequest) -> int:
+def _dispatch(given: _Arguments, world: Group, stop: StopRequest) -> int:
     overrides = {key: value for key, value, _ in given.set or ()}
     for *_, doubt in given.set or ():
-        if doubt and (world is None or world.leads):
-            print(f"hpcsim: note: {doubt}", file=sys.stderr)
+        if doubt and world.leads:
+            note(doubt)
     match given.command:
         case "run":
             from hpcsim.running.arguments import RunOptions, read_request
             from hpcsim.running.run import run_on
 
-            assert world is not None
-            request = read_request(
-                given.experiment,
-                given.output,
-                overrides,
-                given.overwrite,
-                given.resume,
-                given.part,
-                given.ranks_per_replica,
+            request = world.everywhere(
+                lambda: read_request(
+                    given.experiment,
+                    given.output,
+                    overrides,
+                    given.overwrite,
+                    given.resume,
+                    given.part,
+                    given.ranks_per_replica,
+                    given.extend,
+                )
             )
-            options = RunOptions(given.checkpoint_every, given.max_time, given.writer, given.quiet)
+            options = RunOptions(
+                given.checkpoint_every, given.max_time, given.writer, given.quiet, given.keep_state
+            )
             return DONE if run_on(world, stop, request, options).state == "finished" else STOPPED
         case "doctor":
             from hpcsim.running.doctor import diagnose
 
-            assert world is not None
             diagnosis = diagnose(world)
             if world.leads:
                 print(diagnosis)
@@ -126,6 +127,7 @@ def _dispatch(given: _Arguments, world: "Group | None", stop: StopRequest) -> in
                 ranks_per_replica=given.ranks_per_replica,
                 memory=given.memory,
                 output=given.output,
+                keep_state=given.keep_state,
             )
             print(found)
         case "status":
@@ -183,6 +185,17 @@ def _parser() -> argparse.ArgumentParser:
         action="store_true",
         help="continue the results file, or start it if it is missing",
     )
+    run(
+        "--extend",
+        action="store_true",
+        help="as --resume, but the experiment may have more replicas, points or steps",
+    )
+    for add in run, plan:
+        add(
+            "--keep-state",
+            action="store_true",
+            help="keep each replica's last lattice, so that more steps can go on from there",
+        )
     run("--checkpoint-every", metavar="SECONDS", help="for long replicas (default: 300)")
     run(
         "--max-time",

@@ -2,6 +2,8 @@
 
 import difflib
 import functools
+import sys
+import traceback
 from collections.abc import Iterable
 from typing import TypeVar
 
@@ -18,6 +20,19 @@ class ModelError(InputError):
 
 class RunError(RuntimeError):
     """The run failed on the way. What was marked done is whole. The command exits with 1."""
+
+
+def explain(error: BaseException) -> str:
+    """Its cause in a line, or the traceback if it is a fault of ours."""
+    if isinstance(error, MemoryError):
+        return f"out of memory. {error}".strip()
+    if isinstance(error, RunError | OSError | ImportError | KeyboardInterrupt):
+        return str(error) or "interrupted"
+    return "".join(traceback.format_exception(error))
+
+
+def note(text: str) -> None:
+    print(f"hpcsim: note: {text}", file=sys.stderr, flush=True)
 
 
 def match_name(word: str, names: Iterable[Name]) -> Name | None:

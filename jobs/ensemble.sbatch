@@ -1,5 +1,5 @@
 #!/bin/bash
-# An ensemble: replicas are dealt to the ranks, and all ranks write one file.
+# An ensemble: ranks take replicas as they need them, and all ranks write one file.
 # If time runs out, submit it again: it carries on.
 #SBATCH --job-name=ensemble
 #SBATCH --ntasks=16

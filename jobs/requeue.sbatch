@@ -1,5 +1,5 @@
 #!/bin/bash
-# A run longer than the time limit. Warned by USR1, it writes a checkpoint and exits with 75,
+# A run longer than the time limit. Warned by USR1, it writes a checkpoint and stops,
 # and the job goes back into the queue until the run is done. Pre-emption and lost nodes requeue
 # it too, and cost at most the time since the last checkpoint.
 #SBATCH --job-name=long-run
@@ -14,9 +14,16 @@ RESULTS=${RESULTS:-long-run.h5}
 MPI=${MPI:-pmix}  # pmix for Open MPI, pmi2 for MPICH; see `srun --mpi=list`
 # Put your `module load` and `source .../bin/activate` lines here.
 
+before=$(hpcsim status "$RESULTS" 2>/dev/null)
 srun --mpi="$MPI" hpcsim run "$EXPERIMENT" -o "$RESULTS" --resume
 code=$?
-if [ "$code" -eq 75 ]; then
-    scontrol requeue "$SLURM_JOB_ID"
+
+# The file decides, since srun's exit code may be that of a rank which Slurm killed as it was leaving.
+after=$(hpcsim status "$RESULTS" 2>/dev/null)
+if [ "$after" != "$before" ]; then
+    case ${after%%$'\n'*} in
+    *": finished, "*" replicas done") code=0 ;;
+    *": stopped, "*" replicas done") scontrol requeue "$SLURM_JOB_ID" ;;
+    esac
 fi
 exit "$code"

@@ -10,12 +10,14 @@ from typing import NamedTuple
 
 import h5py
 import numpy as np
+import pytest
 
 ROOT = Path(__file__).parents[1]
 BIN = Path(sys.executable).parent
 PATH = f"{BIN}{os.pathsep}{os.environ['PATH']}"
 HPCSIM = [sys.executable, "-m", "hpcsim"]
 
+OWN_MOUNTS = ["unshare", "--mount", *(["--map-root-user"] if os.geteuid() else [])]
 # Taken before any test starts MPI, which would leave its traces in it.
 ENVIRONMENT = os.environ | {
     "PATH": PATH,
@@ -52,6 +54,28 @@ def execute(*words, cwd=None, env=None, timeout=200, **options):
 def command(*words, ranks=1, **options):
     """`hpcsim` as a user starts it."""
     return execute(*launcher(ranks), *HPCSIM, *words, **options)
+
+
+def confined(script, *words, **options):
+    """Runs a shell script in a mount namespace of its own. `"$@"` is the given command."""
+    if not shutil.which("unshare") or execute(*OWN_MOUNTS, "true").code:
+        pytest.skip("mount namespaces are not available")
+    return execute(*OWN_MOUNTS, "sh", "-ec", script, "sh", *words, **options)
+
+
+def failing(call, error, when=1, path=None):
+    """Put before a command, this makes its nth such system call fail: on that path, or on any."""
+    if not shutil.which("strace"):
+        pytest.skip("strace is not installed")
+    only = ["-P", str(path)] if path else []
+    inject = f"inject={call}:error={error}:when={when}"
+    return ["strace", "-qq", "-o", os.devnull, *only, "-e", f"trace={call}", "-e", inject]
+
+
+def one_each(*commands):
+    """A job of one rank for each of these commands."""
+    words = [word for one in commands for word in (":", "-n", "1", *one)]
+    return [launcher(2)[0], *words[1:]]
 
 
 def background(*words, ranks=1, **options):

@@ -21,7 +21,7 @@ from hpcsim.experiment.source import Source, plain_table
 from hpcsim.storage.format import VERSION
 
 # Swept values of these keys leave the random streams alone: they say what is kept of a replica.
-_BOOKKEEPING = ("record", "replicas", "steps", "stop", "limit", "seed")
+BOOKKEEPING = ("record", "replicas", "steps", "stop", "limit", "seed")
 
 
 class SweepPosition(NamedTuple):
@@ -178,7 +178,7 @@ def _as_understood(settings: Document, path: KeyPath, given: object) -> object:
 
 
 def _stream_key(point: Point, settings: Document, swept: dict[str, KeyPath]) -> int:
-    paths = [] if point.paired else [p for p in swept.values() if p[0] not in _BOOKKEEPING]
+    paths = [] if point.paired else [p for p in swept.values() if p[0] not in BOOKKEEPING]
     # The method stays out of the key, so that naming it leaves a seed's counts as they are.
     update = {key: item for key, item in point.update._asdict().items() if key != "method"}
     values = {
@@ -209,8 +209,8 @@ def _check_replicas(document: Document, axes: list[sweep.Axis]) -> None:
     total *= 2 if fields.flag(document.get("control", False), "control") else 1
     if total > limits.MOST_REPLICAS:
         raise InputError(
-            f"{total // most:,} points of up to {most:,} replicas need room for {total:,} replicas, "
-            f"which is over the limit of {limits.MOST_REPLICAS:,}"
+            f"{total // most:,} points of up to {most:,} replicas need room for {total:,} "
+            f"replicas, which is over the limit of {limits.MOST_REPLICAS:,}"
         )
 
 

@@ -27,6 +27,7 @@ from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
 from numba.core.serialize import NumbaPickler
 
+from hpcsim.errors import note
 from hpcsim.kernels.claims import Claim
 
 troubles: list[str] = []  # each is told once
@@ -150,7 +151,7 @@ class _Unpickler(pickle.Unpickler):
 def _tell(trouble: str) -> None:
     if trouble not in troubles:
         troubles.append(trouble)
-        print(f"hpcsim: note: the kernel cache: {trouble}", file=sys.stderr, flush=True)
+        note(f"the kernel cache: {trouble}")
 
 
 @functools.cache

@@ -89,6 +89,11 @@ class Patch:
         own = self.tiling.edges(axis)[tiles.start : tiles.stop + 1]
         return [edge - own[0] + self.halo(axis) for edge in own]
 
+    def block_edges(self, axis: int) -> list[int]:
+        """Of all the ranks' blocks, on the lattice."""
+        side, count = self.domain.shape[axis], self.tiling.counts[axis]
+        return [start * side // count for start in share_tiles(count, self.grid[axis])]
+
     @cached_property
     def origin(self) -> Shape:
         """Lattice coordinates of the patch's first site; negative if the halo wraps."""

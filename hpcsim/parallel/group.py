@@ -1,21 +1,29 @@
-"""A set of ranks that act together. A single process is a group too, and needs no MPI."""
+"""A set of ranks that act together. A single process is a group too, and needs no MPI.
 
+Nothing here gathers from all ranks, so no rank's memory grows with their number. And only the
+standard library is imported, so that a rank which cannot load the rest can still end the job.
+"""
+
+import contextlib
 import os
+import pickle
+import socket
 import sys
 import time
-from collections.abc import Callable
+import zlib
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, NoReturn, TypeVar, cast
 
-import numpy as np
-from numpy.typing import NDArray
-
-from hpcsim.errors import InputError
-from hpcsim.kernels.aliases import Array
+from hpcsim.errors import InputError, explain
 
 if TYPE_CHECKING:
     from mpi4py import MPI
 
+    from hpcsim.kernels.aliases import Array
+
 T = TypeVar("T")
+
+_TURN = 7  # a tag that no other message within a group has
 
 
 class Group:
@@ -34,11 +42,15 @@ class Group:
         return self.rank == 0
 
     def split(self, colour: int) -> "Group":
-        return (
-            Group(cast("MPI.Intracomm", self.comm.Split(colour, self.rank)))
-            if self.size > 1
-            else Group()
-        )
+        if self.size == 1:
+            return Group()
+        return Group(cast("MPI.Intracomm", self.comm.Split(colour, self.rank)))
+
+    def place_on_host(self) -> tuple[int, int]:
+        """Collective. This rank's number among those on its host, and how many they are."""
+        host = self.split(zlib.crc32(socket.gethostname().encode()) >> 1)
+        host.free()
+        return host.rank, host.size
 
     def free(self) -> None:
         if self.uses_mpi:
@@ -47,33 +59,53 @@ class Group:
     def barrier(self) -> None:
         """Waits asleep: it may be for long, and the core may be shared."""
         if self.size > 1:
-            request = self.comm.Ibarrier()
-            while not request.Test():
-                time.sleep(0.001)
+            sleep_until(self.comm.Ibarrier().Test)
 
-    def gather_all(self, value: T) -> list[T]:
+    def combine(self, value: T, both: Callable[[T, T], T]) -> T:
+        """All ranks' values, put together two at a time and in the ranks' order."""
         self.barrier()
-        return self.comm.allgather(value) if self.size > 1 else [value]
+        return cast(T, self.comm.allreduce(value, both)) if self.size > 1 else value
+
+    def first(self, value: T | None) -> T | None:
+        """That of the first rank that has one."""
+        return self.combine(value, lambda one, other: other if one is None else one)
+
+    def scatter(self, values: Sequence[T]) -> T:
+        """The leader's values, one to each rank."""
+        return cast(T, self.comm.scatter(values)) if self.size > 1 else values[0]
 
     def from_leader(self, task: Callable[[], T]) -> T:
         """Run a task on the first rank alone. All get its result, or all raise its InputError."""
         if self.size == 1:
             return task()
-        outcome = _attempt(task) if self.leads else None
+        own = _attempt(task) if self.leads else None
         self.barrier()
-        result, error = self.comm.bcast(outcome)
+        sent = self.comm.bcast(pickle.dumps(own))
+        # Unpickling may run a user's model, which can fail on some hosts only.
+        result, error = self.everywhere(lambda: own or pickle.loads(sent))
         if error:
             raise InputError(error)
         return result
 
     def everywhere(self, task: Callable[[], T]) -> T:
         """Run a task on every rank. If one raises an InputError, all do."""
+        if self.size == 1:
+            return task()
         result, error = _attempt(task)
-        for message in filter(None, self.gather_all(error)):
+        if message := self.first(error):
             raise InputError(message)
         return result
 
-    def add_up(self, numbers: NDArray[np.int64]) -> None:
+    @contextlib.contextmanager
+    def in_turn(self, at_once: int) -> Iterator[None]:
+        """Collective. At most so many ranks are inside at any time."""
+        if self.rank >= at_once:
+            sleep_until(self.comm.Irecv(bytearray(), self.rank - at_once, _TURN).Test)
+        yield
+        if self.rank + at_once < self.size:
+            sleep_until(self.comm.Isend(b"", self.rank + at_once, _TURN).Test)
+
+    def add_up(self, numbers: "Array") -> None:
         """Replace each rank's numbers by their sums."""
         if self.size > 1:
             mine = numbers.copy()
@@ -81,17 +113,34 @@ class Group:
 
     def any(self, *flags: bool) -> list[bool]:
         """Whether each flag is set on some rank."""
+        import numpy as np
+
         votes = np.array(flags, np.int64)
         self.add_up(votes)
         return [bool(vote) for vote in votes]
 
-    def extremes(self, array: Array) -> tuple[float, float]:
-        lows, highs = zip(*self.gather_all((float(array.min()), float(array.max()))), strict=True)
-        return min(lows), max(highs)
+    def extremes(self, array: "Array") -> tuple[float, float]:
+        own = float(array.min()), float(array.max())
+        return self.combine(own, lambda a, b: (min(a[0], b[0]), max(a[1], b[1])))
+
+    @contextlib.contextmanager
+    def failing_together(self) -> Iterator[None]:
+        """An exception on one rank would leave the others waiting for ever, so it ends them all.
+
+        An InputError passes: all ranks raise that together.
+        """
+        try:
+            yield
+        except (InputError, SystemExit):
+            raise
+        except BaseException as error:
+            if self.size > 1:
+                self.abort(f"hpcsim: error on rank {self.rank}: {explain(error)}")
+            raise
 
     def abort(self, message: str, code: int = 1) -> NoReturn:
-        """End every rank. An exception on one would leave the others waiting for ever."""
-        print(message, file=sys.stderr, flush=True)
+        with contextlib.suppress(OSError):  # the log may lie on the disk that is full
+            print(message, file=sys.stderr, flush=True)
         time.sleep(0.2)  # a launcher may drop what it has not yet forwarded
         self.comm.Abort(code)
         raise SystemExit(code)
@@ -101,6 +150,11 @@ def wait_until(ready: Callable[[], object]) -> None:
     """Spin, but give way: MPI's own waiting starves ranks that share a core."""
     while not ready():
         os.sched_yield()
+
+
+def sleep_until(ready: Callable[[], object]) -> None:
+    while not ready():
+        time.sleep(0.001)
 
 
 def _attempt(task: Callable[[], T]) -> tuple[T, str | None]:

@@ -20,6 +20,7 @@ _LAUNCHERS = {
 }
 _LAUNCHERS_WITHOUT_SIZE = ("PMIX_RANK", "PMI_RANK", "PALS_RANKID", "ALPS_APP_PE")
 
+_SET_BY_MPIEXEC = ("OMPI_COMM_WORLD_SIZE", "MPI_LOCALNRANKS", "MV2_COMM_WORLD_SIZE")
 _NO_LIBRARY = (
     "no MPI library can be loaded. On a cluster, load its MPI module; elsewhere, install hpcsim "
     "with its mpich extra. A single process needs no MPI."
@@ -28,10 +29,23 @@ _NO_LIBRARY = (
 
 def launched() -> tuple[str, int] | None:
     """The variable by which a launcher announces its ranks, and their number."""
-    for name in _LAUNCHERS:
+    for name in [] if _typed_at_sruns_shell() else _LAUNCHERS:
         if os.environ.get(name, "").isdigit():
             return name, int(os.environ[name])
     return None
+
+
+def _typed_at_sruns_shell() -> bool:
+    """`srun -n 4 --pty bash` announces four ranks, but what is typed there runs only once."""
+    task = os.environ.get("SLURM_TASK_PID", "")
+    if "SLURM_PTY_PORT" not in os.environ or task == str(os.getpid()):
+        return False
+    if any(name in os.environ for name in _SET_BY_MPIEXEC):
+        return False
+    try:  # a further srun from that shell inherits its variables, but has no terminal
+        return os.readlink(f"/proc/{task}/fd/0").startswith("/dev/pts/")
+    except OSError:
+        return os.environ.get("SLURM_PROCID", "0") == "0"
 
 
 def load_mpi() -> ModuleType:
@@ -55,6 +69,11 @@ def join_world(comm: "MPI.Intracomm | None" = None, need_mpi: bool = False) -> G
     """All the ranks of this run. MPI is loaded only if a launcher or the caller uses it."""
     if comm is not None:
         return Group(comm.Dup())
+    if _typed_at_sruns_shell():  # or MPI would wait for the shell's three siblings
+        for name in [name for name in os.environ if name.startswith(("PMI_", "PMIX_"))]:
+            del os.environ[name]
+        if need_mpi:  # Open MPI takes this for a sign that srun has started it
+            os.environ.pop("SLURM_STEP_ID", None)
     variable, ranks = launched() or (None, 1)
     unsized = variable is None and any(name in os.environ for name in _LAUNCHERS_WITHOUT_SIZE)
     in_use = "mpi4py.MPI" in sys.modules and sys.modules["mpi4py.MPI"].Is_initialized()

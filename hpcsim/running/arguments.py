@@ -1,6 +1,7 @@
 """The arguments of a run, however Python or the command line gives them."""
 
 import hashlib
+import math
 import os
 import re
 from collections.abc import Iterable, Mapping
@@ -14,6 +15,9 @@ from hpcsim.errors import InputError, shown
 from hpcsim.experiment import fields
 from hpcsim.experiment.source import ExperimentSource, plain_table
 from hpcsim.parallel.group import Group
+from hpcsim.units import parse_duration
+
+CHECKPOINT_SECONDS = 300
 
 Part = tuple[int, int]
 PathLike = str | os.PathLike[str]
@@ -31,6 +35,7 @@ class Request:
     resume: bool = False
     part: Part | None = None
     ranks_per_replica: int | None = None
+    extend: bool = False
 
 
 @dataclass(frozen=True)
@@ -41,6 +46,16 @@ class RunOptions:
     max_time: Duration | None = None
     writer: str = "auto"
     quiet: bool = False
+    keep_state: bool = False
+
+    @property
+    def checkpoint_seconds(self) -> float:
+        every = CHECKPOINT_SECONDS if self.checkpoint_every is None else self.checkpoint_every
+        return parse_duration(every, "--checkpoint-every")
+
+    @property
+    def most_seconds(self) -> float:
+        return parse_duration(math.inf if self.max_time is None else self.max_time, "--max-time")
 
 
 def read_request(
@@ -51,6 +66,7 @@ def read_request(
     resume: object = False,
     part: object = None,
     ranks_per_replica: object = None,
+    extend: object = False,
 ) -> Request:
     if not (overrides is None or isinstance(overrides, Mapping)):
         raise InputError(f'overrides must be a dict, such as {{"m": 0.3}}, not {shown(overrides)}')
@@ -62,6 +78,7 @@ def read_request(
         bool(resume),
         None if part is None else _read_part(part),
         None if ranks_per_replica is None else read_whole(ranks_per_replica, "--ranks-per-replica"),
+        bool(extend),
     )
 
 

@@ -13,7 +13,8 @@ import numba
 import numpy as np
 
 import hpcsim
-from hpcsim.errors import InputError
+from hpcsim.errors import InputError, RunError
+from hpcsim.kernels import cache
 from hpcsim.kernels.cache import cache_root
 from hpcsim.parallel.group import Group
 from hpcsim.parallel.launch import join_world, launched, library_name, load_mpi
@@ -21,7 +22,8 @@ from hpcsim.running.trial import trial_run
 from hpcsim.storage import reading
 from hpcsim.storage.create import reserve
 from hpcsim.storage.format import Dataset
-from hpcsim.storage.writers import choose_writer, explain_failure, open_writer
+from hpcsim.storage.sharing import check_locks
+from hpcsim.storage.writers import agree_on_writer, choose_writer, explain_failure, open_writer
 
 _TRIAL_SECONDS = 120
 _TRIAL = "from hpcsim.running.doctor import trial_under_launcher as trial; trial()"
@@ -46,7 +48,8 @@ def doctor() -> Diagnosis:
     """
     world = join_world()
     try:
-        return diagnose(world)
+        with world.failing_together():
+            return diagnose(world)
     finally:
         world.free()
 
@@ -75,6 +78,15 @@ def diagnose(world: Group) -> Diagnosis:
             _try_launcher(report)
     except InputError as error:
         report.problems.append(str(error))
+    except RunError as error:
+        if world.size > 1:  # the others know nothing of it
+            raise
+        report.problems.append(str(error))
+    lasting = [one for one in cache.troubles if "every run compiles" in one]
+    if trouble := world.first(next(iter(lasting or cache.troubles), None)):
+        report.findings["Kernel cache"] = trouble
+    if trouble := world.first(next(iter(lasting), None)):
+        report.problems.append(f"the kernel cache: {trouble}")
     return report
 
 
@@ -130,8 +142,9 @@ def trial_under_launcher() -> None:
         world = join_world(need_mpi=True)
         if world.size == 1:
             raise InputError("each process ran alone, so the launcher belongs to another MPI")
-        trial_write(world)
-        trial_run(world)
+        with world.failing_together():
+            trial_write(world)
+            trial_run(world)
     except InputError as error:
         sys.exit(str(error))
 
@@ -166,7 +179,10 @@ def trial_write(world: Group) -> str:
                     "ranks overwrote each other's data. Run it on another file system."
                 )
 
-    path, name = world.from_leader(create), choose_writer("auto", world.size)
+    name = agree_on_writer("auto", world)
+    if name != "h5py":
+        world.everywhere(lambda: check_locks(Path.cwd()))
+    path = world.from_leader(create)
     try:
         writer = open_writer(name, path, world.everywhere(find), world)
         writer.write("counts", (world.rank, 0), np.full(1000, world.rank + 1))

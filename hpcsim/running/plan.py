@@ -11,11 +11,19 @@ from hpcsim.experiment.notes import notes_on
 from hpcsim.experiment.source import ExperimentSource, read_source
 from hpcsim.lattice.tiling import Scheme
 from hpcsim.parallel.layout import choose_decompositions
-from hpcsim.parallel.schedule import Phase, schedule
-from hpcsim.running.arguments import Part, PathLike, output_path, read_request, read_whole
+from hpcsim.parallel.schedule import Phase, duration, phases_of
+from hpcsim.running.arguments import (
+    Part,
+    PathLike,
+    RunOptions,
+    output_path,
+    read_request,
+    read_whole,
+)
+from hpcsim.running.disk import DiskNeed
 from hpcsim.running.preparation import batches_of
 from hpcsim.running.rehearsal import rehearse
-from hpcsim.running.resources import disk_shortage, node_memory
+from hpcsim.running.resources import node_memory
 from hpcsim.storage.schema import Schema
 from hpcsim.units import format_bytes, format_duration, parse_bytes
 
@@ -33,6 +41,7 @@ class Plan:
     file_size: int
     seconds: float
     text: str
+    checkpoint_size: int = 0  # beside the file, with any kept states
 
     def __str__(self) -> str:
         return self.text
@@ -47,6 +56,7 @@ def plan(
     ranks_per_replica: int | None = None,
     memory: str | float | None = None,
     output: PathLike | None = None,
+    keep_state: bool = False,
 ) -> Plan:
     """Validate an experiment as `run` would, and estimate what it needs on `ranks` ranks.
 
@@ -68,15 +78,16 @@ def plan(
         points, tasks, ranks, memory or node_memory(), ranks_per_replica
     )
     rehearse(points)
-    phases, seconds = schedule(
-        batches_of(loaded, [[range(count)] for count in tasks], {}), decompositions, ranks
-    )
-    size, needed = Schema(loaded).disk_bytes(), max(split.memory for split in decompositions)
-    shortage = disk_shortage(
-        next(filter(Path.exists, output_path(request, "results").parents)), size
-    )
-    if shortage and output and all(not point.stops for point in points):
-        raise InputError(shortage)
+    work = batches_of(loaded, [[range(count)] for count in tasks], {})
+    phases, seconds = phases_of(work, decompositions), duration(work, decompositions, ranks)
+    disk = DiskNeed.of(Schema(loaded), decompositions, ranks, RunOptions(keep_state=keep_state))
+    size, needed = disk.results, max(split.memory for split in decompositions)
+    try:
+        shortage = disk.check(next(filter(Path.exists, output_path(request, "results").parents)))
+    except InputError as error:
+        if output:
+            raise
+        shortage = str(error)  # the run may be meant for another disk
 
     largest = max(range(len(points)), key=lambda i: points[i].domain.sites)
     point, grid = points[largest], decompositions[largest].grid
@@ -84,13 +95,13 @@ def plan(
     if point.scheme is Scheme.TILED:
         substeps = max(point.substeps(stage) for stage in point.stages)
         scheme += ", {} x {} tiles".format(*point.tiling.counts) + f", window 1/{substeps}"
-    layout = describe_layout(phases, ranks)
+    layout, beside = describe_layout(phases, ranks), disk.checkpoints + disk.kept_states
     lines = {
         "Experiment": describe_work(loaded),
         "Update": scheme,
         "Layout": layout + (", on a {} x {} grid".format(*grid) if math.prod(grid) > 1 else ""),
         "Memory": f"about {format_bytes(needed)} a rank",
-        "File size": f"up to {format_bytes(size)}",
+        "File size": f"up to {format_bytes(size)}, and {format_bytes(beside)} of checkpoints",
         "Time": f"about {format_duration(seconds)}, a rough estimate for cores of 3 GHz",
     }
     notes = [note for note in [*list(notes_on(loaded))[loaded.seed_drawn :], shortage] if note]
@@ -98,7 +109,7 @@ def plan(
         f"{name + ':':12}{line}" for name, line in [*lines.items(), *(("Note", n) for n in notes)]
     ]
     most = max(split.ranks for split in decompositions)
-    return Plan(len(points), sum(tasks), most, int(needed), size, seconds, "\n".join(text))
+    return Plan(len(points), sum(tasks), most, int(needed), size, seconds, "\n".join(text), beside)
 
 
 def describe_work(experiment: Experiment) -> str:
@@ -115,6 +126,6 @@ def describe_layout(phases: list[Phase], ranks: int) -> str:
     if ranks == 1:
         return "1 rank"
     sizes = ", then ".join(str(phase.ranks) for phase in phases)
-    busy = max(phase.ranks * sum(map(bool, phase.shares)) for phase in phases)
+    busy = max(phase.ranks * min(phase.replicas, ranks // phase.ranks) for phase in phases)
     idle = f", {ranks - busy} idle" if busy < ranks else ""
     return f"{ranks} ranks, {sizes} a replica{idle}"

@@ -1,26 +1,34 @@
-"""What rank 0 does before the work starts: check, plan, lock, and lay out or reopen the file."""
+"""What rank 0 does before the work starts: check, lock, and lay out, extend or reopen the file."""
 
+import bisect
+import contextlib
+import json
 import os
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 import h5py
 
-from hpcsim.errors import InputError
+from hpcsim.errors import InputError, RunError
 from hpcsim.experiment.load import Experiment, load_experiment
 from hpcsim.experiment.notes import notes_on
-from hpcsim.experiment.source import read_source
+from hpcsim.experiment.source import Source, read_source
 from hpcsim.parallel.layout import Decomposition, choose_decompositions
-from hpcsim.parallel.schedule import Batch, Phase, schedule
-from hpcsim.running.arguments import Request, output_path
+from hpcsim.parallel.schedule import Batch, Phase, Queue, phases_of, queues_of
+from hpcsim.running.arguments import Request, RunOptions, output_path
+from hpcsim.running.disk import DiskNeed
 from hpcsim.running.rehearsal import rehearse
-from hpcsim.running.resources import disk_shortage
 from hpcsim.running.worker import restart_notice
 from hpcsim.storage import reading
-from hpcsim.storage.checkpoints import Checkpoints, DamagedCheckpoint, Position, Task
+from hpcsim.storage.checkpoints import Checkpoints, Task
 from hpcsim.storage.create import create_results
-from hpcsim.storage.format import RUN_SLOTS, RUNS, VERSION, Dataset
+from hpcsim.storage.durable import PASSING, exists, remove
+from hpcsim.storage.extending import extend_results
+from hpcsim.storage.format import RUN_SLOTS, RUNS, Dataset, beside
 from hpcsim.storage.lock import Lock
+from hpcsim.storage.manifests import Position
+from hpcsim.storage.matching import match_points
 from hpcsim.storage.schema import Schema
 from hpcsim.storage.writers import Extent, explain_failure
 
@@ -35,149 +43,205 @@ class Job:
     decompositions: list[Decomposition]
     phases: list[Phase]
     checkpoints: Checkpoints
-    saved: dict[Task, Position]
     run_slot: int
     work_left: float
     work_in_all: float
-    notes: list[str]
 
 
-def prepare(request: Request, ranks: int, memory: float, locks: list[Lock]) -> Job:
-    """Nothing on disk changes until every check has passed. The lock goes into `locks`."""
-    if request.overwrite and request.resume:
-        raise InputError("--overwrite and --resume contradict each other: give one")
-    source = read_source(request.experiment)
-    path = output_path(request, source.name)
-    seed, version = None, VERSION
-    if request.resume and path.exists():
+class Preparation:
+    """Nothing on disk changes until every check has passed."""
+
+    def __init__(self, request: Request, options: RunOptions, ranks: int, memory: float) -> None:
+        self._request, self._options, self._ranks, self._memory = request, options, ranks, memory
+        self._lock: Lock | None = None
+        self.notes: list[str] = []
+        self.queues: list[Queue] = []
+
+    def check_and_lock(self) -> tuple[Path, str]:
+        """Returns the results file, and the token in its lock."""
+        request = self._request
+        if request.overwrite and (request.resume or request.extend):
+            other = "--extend" if request.extend else "--resume"
+            raise InputError(f"--overwrite and {other} contradict each other: give one")
+        source = read_source(request.experiment)
+        self._path = output_path(request, source.name)
+        with self._explaining():
+            self._schema = Schema(self._load(source))
+            points = self._schema.experiment.points
+            self._splits = self._decompose([point.replicas for point in points])
+            if self._continues():  # a refusal need not wait for the compiler
+                self._growth()
+            rehearse(points)
+            self.notes += notes_on(self._schema.experiment)
+            self._path.parent.mkdir(parents=True, exist_ok=True)
+            self._lock = Lock(self._path)
+        return self._path, self._lock.token
+
+    def open(self) -> Job:
+        with self._explaining():
+            remove(beside(self._path, "draft"))
+            if not self._continues():
+                self._create()
+            elif places := self._growth():
+                self._check_writable()
+                self._check_disk()
+                if repeated := extend_results(self._path, self._schema, places):
+                    self.notes.append(
+                        f"{repeated:,} of the finished replicas must start again from step 0. "
+                        "With --keep-state, more steps go on from the last lattice"
+                    )
+            return self._job()
+
+    def release(self) -> None:
+        if self._lock:
+            self._lock.release()
+            self._lock = None
+
+    def _continues(self) -> bool:
+        return (self._request.resume or self._request.extend) and exists(self._path)
+
+    @contextlib.contextmanager
+    def _explaining(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            kind = RunError if error.errno in PASSING else InputError
+            raise kind(explain_failure(self._path, error)) from None
+
+    def _load(self, source: Source) -> Experiment:
+        """A file that is continued supplies a missing seed, and keeps its format and method."""
+        overrides, part = dict(self._request.overrides or {}), self._request.part
+        if not self._continues():
+            return load_experiment(source, overrides, part)
+        with reading.open_results(self._path) as file:
+            seed, version = reading.stored_seed(file), int(file.attrs["format_version"])
+            methods = reading.stored_methods(file)
+        experiment = load_experiment(source, overrides, part, seed, version)
+        if (
+            len(methods) == 1
+            and {p.update.method for p in experiment.points} == {"auto"} != methods
+        ):
+            overrides["update.method"] = methods.pop()
+            experiment = load_experiment(source, overrides, part, seed, version)
+        if version == 1 and experiment.points[0].control:
+            raise InputError(f"{self._path} has format 1, which cannot hold controls")
+        return experiment
+
+    def _decompose(self, tasks: list[int]) -> list[Decomposition]:
+        points, wanted = self._schema.experiment.points, self._request.ranks_per_replica
+        return choose_decompositions(points, tasks, self._ranks, self._memory, wanted)
+
+    def _create(self) -> None:
+        path, experiment, freed = self._path, self._schema.experiment, 0
+        if exists(path):
+            inputs = [p.start.lattice.path for p in experiment.points if p.start.lattice]
+            inputs += [experiment.source.path]
+            inputs += experiment.model_file.paths if experiment.model_file else []
+            if any(one and one.exists() and path.samefile(one) for one in inputs):
+                raise InputError(f"{path} is an input of this run; choose another output")
+            if not self._request.overwrite:
+                raise InputError(
+                    f"{path} exists. Use --resume to continue it, --extend to add to it, "
+                    "--overwrite to replace it, or -o for another name."
+                )
+            freed = path.stat().st_blocks * 512
+        self._check_disk(freed)
+        create_results(path, self._schema)
+
+    def _check_disk(self, freed: int = 0) -> None:
+        need = DiskNeed.of(self._schema, self._splits, self._ranks, self._options)
+        self.notes += filter(None, [need.check(self._path.parent, freed)])
+
+    def _check_writable(self) -> None:
+        if not os.access(self._path, os.W_OK):
+            raise InputError(f"cannot write {self._path}: Permission denied")
+        if reading.is_open_here(self._path):
+            raise InputError(
+                f"{self._path} is open in this program, through h5py or xarray: close it first"
+            )
+
+    def _growth(self) -> list[int]:
+        """Where each stored point goes, or nothing if the experiment is the stored one."""
+        with reading.open_results(self._path) as file:
+            stored = reading.stored_experiment(file)
+        wanted: reading.StoredExperiment = json.loads(self._schema.experiment.to_json())
+        if not (changes := reading.differences(stored, wanted)):
+            return []
+        refusal = (
+            f"cannot resume {self._path} with a different experiment: {'; '.join(changes[:5])}"
+        )
+        try:
+            places = match_points(stored, wanted)
+        except InputError as error:
+            if self._request.extend:
+                refusal = f"cannot extend {self._path} to this experiment: {error}"
+            raise InputError(refusal) from None
+        if not self._request.extend:
+            raise InputError(f"{refusal}. That only adds to it, so --extend will do")
+        return places
+
+    def _job(self) -> Job:
+        path, schema, points = self._path, self._schema, self._schema.experiment.points
         with reading.open_results(path) as file:
-            seed = reading.stored_seed(file)
-            version = int(file.attrs["format_version"])
-    schema = Schema(load_experiment(source, request.overrides, request.part, seed, version))
-    points = schema.experiment.points
-    choose_decompositions(
-        points, [point.replicas for point in points], ranks, memory, request.ranks_per_replica
-    )
-    if request.resume and path.exists():  # before the wait for a compiler
-        with reading.open_results(path) as file:
-            _check_same(file, path, schema.experiment)
-    rehearse(points)
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        locks.append(Lock(path))
-        notes = list(notes_on(schema.experiment))
-        if not (request.resume and path.exists()):
-            notes += _create(path, schema, request.overwrite)
-        return _open(path, schema, request, ranks, memory, notes)
-    except OSError as error:
-        raise InputError(explain_failure(path, error)) from None
+            left = reading.unfinished(file)
+            if any(left):
+                self._check_writable()
+            extents = reading.extents(file, [*schema.variables, RUNS])
+            runs_before = len(reading.logged_runs(file))
+            checkpoints = Checkpoints(path, file.attrs["experiment"])
+            saved = self._usable(checkpoints, left, file["last_step"], runs_before)
+        work = batches_of(schema.experiment, left, saved)
+        decompositions = self._decompose([sum(map(len, runs)) for runs in left])
+        self.queues = queues_of(work, decompositions, self._ranks)
+        return Job(
+            path=path,
+            schema=schema,
+            extents=extents,
+            decompositions=decompositions,
+            phases=phases_of(work, decompositions),
+            checkpoints=checkpoints,
+            run_slot=min(runs_before, RUN_SLOTS - 1),
+            work_left=sum(one.seconds * len(one.replicas) for one in work),
+            work_in_all=sum(point.seconds() * point.replicas for point in points),
+        )
+
+    def _usable(
+        self, checkpoints: Checkpoints, left: list[list[range]], last_step: h5py.Dataset, runs: int
+    ) -> dict[Task, Position]:
+        """Before a file's first run, all checkpoints are of a file that it replaced."""
+        points = self._schema.experiment.points
+
+        def is_left(task: Task) -> bool:
+            own = left[task[0]] if task[0] < len(left) else []
+            place = bisect.bisect_right(own, task[1], key=lambda run: run.start)
+            return bool(runs and place and task[1] in own[place - 1])
+
+        def wanted(task: Task, position: Position) -> bool:
+            if not is_left(task):
+                return bool(runs) and position.kept
+            if position.step > last_step[task] and not position.kept:
+                self.notes.append(restart_notice(task, "it is newer than the results file"))
+            return bool(position.step <= last_step[task]) and position.step < points[task[0]].steps
+
+        saved, faults = checkpoints.sweep(wanted)
+        self.notes += [restart_notice(task, faults[task]) for task in faults if is_left(task)]
+        return {task: position for task, position in saved.items() if is_left(task)}
 
 
 def batches_of(
     experiment: Experiment, left: list[list[range]], saved: dict[Task, Position]
 ) -> list[Batch]:
     """Replicas with a checkpoint stand alone, since they have less to do."""
-    work = []
+    work, begun = [], sorted(saved)
     for index, (point, runs) in enumerate(zip(experiment.points, left, strict=True)):
         seconds = point.seconds()
-        for replica in (replica for where, replica in saved if where == index):
-            share = 1 - saved[index, replica].step / point.steps
-            work.append(Batch(index, [range(replica, replica + 1)], seconds * share, begun=True))
-            runs = [
-                part
-                for run in runs
-                for part in (
-                    [range(run.start, replica), range(replica + 1, run.stop)]
-                    if replica in run
-                    else [run]
-                )
-                if part
-            ]
-        if runs:
-            work.append(Batch(index, runs, seconds))
-    return work
-
-
-def _check_same(file: h5py.File, path: Path, experiment: Experiment) -> None:
-    if changes := reading.differences(file, experiment.to_json()):
-        raise InputError(
-            f"cannot resume {path} with a different experiment: {'; '.join(changes[:5])}"
-        )
-
-
-def _create(path: Path, schema: Schema, overwrite: bool) -> list[str]:
-    experiment = schema.experiment
-    if path.exists():
-        inputs = [point.start.lattice.path for point in experiment.points if point.start.lattice]
-        inputs += experiment.model_file.paths if experiment.model_file else []
-        if any(
-            one and one.exists() and path.samefile(one) for one in [experiment.source.path, *inputs]
-        ):
-            raise InputError(f"{path} is an input of this run; choose another output")
-        if not overwrite:
-            raise InputError(
-                f"{path} exists. Use --resume to continue it, --overwrite to replace it, "
-                "or -o for another name."
-            )
-    freed = path.stat().st_blocks * 512 if path.exists() else 0
-    shortage = disk_shortage(path.parent, schema.disk_bytes() - freed)
-    # Replicas that stop early may need only a small part of it.
-    if shortage and not any(point.stops for point in experiment.points):
-        raise InputError(shortage)
-    create_results(path, schema)
-    return [shortage] if shortage else []
-
-
-def _open(
-    path: Path, schema: Schema, request: Request, ranks: int, memory: float, notes: list[str]
-) -> Job:
-    experiment = schema.experiment
-    with reading.open_results(path) as file:
-        _check_same(file, path, experiment)
-        left = reading.unfinished(file)
-        extents = reading.extents(file, [*schema.variables, RUNS])
-        runs_before = len(reading.logged_runs(file))
-        checkpoints = Checkpoints(path, file.attrs["experiment"])
-        if not runs_before:  # they are from a file that this one replaced
-            checkpoints.drop_all()
-        saved = _usable(checkpoints, left, file["last_step"], notes)
-    if any(left) and not os.access(path, os.W_OK):
-        raise InputError(f"cannot write {path}: Permission denied")
-    if any(left) and reading.is_open_here(path):
-        raise InputError(f"{path} is open in this program, through h5py or xarray: close it first")
-    work = batches_of(experiment, left, saved)
-    tasks = [sum(map(len, runs)) for runs in left]
-    decompositions = choose_decompositions(
-        experiment.points, tasks, ranks, memory, request.ranks_per_replica
-    )
-    return Job(
-        path=path,
-        schema=schema,
-        extents=extents,
-        decompositions=decompositions,
-        phases=schedule(work, decompositions, ranks)[0],
-        checkpoints=checkpoints,
-        saved=saved,
-        run_slot=min(runs_before, RUN_SLOTS - 1),
-        work_left=sum(one.seconds * one.count_left for one in work),
-        work_in_all=sum(point.seconds() * point.replicas for point in experiment.points),
-        notes=notes,
-    )
-
-
-def _usable(
-    checkpoints: Checkpoints, left: list[list[range]], last_step: h5py.Dataset, notes: list[str]
-) -> dict[Task, Position]:
-    saved = {}
-    for task in checkpoints.tasks():
-        if task[0] < len(left) and any(task[1] in run for run in left[task[0]]):
-            try:
-                position = checkpoints.position(task)
-                if position.step > last_step[task]:
-                    raise DamagedCheckpoint("it is newer than the results file")
-                saved[task] = position
-                continue
-            except DamagedCheckpoint as error:
-                notes.append(restart_notice(task, str(error)))
-        checkpoints.drop(task)
-    return saved
+        for run in runs:
+            first, end = (bisect.bisect_left(begun, (index, k)) for k in (run.start, run.stop))
+            start = run.start
+            for _, replica in begun[first:end]:
+                share = 1 - saved[index, replica].step / point.steps
+                work.append(Batch(index, range(start, replica), seconds))
+                work.append(Batch(index, range(replica, replica + 1), seconds * share, begun=True))
+                start = replica + 1
+            work.append(Batch(index, range(start, run.stop), seconds))
+    return [batch for batch in work if batch.replicas]

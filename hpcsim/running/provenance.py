@@ -1,12 +1,15 @@
 """The log of the runs that wrote a results file: when, where, with what, and how long."""
 
 import json
+import operator
 import os
 import platform
 import resource
 import socket
 import sys
+from collections import Counter
 from datetime import UTC, datetime
+from typing import get_args
 
 import h5py
 import numba
@@ -30,7 +33,7 @@ class RunLog:
         self._entry: RunEntry = {
             "started": _now(),
             "host": socket.gethostname()[:64],
-            "nodes": len(set(world.gather_all(socket.gethostname()))),
+            "nodes": world.combine(int(world.place_on_host()[0] == 0), operator.add),
             "ranks": world.size,
             "ranks_per_replica": group_sizes,
             "writer": writer_name,
@@ -47,26 +50,31 @@ class RunLog:
         self._write()
 
     def close(self, totals: dict[Activity | Traffic, float], seconds: float) -> None:
-        """`totals` are this rank's. The entry has their means, and the largest memory."""
+        """`totals` are this rank's. The entry has their means, and the largest counts."""
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-        everyone = self._world.gather_all((dict(totals), peak))
-        names = sorted({name for one, _ in everyone for name in one})
-        means = {
-            name: sum(one.get(name, 0) for one, _ in everyone) / len(everyone) for name in names
-        }
+        counts = {name: totals.get(name, 0) for name in get_args(Traffic)}
+        sums = self._world.combine(Counter(totals), operator.add)
+        most = self._world.combine(Counter(counts), operator.or_)
         self._entry |= {
             "ended": _now(),
             "seconds": round(seconds, 4),
-            "mean_of_ranks": {name: round(mean, 4) for name, mean in means.items()},
-            "peak_memory": max(peak for _, peak in everyone)
+            "mean_of_ranks": {
+                name: float(f"{sums[name] / self._world.size:.5g}")
+                for name in (*get_args(Activity), *counts)
+            },
+            "most_of_a_rank": {name: round(most[name]) for name in counts},
+            "peak_memory": self._world.combine(peak, max)
             * (1 if sys.platform == "darwin" else 1024),
         }
         self._write()
 
     def _write(self) -> None:
         if self._world.leads:
-            entry = np.array([json.dumps(self._entry).encode()], f"S{RUN_BYTES}")
+            entry = np.array(
+                [json.dumps(self._entry, separators=(",", ":")).encode()], f"S{RUN_BYTES}"
+            )
             self._writer.write(RUNS, (self._slot,), entry)
+            self._writer.flush()
 
 
 def _now() -> str:

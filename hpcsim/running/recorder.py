@@ -1,6 +1,9 @@
 """Putting replicas' data in their place in the results file, and marking them done afterwards."""
 
+import bisect
 import itertools
+import math
+import random
 import time
 from typing import NamedTuple
 
@@ -9,7 +12,7 @@ from numpy.typing import NDArray
 
 from hpcsim.engines.interface import record_layout
 from hpcsim.kernels.aliases import Array
-from hpcsim.lattice.patch import Patch
+from hpcsim.parallel.rows import RowExchange
 from hpcsim.storage.checkpoints import Task
 from hpcsim.storage.format import Dataset
 from hpcsim.storage.schema import Schema
@@ -18,7 +21,10 @@ from hpcsim.storage.writers import Writer
 # A sync may take up this share of the time, and is never put off for longer than the maximum.
 _SYNC_SHARE = 0.005
 _SHORTEST_GAP_SECONDS, _LONGEST_GAP_SECONDS = 0.5, 60.0
+_SYNCS_A_SECOND = 20  # by all ranks together
 _MOST_WAITING = 20_000
+# Zeros that may be written to join two writes: so many, and so many times the data.
+_MOST_PADDING, _MOST_DILUTION = 2**13, 8
 
 
 class Finished(NamedTuple):
@@ -31,43 +37,47 @@ class Finished(NamedTuple):
 
 
 class Recorder:
-    def __init__(self, writer: Writer, schema: Schema) -> None:
-        self.writer, self._schema = writer, schema
-        self._waiting: list[Finished] = []
-        self._due = 0.0
+    """What is never written reads as 0, so small gaps are written as 0: that joins the writes."""
 
-    def write_records(self, task: Task, first: int, records: NDArray[np.int64]) -> None:
-        """A replica's records from its `first` on."""
+    def __init__(self, writer: Writer, schema: Schema, ranks: int) -> None:
+        self.writer, self._schema = writer, schema
+        self._shapes = {name: schema.shape(name) for name in schema.variables}
+        self._waiting: list[Finished] = []
+        self._shortest_gap = max(_SHORTEST_GAP_SECONDS, ranks / _SYNCS_A_SECOND)
+        # Ranks start together, and should not all sync together.
+        self._due = time.monotonic() + random.SystemRandom().random() * self._shortest_gap * (
+            ranks > 1
+        )
+
+    def write_records(self, task: Task, first: int, records: NDArray[np.int64], last: bool) -> None:
+        """A replica's records from its `first` on. They may be its `last`."""
         point, times = self._schema.experiment.points[task[0]], self._schema.times
-        species = len(point.model.species)
+        species, every = len(point.model.species), point.record.every
         layout = record_layout(species, point.bins)
         parts: dict[Dataset, slice] = {"counts": layout.counts, "pairs": layout.pairs}
         if point.bins:
             parts |= {"trait_sums": layout.trait_sums, "trait_histograms": layout.trait_histograms}
-        if point.record.every > 1 and "count_sums" in self._schema.variables:
+        if every > 1 and "count_sums" in self._shapes:
             parts["count_sums"] = slice(layout.width, None)
-        start, end = times.searchsorted(
-            (first * point.record.every, (first + len(records) - 1) * point.record.every)
-        )
-        if end - start >= len(records):  # other points record in between
-            for k in range(len(records)):
-                self.write_records(task, first + k, records[k : k + 1])
-            return
+        rows = times.searchsorted(np.arange(first, first + len(records)) * every)
         for name, part in parts.items():
             block = records[:, part]
             if name == "trait_histograms":
                 block = block.reshape(len(records), species, -1)
-            self.writer.write(name, (*task, int(start)) + (0,) * (block.ndim - 1), block)
+            self._write_rows(name, task, rows, block, last)
 
-    def write_extra_counts(self, task: Task, first: int, counts: NDArray[np.int64]) -> None:
-        self.writer.write("extra_counts", (*task, first, 0), counts)
+    def write_extra_counts(
+        self, task: Task, first: int, counts: NDArray[np.int64], last: bool
+    ) -> None:
+        self._write_rows("extra_counts", task, np.arange(first, first + len(counts)), counts, last)
 
-    def write_snapshot(self, task: Task, step: int, patch: Patch, picture: Array) -> None:
-        frame = int(np.searchsorted(self._schema.snapshot_times, step))
-        self._write_sites("snapshots", (*task, frame) + (0,) * (picture.ndim - 2), patch, picture)
+    def write_snapshot(self, task: Task, step: int, exchange: RowExchange, picture: Array) -> None:
+        frame = bisect.bisect_left(self._schema.snapshot_times, step)
+        for plane in np.ndindex(picture.shape[:-2]):
+            self._write_sites("snapshots", (*task, frame, *plane), exchange, picture[plane])
 
-    def write_landscape(self, task: Task, patch: Patch, landscape: Array) -> None:
-        self._write_sites("landscape", task, patch, landscape)
+    def write_landscape(self, task: Task, exchange: RowExchange, landscape: Array) -> None:
+        self._write_sites("landscape", task, exchange, landscape)
 
     def write_progress(self, task: Task, step: int) -> None:
         self.writer.write("last_step", task, np.array([step]))
@@ -98,18 +108,43 @@ class Recorder:
                 "seen": np.array([one.seen for one in run]),
             }
             for name, block in columns.items():
-                if name in self._schema.variables:  # format 1 lacks some
+                if name in self._shapes:  # format 1 lacks some
+                    if block.ndim > 1:
+                        block = np.pad(block, ((0, 0), (0, self._shapes[name][2] - block.shape[1])))
                     self.writer.write(name, run[0].task + (0,) * (block.ndim - 1), block)
         began = time.monotonic()
         self.writer.sync()
         for run in runs:
             self.writer.write("done", run[0].task, np.ones(len(run)))
+        self.writer.flush()
         gap = (time.monotonic() - began) / _SYNC_SHARE
-        self._due = began + min(max(gap, _SHORTEST_GAP_SECONDS), _LONGEST_GAP_SECONDS)
+        self._due = began + max(min(gap, _LONGEST_GAP_SECONDS), self._shortest_gap)
         self._waiting = []
 
-    def _write_sites(
-        self, name: Dataset, index: tuple[int, ...], patch: Patch, array: Array
+    def _write_rows(
+        self, name: Dataset, task: Task, rows: NDArray[np.int64], block: Array, last: bool
     ) -> None:
-        own = patch.owned.moved(*patch.origin)
-        self.writer.write(name, (*index, own.top, own.left), array[(..., *patch.owned.slices)])
+        """Other points may record in between, for longer, or with more species."""
+        length, *inner = self._shapes[name][2:]
+        first, end, width = int(rows[0]), int(rows[-1]) + 1, math.prod(inner)
+        if last and (length - end) * width <= _MOST_PADDING:
+            end = length
+        corner = (0,) * len(inner)
+        if block.shape == (end - first, *inner):
+            self.writer.write(name, (*task, first, *corner), block)
+        elif (end - first) * width <= _MOST_DILUTION * block.size + _MOST_PADDING:
+            padded = np.zeros((end - first, *inner), block.dtype)
+            padded[tuple(slice(n) for n in (None, *block.shape[1:]))][rows - first] = block
+            self.writer.write(name, (*task, first, *corner), padded)
+        else:
+            for row, values in zip(rows.tolist(), block, strict=True):
+                self.writer.write(name, (*task, row, *corner), values)
+
+    def _write_sites(
+        self, name: Dataset, index: tuple[int, ...], exchange: RowExchange, plane: Array
+    ) -> None:
+        width = self._shapes[name][-1]
+        for top, rows in exchange.whole_rows(plane):
+            if rows.shape[1] < width <= _MOST_DILUTION * rows.shape[1]:
+                rows = np.pad(rows, ((0, 0), (0, width - rows.shape[1])))
+            self.writer.write(name, (*index, top, 0), rows)

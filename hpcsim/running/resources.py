@@ -3,14 +3,10 @@
 import math
 import os
 import resource
-import shutil
-import socket
 from pathlib import Path
 
-from hpcsim.errors import InputError
 from hpcsim.parallel.group import Group
 from hpcsim.parallel.layout import PROCESS_MEMORY
-from hpcsim.units import format_bytes
 
 
 def node_memory() -> float:
@@ -24,26 +20,12 @@ def node_memory() -> float:
 
 def memory_a_rank(world: Group) -> float:
     """Collective. The least that any rank can count on."""
-    hosts = world.gather_all(socket.gethostname())
-    mine = node_memory() / hosts.count(socket.gethostname())
+    mine = node_memory() / world.place_on_host()[1]
     address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
     if address_space != resource.RLIM_INFINITY:
         mine = min(mine, address_space)
     # These processes are running already, so only the lattice can be too large.
-    return max(min(world.gather_all(mine)), 1.1 * PROCESS_MEMORY)
-
-
-def disk_shortage(folder: Path, needed: float) -> str | None:
-    try:
-        free = shutil.disk_usage(folder).free
-    except OSError as error:
-        raise InputError(f"cannot use the folder {folder}: {error.strerror}") from None
-    if needed <= free:
-        return None
-    return (
-        f"the results need up to {format_bytes(needed)} of disk, and {folder} has "
-        f"{format_bytes(free)} free. Free some space, raise record.every, or take fewer snapshots."
-    )
+    return max(world.combine(mine, min), 1.1 * PROCESS_MEMORY)
 
 
 def _number(variable: str) -> int:

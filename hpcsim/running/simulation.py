@@ -20,8 +20,8 @@ from hpcsim.lattice.patch import Patch
 from hpcsim.lattice.tiling import Scheme
 from hpcsim.parallel.group import Group
 from hpcsim.parallel.halo import Halo
-from hpcsim.storage.checkpoints import Position
 from hpcsim.storage.format import HIT_LIMIT, STOPPED_EXTINCT
+from hpcsim.storage.manifests import Position
 
 # The independent parts of a replica's randomness.
 _LANDSCAPE, _START, _DYNAMICS, _PULSES = range(4)
@@ -109,14 +109,18 @@ class Simulation:
         self._call(until=0)
 
     def resume(self, position: Position) -> None:
-        """The region holds a checkpoint's sites, taken after that step's perturbations."""
+        """The region holds a checkpoint's sites."""
         self.halo.renew()
-        self._enter_stage(position.step)
+        # A kept state was a run's last, and an extension may have added perturbations there.
+        pending = position.kept and position.step in self.perturbation_steps
+        self._enter_stage(max(0, position.step - pending))
         self._clock.step, self._clock.substep = position.step, position.substep
         self._measured.extinction[:] = position.extinction
         self._measured.count_sums[:] = position.count_sums or 0
         self._extras_taken = bisect.bisect_right(self.point.extra_steps, position.step)
         self._clock.extra_records = self._extras_taken
+        if pending:
+            self.perturb()
 
     def can_resume(self, position: Position) -> bool:
         return (

@@ -1,26 +1,31 @@
 """A group's share of the replicas, each from its start or checkpoint to its end."""
 
 import bisect
-import sys
 from dataclasses import dataclass
 
+from hpcsim.errors import note
 from hpcsim.parallel.group import Group
+from hpcsim.parallel.rows import RowExchange
 from hpcsim.parallel.schedule import Batch
 from hpcsim.running.monitor import Monitor
 from hpcsim.running.recorder import Finished, Recorder
 from hpcsim.running.simulation import Simulation
-from hpcsim.storage.checkpoints import Checkpoints, DamagedCheckpoint, Position, Task
+from hpcsim.storage.checkpoints import Checkpoints, DiskFull, Task
 from hpcsim.storage.format import RAN_ALL_STEPS
+from hpcsim.storage.manifests import Position
+from hpcsim.storage.pieces import DamagedCheckpoint
 
 
 @dataclass
 class Worker:
+    """For one point."""
+
     group: Group
     simulation: Simulation
     recorder: Recorder
     checkpoints: Checkpoints
-    saved: dict[Task, Position]
     monitor: Monitor
+    keep_state: bool
 
     def __post_init__(self) -> None:
         point = self.simulation.point
@@ -29,29 +34,33 @@ class Worker:
         self._plain_marks = sorted({*self._perturbed, point.steps})
         self._snapshots = set(point.record.snapshots)
         self._snapshot_marks = sorted({*self._plain_marks, *point.record.snapshots})
+        self._rows = RowExchange(self.group, self.simulation.patch)
+        self._told_of_full_disk = False
 
     def run(self, batch: Batch) -> bool:
         """False if it was told to stop."""
-        for replicas in batch.replicas:
-            for replica in replicas:
-                if not self._run_replica((batch.point, replica), batch.seconds / self.group.size):
-                    return False
-        return True
+        return all(self._run_replica((batch.point, replica), batch) for replica in batch.replicas)
 
-    def _run_replica(self, task: Task, seconds: float) -> bool:
+    def retire(self) -> None:
+        totals, halo = self.monitor.totals, self.simulation.halo
+        totals["halo"] += self.simulation.halo_seconds
+        totals["messages"] += halo.messages + self._rows.messages
+        totals["message_bytes"] += halo.bytes + self._rows.bytes
+
+    def _run_replica(self, task: Task, batch: Batch) -> bool:
         simulation, monitor, point = self.simulation, self.monitor, self.simulation.point
         pictured = task[1] < point.snapshot_replicas
         marks = self._snapshot_marks if pictured else self._plain_marks
         with monitor.timing("start"):
             simulation.prepare(task[1])
-            resumed = task in self.saved and self._restore(task)
+            resumed = batch.begun and self._restore(task)
             if not resumed:
                 simulation.start()
         if not resumed:
             self._arrive(task, pictured)
-        monitor.saved()
+        monitor.saved(first=True)
 
-        first, work_before = simulation.step, monitor.work_done
+        first, counted = simulation.step, 0.0
         while simulation.ending is None and simulation.step < point.steps:
             mark = marks[bisect.bisect_right(marks, simulation.step)]
             with monitor.timing("simulation"):
@@ -62,29 +71,27 @@ class Worker:
                 break
             if simulation.records_full:
                 self._write_records(task)
-            monitor.work_done = work_before + seconds * (simulation.step - first) / (
-                point.steps - first
-            )
-            stop, due = self._poll()
+            share = (simulation.step - first) / (point.steps - first)
+            monitor.worked(batch.seconds * (share - counted))
+            counted, (stop, due) = share, self._poll()
             if stop or due:
-                self._checkpoint(task)
+                self._checkpoint(task, needed=stop)
             if stop:
                 return False
-
-        self._finish(task)
-        monitor.work_done = work_before + seconds
+        self._finish(task, batch.begun)
+        monitor.worked(batch.seconds * (1 - counted))
         return not self._poll()[0]
 
     def _arrive(self, task: Task, pictured: bool) -> None:
         """What is due at a step, after its record: the snapshot, and then the perturbations."""
         simulation, step = self.simulation, self.simulation.step
-        patch, region = simulation.patch, simulation.region
+        rows, region = self._rows, simulation.region
         if pictured:
             with self.monitor.timing("output"):
                 if step == 0 and simulation.point.model.has_landscape:
-                    self.recorder.write_landscape(task, patch, region.landscape)
+                    self.recorder.write_landscape(task, rows, region.landscape)
                 if step in self._snapshots:
-                    self.recorder.write_snapshot(task, step, patch, region.snapshot())
+                    self.recorder.write_snapshot(task, step, rows, region.snapshot())
         if step in self._perturbed:
             simulation.perturb()
 
@@ -94,62 +101,78 @@ class Worker:
                 self.recorder.commit()
         return self.monitor.poll(self.group)
 
-    def _write_records(self, task: Task) -> None:
+    def _write_records(self, task: Task, last: bool = False) -> None:
         first, records = self.simulation.take_records()
         first_extra, extra_counts = self.simulation.take_extra_counts()
         with self.monitor.timing("output"):
             if self.group.leads and len(records):
-                self.recorder.write_records(task, first, records)
+                self.recorder.write_records(task, first, records, last)
             if self.group.leads and len(extra_counts):
-                self.recorder.write_extra_counts(task, first_extra, extra_counts)
+                self.recorder.write_extra_counts(task, first_extra, extra_counts, last)
 
-    def _finish(self, task: Task) -> None:
-        simulation, recorder = self.simulation, self.recorder
-        self._write_records(task)
-        if self.group.size > 1 and task[1] < simulation.point.snapshot_replicas:
+    def _finish(self, task: Task, begun: bool) -> None:
+        simulation, recorder, group = self.simulation, self.recorder, self.group
+        self._write_records(task, last=True)
+        if group.size > 1 and task[1] < simulation.point.snapshot_replicas:
             with self.monitor.timing("output"):
                 recorder.writer.sync()
-                self.group.barrier()
-        if self.group.leads:
+                group.barrier()
+        if group.leads:
             ending = simulation.ending or RAN_ALL_STEPS
             fates = simulation.extinction_times, simulation.counts, simulation.seen
             recorder.finish(Finished(task, simulation.step, ending, *fates))
-            if task in self.saved:
-                with self.monitor.timing("checkpoint"):
-                    recorder.commit()
-                    recorder.writer.sync()
-                    self.checkpoints.drop(task)
-        self.saved.pop(task, None)
+        saved, keep = begun or self.checkpoints.holds(task), self.keep_state
+        if not (saved or keep):
+            return
+        with self.monitor.timing("checkpoint"):
+            if saved:  # its checkpoint may go only once the replica is done for good
+                recorder.commit()
+                recorder.writer.sync()
+            if keep and simulation.ending is None:
+                # It is not synced: if it is lost, more steps only take longer.
+                self._save(task, simulation.position._replace(kept=True), durable=False)
+            elif saved:
+                self.checkpoints.drop(task, group)
 
-    def _checkpoint(self, task: Task) -> None:
-        simulation, position = self.simulation, self.simulation.position
+    def _checkpoint(self, task: Task, needed: bool) -> None:
+        position = self.simulation.position
         self._write_records(task)
         with self.monitor.timing("checkpoint"):
             if self.group.leads:
                 self.recorder.commit()
                 self.recorder.write_progress(task, position.step)
             self.recorder.writer.sync()
-            self.checkpoints.save(task, position, self.group, simulation.patch, simulation.region)
-        self.saved[task] = position
+            try:
+                self._save(task, position)
+            except DiskFull as error:
+                if needed:
+                    raise
+                if self.group.leads and not self._told_of_full_disk:
+                    note(f"{error}. The run goes on without a new checkpoint")
+                self._told_of_full_disk = True
         self.monitor.totals["checkpoints"] += 1
         self.monitor.saved()
 
+    def _save(self, task: Task, position: Position, durable: bool = True) -> None:
+        patch, region = self.simulation.patch, self.simulation.region
+        self.checkpoints.save(task, position, self.group, patch, region, durable)
+
     def _restore(self, task: Task) -> bool:
         """A replica whose checkpoint is unusable starts again, which gives the same data."""
-        simulation, position, fault = self.simulation, self.saved[task], None
+        simulation, fault = self.simulation, None
         try:
+            simulation.region.clear()
+            position = self.checkpoints.load(task, simulation.patch, simulation.region)
             if not simulation.can_resume(position):
                 raise DamagedCheckpoint("it lies within a step that this version divides otherwise")
-            simulation.region.clear()
-            self.checkpoints.load(task, simulation.patch, simulation.region)
         except DamagedCheckpoint as error:
             fault = str(error)
-        fault = next(filter(None, self.group.gather_all(fault)), None)
-        if fault is None:
-            simulation.resume(position)
-        elif self.group.leads:
-            print(f"hpcsim: {restart_notice(task, fault)}", file=sys.stderr, flush=True)
-        return fault is None
+        if fault := self.group.first(fault):
+            if self.group.leads:
+                note(restart_notice(task, fault))
+            return False
+        simulation.resume(position)
+        return True
 
 
 def restart_notice(task: Task, fault: str) -> str:

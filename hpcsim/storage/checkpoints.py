@@ -1,68 +1,41 @@
-"""The state of unfinished replicas, in a folder beside the results file.
+"""The state of unfinished replicas, and kept last lattices, in a folder beside the results file.
 
 Each rank writes its own sites into a piece. A manifest then names the pieces, and replacing it is
-the one step that makes a checkpoint count. Pieces are bands of the lattice, so any layout can
-read them.
+the one step that makes a checkpoint count. Only rank 0 ever lists the folder, before and after the
+work, and that is when it removes whatever a failure left behind.
 """
 
 import contextlib
-import json
+import errno
 import os
+import re
 import secrets
-import shutil
 import zlib
+from collections import Counter
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import NamedTuple, NotRequired, TypedDict, cast
-
-import numpy as np
+from typing import Literal
 
 from hpcsim.engines.interface import Region
-from hpcsim.errors import InputError, RunError
+from hpcsim.errors import RunError
 from hpcsim.lattice.patch import Patch, Rect
 from hpcsim.parallel.group import Group
-from hpcsim.storage.durable import replace_durably
-from hpcsim.storage.format import CHECKPOINT_VERSION, beside
+from hpcsim.storage.durable import exists, patiently, remove, replace_durably, sync
+from hpcsim.storage.format import beside
+from hpcsim.storage.manifests import Manifest, Pieces, Position, read_manifest, write_manifest
+from hpcsim.storage.pieces import DamagedCheckpoint, read_band, write_piece
 from hpcsim.storage.writers import explain_failure
 
 Task = tuple[int, int]  # point and replica
 
-
-class Position(NamedTuple):
-    """How far a replica has come: whole steps, and then `substep` of the next step's `substeps`."""
-
-    step: int
-    substep: int
-    substeps: int
-    extinction: list[int]
-    count_sums: list[int] | None = None  # since the last record; format 1 has none
+_WRITING_AT_ONCE = 64  # ranks of one lattice
+# A manifest that waits for its results file to be extended ends in .next.
+_MANIFEST = re.compile(r"([0-9]+)-([0-9]+)\.(json|next)")
+_OURS = re.compile(r"[0-9]+-[0-9]+\.(json|next|draft|[0-9a-f.]+\.piece)")
 
 
-class _Band(TypedDict):
-    """A rectangle of the lattice, and where its packed contents are."""
-
-    rect: list[int]
-    file: str
-    offset: int
-    bytes: int
-    crc32: int
-
-
-class _StoredPosition(TypedDict):
-    step: int
-    window: int
-    windows: int
-    extinction: list[int]
-    count_sums: NotRequired[list[int] | None]
-
-
-class _Manifest(TypedDict):
-    experiment: int  # a checksum of it
-    position: _StoredPosition
-    bands: list[_Band]
-
-
-class DamagedCheckpoint(Exception):
-    pass
+class DiskFull(RunError):
+    """A checkpoint could not be written. The one before it is still whole."""
 
 
 class Checkpoints:
@@ -70,109 +43,130 @@ class Checkpoints:
         """`experiment` is the resolved experiment as the results file holds it."""
         self.folder = beside(results, "checkpoints")
         self._fingerprint = zlib.crc32(experiment.encode())
+        self._held: dict[Task, Manifest] = {}  # of the replica that this rank is working on
+        self.traffic = Counter[Literal["writes", "written_bytes", "fsyncs"]]()
 
-    def tasks(self) -> list[Task]:
-        names = (path.stem.split("-") for path in self.folder.glob("*-*.json"))
-        numbers = (name for name in names if len(name) == 2 and all(map(str.isdigit, name)))
-        return sorted((int(point), int(replica)) for point, replica in numbers)
-
-    def position(self, task: Task) -> Position:
-        stored = self._manifest(task)["position"]
-        time = stored["step"], stored["window"], stored["windows"]
-        return Position(*time, stored["extinction"], stored.get("count_sums"))
+    def holds(self, task: Task) -> bool:
+        return task in self._held
 
     def save(
-        self, task: Task, position: Position, group: Group, patch: Patch, region: Region
+        self,
+        task: Task,
+        position: Position,
+        group: Group,
+        patch: Patch,
+        region: Region,
+        durable: bool = True,
     ) -> None:
         """Collective. The results must be on disk up to this position already."""
-        try:
-            self.folder.mkdir(exist_ok=True)
-            mine = self._write_piece(task, patch, region)
-            bands = [band for some in group.gather_all(mine) for band in some]
-            if group.leads:
-                body: _Manifest = {
-                    "experiment": self._fingerprint,
-                    "position": {
-                        "step": position.step,
-                        "window": position.substep,
-                        "windows": position.substeps,
-                        "extinction": position.extinction,
-                        "count_sums": position.count_sums,
-                    },
-                    "bands": bands,
-                }
-                manifest = {"format_version": CHECKPOINT_VERSION, "crc32": _checksum(body), **body}
-                draft = self._manifest_path(task).with_suffix(".draft")
-                draft.write_text(json.dumps(manifest))
-                replace_durably(draft, self._manifest_path(task))
-                self._drop_pieces(task, keep={band["file"] for band in bands})
-        except OSError as error:
-            raise RunError(explain_failure(self.folder, error)) from None
-        group.barrier()
+        name = group.first(f"{task[0]}-{task[1]}.{secrets.token_hex(6)}") or ""
+        pieces = Pieces(name, patch.block_edges(0), patch.block_edges(1))
+        manifest, piece = Manifest(self._fingerprint, position, pieces), pieces.file(group.rank)
+        path, failure = self._path(task), None
+        with group.in_turn(_WRITING_AT_ONCE):
+            try:
+                self.folder.mkdir(exist_ok=True)
+                writes, size = write_piece(self.folder / piece, patch, region, durable)
+                self.traffic.update(writes=writes, written_bytes=size, fsyncs=durable)
+                if group.leads:
+                    write_manifest(path.with_suffix(".draft"), manifest, durable)
+                    self.traffic.update(writes=1, fsyncs=2 * durable)
+            except OSError as error:
+                failure = error
+        if cause := group.first(failure):
+            remove(self.folder / piece)
+            remove(path.with_suffix(".draft"))
+            group.barrier()
+            full = cause.errno in (errno.ENOSPC, errno.EDQUOT)
+            raise (DiskFull if full else RunError)(explain_failure(self.folder, cause))
+        if group.leads:
+            try:
+                (replace_durably if durable else os.replace)(path.with_suffix(".draft"), path)
+            except OSError as error:
+                raise RunError(explain_failure(self.folder, error)) from None
+        self._remove_pieces(task, group)
+        if not position.kept:
+            self._held[task] = manifest
 
-    def load(self, task: Task, patch: Patch, region: Region) -> None:
+    def load(self, task: Task, patch: Patch, region: Region) -> Position:
         """Fill this rank's own sites."""
         top, left = patch.origin
-        for band in self._manifest(task)["bands"]:
-            rect = Rect(*band["rect"]).moved(-top, -left)
-            if not rect.overlap(patch.owned):
-                continue
-            try:
-                with (self.folder / band["file"]).open("rb") as file:
-                    file.seek(band["offset"])
-                    data = np.fromfile(file, np.uint8, band["bytes"])
-            except OSError as error:
-                raise DamagedCheckpoint(f"{band['file']}: {error.strerror}") from None
-            if len(data) != band["bytes"] or zlib.crc32(data.data) != band["crc32"]:
-                raise DamagedCheckpoint(f"{band['file']} is truncated or damaged")
-            region.unpack(rect, data)
+        try:
+            manifest = self._held[task] = self._read(self._path(task))
+            for band in manifest.bands(self.folder, patch.owned.moved(top, left)):
+                region.unpack(Rect(*band["rect"]).moved(-top, -left), read_band(self.folder, band))
+        except OSError as error:
+            raise self._unreadable(error) from None
+        return manifest.position
 
-    def drop(self, task: Task) -> None:
-        self._manifest_path(task).unlink(missing_ok=True)
-        self._drop_pieces(task, keep=set())
+    def drop(self, task: Task, group: Group) -> None:
+        """Collective."""
+        if group.leads:
+            remove(self._path(task))
+        self._remove_pieces(task, group)
 
-    def drop_all(self) -> None:
-        with contextlib.suppress(FileNotFoundError):
-            shutil.rmtree(self.folder)
+    def sweep(
+        self, wanted: Callable[[Task, Position], bool]
+    ) -> tuple[dict[Task, Position], dict[Task, str]]:
+        """Keep the wanted checkpoints, and remove all else of ours. Nothing may be writing.
 
-    def _write_piece(self, task: Task, patch: Patch, region: Region) -> list[_Band]:
-        name, bands = f"{task[0]}-{task[1]}.{secrets.token_hex(6)}.piece", []
-        with (self.folder / name).open("wb") as file:
-            for rect in patch.bands(2**20):
-                data = region.pack(rect)
-                where, crc = list(rect.moved(*patch.origin)), zlib.crc32(data.data)
-                bands.append(
-                    _Band(rect=where, file=name, offset=file.tell(), bytes=len(data), crc32=crc)
-                )
-                file.write(data.data)
-            file.flush()
-            os.fsync(file.fileno())
-        return bands
+        Returns the position of each that is kept, and the fault of each that was damaged.
+        """
+        found, faults = dict[Task, tuple[str, Manifest]](), dict[Task, str]()
+        try:
+            names = patiently(lambda: os.listdir(self.folder)) if exists(self.folder) else []
+            for match in filter(None, map(_MANIFEST.fullmatch, sorted(names))):
+                task = int(match[1]), int(match[2])
+                try:
+                    found[task] = match[0], self._read(self.folder / match[0])
+                except DamagedCheckpoint as error:
+                    faults |= {task: str(error)} if match[3] == "json" else {}
+        except OSError as error:
+            raise self._unreadable(error) from None
+        if any(name.endswith(".next") for name, _ in found.values()):
+            faults = {}  # those were of the file before it was extended
+        kept = {task: one for task, one in found.items() if wanted(task, one[1].position)}
+        needed = {file for name, manifest in kept.values() for file in (name, *manifest.files())}
+        for name in filter(_OURS.fullmatch, set(names) - needed):
+            remove(self.folder / name)
+        for task, (name, _) in kept.items():
+            if name.endswith(".next"):
+                os.replace(self.folder / name, self._path(task))
+        with contextlib.suppress(OSError):
+            self.folder.rmdir()
+        return {task: manifest.position for task, (_, manifest) in kept.items()}, faults
 
-    def _manifest_path(self, task: Task) -> Path:
+    def hand_over(self, experiment: str, moves: Mapping[Task, Task]) -> None:
+        """Prepare these for a results file that is about to replace this one.
+
+        Each gets a second manifest. Whichever file is there after a kill, `sweep` finds its own.
+        """
+        fingerprint = zlib.crc32(experiment.encode())
+        for old, new in moves.items():
+            manifest = self._read(self._path(old))._replace(experiment=fingerprint)
+            path = self._path(new).with_suffix(".next")
+            write_manifest(path, manifest, durable=not manifest.position.kept)
+        if moves:
+            with contextlib.suppress(OSError):
+                sync(self.folder)
+
+    def _path(self, task: Task) -> Path:
         return self.folder / f"{task[0]}-{task[1]}.json"
 
-    def _manifest(self, task: Task) -> _Manifest:
-        path = self._manifest_path(task)
-        try:
-            stored = dict(json.loads(path.read_bytes()))
-            version, checksum = int(stored.pop("format_version")), stored.pop("crc32")
-        except (OSError, ValueError, KeyError, TypeError):
-            raise DamagedCheckpoint(f"{path.name} is truncated or damaged") from None
-        body = cast(_Manifest, stored)
-        if version > CHECKPOINT_VERSION:
-            raise InputError(f"{path} has format version {version}: it needs a newer hpcsim")
-        if checksum != _checksum(body):
-            raise DamagedCheckpoint(f"{path.name} is damaged")
-        if body["experiment"] != self._fingerprint:
+    def _read(self, path: Path) -> Manifest:
+        if (manifest := read_manifest(path)).experiment != self._fingerprint:
             raise DamagedCheckpoint(f"{path.name} belongs to another experiment")
-        return body
+        return manifest
 
-    def _drop_pieces(self, task: Task, keep: set[str]) -> None:
-        for path in self.folder.glob(f"{task[0]}-{task[1]}.*.piece"):
-            if path.name not in keep:
-                path.unlink(missing_ok=True)
+    def _remove_pieces(self, task: Task, group: Group) -> None:
+        """Of the manifest that the leader has just replaced or removed."""
+        group.barrier()
+        if old := self._held.pop(task, None):
+            for name in old.files(group.rank, group.size):
+                remove(self.folder / name)
 
-
-def _checksum(body: _Manifest) -> int:
-    return zlib.crc32(json.dumps(body, sort_keys=True).encode())
+    def _unreadable(self, error: OSError) -> RunError:
+        return RunError(
+            f"cannot read {error.filename or self.folder}: {error.strerror}. The checkpoints are "
+            "kept: resume once the file system works"
+        )

@@ -2,36 +2,45 @@
 
 import json
 import os
+from collections.abc import Callable
 from pathlib import Path
 
 import h5py
 import numpy as np
 
 from hpcsim.kernels.aliases import Array
-from hpcsim.storage.durable import replace_durably
-from hpcsim.storage.format import FORMAT, RUN_BYTES, RUN_SLOTS, RUNS, VERSION, Dimension, beside
+from hpcsim.storage.durable import remove, replace_durably
+from hpcsim.storage.format import FORMAT, RUN_BYTES, RUN_SLOTS, RUNS, Dimension, beside
 from hpcsim.storage.schema import Schema
 
 # How netCDF, and so xarray, marks a dimension that has no coordinate values.
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable."
 
 
-def create_results(path: Path, schema: Schema) -> None:
+def create_results(
+    path: Path, schema: Schema, fill: Callable[[h5py.File], None] = lambda _: None
+) -> None:
     """The file appears whole or not at all, and only then replaces an older one."""
     draft = beside(path, "draft")
     try:
         # Through a Python file, a full disk is a plain OSError and leaves HDF5 able to close.
-        with draft.open("w+b") as raw, h5py.File(raw, "w") as file:
-            _describe(file, schema)
-            _lay_out(file, schema)
+        with draft.open("w+b") as raw:
+            with h5py.File(raw, "w") as file:
+                _describe(file, schema)
+                _lay_out(file, schema)
+                fill(file)
+            raw.flush()
+            os.fsync(raw.fileno())
         replace_durably(draft, path)
     finally:
-        draft.unlink(missing_ok=True)
+        remove(draft)
 
 
 def _describe(file: h5py.File, schema: Schema) -> None:
     experiment = schema.experiment
-    file.attrs.update(format=FORMAT, format_version=VERSION, experiment=experiment.to_json())
+    file.attrs.update(
+        format=FORMAT, format_version=experiment.version, experiment=experiment.to_json()
+    )
     source = experiment.source
     provenance = file.create_group("provenance")
     provenance.attrs["source"] = _encodable(os.fspath(source.path or source.name))

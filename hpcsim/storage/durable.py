@@ -1,12 +1,74 @@
-"""Making writes outlast the loss of a node, not just of a process."""
+"""Files on a shared file system, where any call can fail once, and a node can be lost."""
 
 import contextlib
+import errno
+import io
 import os
+import time
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING, TypeVar
+
+if TYPE_CHECKING:
+    from _typeshed import WriteableBuffer
+
+T = TypeVar("T")
+
+# These say nothing about the file, only that the file system did not answer.
+PASSING = (errno.EIO, errno.ESTALE, errno.EAGAIN, errno.ETIMEDOUT)
+_PAUSES = 0.1, 0.4, 1.5
+
+
+def patiently(call: Callable[[], T]) -> T:
+    """For a call that can be repeated. An fsync cannot: the data that it missed may be gone."""
+    for pause in _PAUSES:
+        try:
+            return call()
+        except OSError as error:
+            if error.errno not in PASSING:
+                raise
+        time.sleep(pause)
+    return call()
+
+
+class PatientFile(io.FileIO):
+    """For reading."""
+
+    def __init__(self, path: Path) -> None:
+        patiently(partial(super().__init__, path))
+
+    def readinto(self, buffer: "WriteableBuffer") -> int:
+        return patiently(partial(super().readinto, buffer))
+
+
+def exists(path: Path) -> bool:
+    """Python's own takes some failures for a no, and a file would then be replaced."""
+    try:
+        return bool(patiently(path.stat))
+    except (FileNotFoundError, NotADirectoryError):
+        return False
+
+
+def read_part(path: Path, offset: int, length: int) -> bytes:
+    """A negative offset counts from the end. Fewer bytes come back if the file is short."""
+
+    def read() -> bytes:
+        with path.open("rb") as file:
+            file.seek(max(0, offset + (os.fstat(file.fileno()).st_size if offset < 0 else 0)))
+            return file.read(length)
+
+    return patiently(read)
+
+
+def remove(path: Path) -> None:
+    """For what is only in the way, and will be tried again by the next run."""
+    with contextlib.suppress(OSError):
+        patiently(path.unlink)
 
 
 def sync(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
+    descriptor = patiently(lambda: os.open(path, os.O_RDONLY))
     try:
         os.fsync(descriptor)
     finally:
@@ -14,7 +76,10 @@ def sync(path: Path) -> None:
 
 
 def replace_durably(draft: Path, path: Path) -> None:
-    sync(draft)
+    """The draft has been synced, through the descriptor that wrote it."""
     os.replace(draft, path)
-    with contextlib.suppress(OSError):  # not every file system can sync a folder
+    try:
         sync(path.parent)
+    except OSError as error:
+        if error.errno in PASSING:  # others mean that this file system cannot sync a folder
+            raise

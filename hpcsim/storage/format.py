@@ -28,7 +28,7 @@ Dimension = Literal[
 
 
 class RunEntry(TypedDict, total=False):
-    """One slot of the log. A run that was killed lacks the last four."""
+    """One slot of the log. A run that was killed lacks the last five."""
 
     started: str
     host: str
@@ -41,6 +41,7 @@ class RunEntry(TypedDict, total=False):
     ended: str
     seconds: float
     mean_of_ranks: dict[str, float]
+    most_of_a_rank: dict[str, float]
     peak_memory: int
 
 

@@ -5,15 +5,18 @@ or only within a node, so the holder also keeps rewriting the lock file. Where l
 trusted, a file that keeps changing is held, and one that stands still is stale.
 """
 
+import contextlib
 import errno
 import fcntl
 import os
+import secrets
 import socket
 import threading
 import time
 from pathlib import Path
 
 from hpcsim.errors import InputError
+from hpcsim.storage.durable import patiently
 from hpcsim.storage.format import beside
 
 BEAT_SECONDS = 1.0
@@ -23,8 +26,11 @@ _MISSED_BEATS = 5
 class Lock:
     def __init__(self, results: Path) -> None:
         self._path = beside(results, "lock")
+        self.token = secrets.token_hex(
+            8
+        )  # other ranks look for it, to know that they share the folder
         while True:
-            self._descriptor = os.open(self._path, os.O_RDWR | os.O_CREAT, 0o666)
+            self._descriptor = patiently(lambda: os.open(self._path, os.O_RDWR | os.O_CREAT, 0o666))
             if _is_held(self._path, self._descriptor, fcntl.LOCK_EX):
                 holder = " ".join(_read(self._path).split()[:2]) or "another process"
                 os.close(self._descriptor)
@@ -35,7 +41,7 @@ class Lock:
         self._released = threading.Event()
         try:
             os.ftruncate(self._descriptor, 0)
-            self._sign(0)
+            patiently(lambda: self._sign(0))
         except OSError:
             self._remove()
             raise
@@ -48,28 +54,30 @@ class Lock:
         self._remove()
 
     def _remove(self) -> None:
-        self._path.unlink(missing_ok=True)
-        os.close(self._descriptor)
+        with contextlib.suppress(OSError):  # a lock that is left behind is in nobody's way
+            if _read(self._path).split()[2:3] in ([], [self.token]):  # or another has taken over
+                self._path.unlink()
+        with contextlib.suppress(OSError):
+            os.close(self._descriptor)
 
     def _sign(self, beats: int) -> None:
-        os.pwrite(self._descriptor, f"{socket.gethostname()} {os.getpid()} {beats}\n".encode(), 0)
+        signature = f"{socket.gethostname()} {os.getpid()} {self.token} {beats}\n"
+        os.pwrite(self._descriptor, signature.encode(), 0)
+        os.fsync(self._descriptor)
 
     def _beat(self) -> None:
         beats = 0
         while not self._released.wait(BEAT_SECONDS):
             beats += 1
-            try:
+            with contextlib.suppress(OSError):  # if it lasts, the run itself will meet it
                 self._sign(beats)
-                os.fsync(self._descriptor)
-            except OSError:
-                return  # the run itself will meet this fault, and report it
 
 
 def is_locked(results: Path) -> bool:
     path = beside(results, "lock")
     try:
-        descriptor = os.open(path, os.O_RDONLY)
-    except OSError:
+        descriptor = patiently(lambda: os.open(path, os.O_RDONLY))
+    except (FileNotFoundError, NotADirectoryError, PermissionError):
         return False
     try:
         return _is_held(path, descriptor, fcntl.LOCK_SH)
@@ -103,13 +111,13 @@ def _is_held(path: Path, descriptor: int, mode: int) -> bool:
 
 def _read(path: Path) -> str:
     try:
-        return path.read_text(errors="replace")
-    except OSError:
+        return patiently(lambda: path.read_text(errors="replace"))
+    except FileNotFoundError:
         return ""
 
 
 def _is_at(descriptor: int, path: Path) -> bool:
     try:
-        return os.path.samestat(os.fstat(descriptor), path.stat())
+        return os.path.samestat(os.fstat(descriptor), patiently(path.stat))
     except FileNotFoundError:
         return False

@@ -11,15 +11,16 @@ from typing import NotRequired, TypedDict
 import h5py
 import numpy as np
 
-from hpcsim.errors import InputError, shown
+from hpcsim.errors import InputError, RunError, shown
 from hpcsim.experiment.fields import Document, whole
+from hpcsim.storage.durable import PASSING, PatientFile
 from hpcsim.storage.format import FORMAT, RUNS, VERSION, Dataset, RunEntry
 from hpcsim.storage.writers import Extent
 
 _CHUNK = 2**20
 
 
-class _StoredPoint(TypedDict):
+class StoredPoint(TypedDict):
     """As far as resuming needs it."""
 
     settings: Document
@@ -28,9 +29,9 @@ class _StoredPoint(TypedDict):
     empty: str | None
 
 
-class _StoredExperiment(TypedDict):
+class StoredExperiment(TypedDict):
     swept: dict[str, str]
-    points: list[_StoredPoint]
+    points: list[StoredPoint]
     model_source: NotRequired[dict[str, str]]
     model_constants: NotRequired[dict[str, str]]
 
@@ -40,11 +41,12 @@ def open_results(path: Path) -> Iterator[h5py.File]:
     """Through a Python file, so that no lock or open handle of HDF5's own can be in the way."""
     with contextlib.ExitStack() as opened:
         try:
-            file = opened.enter_context(h5py.File(opened.enter_context(path.open("rb")), "r"))
+            file = opened.enter_context(h5py.File(opened.enter_context(PatientFile(path)), "r"))
         except OSError as error:
             damaged = "it is truncated" if "truncated" in str(error) else "it is not an HDF5 file"
             cause = os.strerror(error.errno) if error.errno else damaged
-            raise InputError(f"cannot read {path} as a results file: {cause}") from None
+            kind = RunError if error.errno in PASSING else InputError
+            raise kind(f"cannot read {path} as a results file: {cause}") from None
         if file.attrs.get("format") != FORMAT:
             raise InputError(f"{path} is not an hpcsim results file")
         if (version := file.attrs["format_version"]) > VERSION:
@@ -62,12 +64,17 @@ def is_open_here(path: Path) -> bool:
 
 
 def stored_seed(file: h5py.File) -> int:
-    return whole(_stored_experiment(file)["points"][0]["settings"]["seed"], "seed")
+    return whole(stored_experiment(file)["points"][0]["settings"]["seed"], "seed")
 
 
-def _stored_experiment(file: h5py.File) -> _StoredExperiment:
+def stored_methods(file: h5py.File) -> set[object]:
+    updates = (point["settings"]["update"] for point in stored_experiment(file)["points"])
+    return {update["method"] for update in updates if isinstance(update, dict)}
+
+
+def stored_experiment(file: h5py.File) -> StoredExperiment:
     """With the keys that an older format lacks."""
-    experiment: _StoredExperiment = json.loads(file.attrs["experiment"])
+    experiment: StoredExperiment = json.loads(file.attrs["experiment"])
     for point in experiment["points"] if file.attrs["format_version"] == 1 else []:
         point["control"] = point["settings"]["control"] = False
         point["settings"]["background"] = point["empty"] or False
@@ -104,7 +111,7 @@ def unfinished(file: h5py.File) -> list[list[range]]:
     return left
 
 
-def _source_changes(stored: _StoredExperiment, wanted: _StoredExperiment) -> list[str]:
+def source_changes(stored: StoredExperiment, wanted: StoredExperiment) -> list[str]:
     advice = "Undo that (the report shows the stored source), or start again with --overwrite"
     for name, text in stored.get("model_source", {}).items():
         if (now := wanted.get("model_source", {}).get(name, text)) != text:
@@ -117,11 +124,9 @@ def _source_changes(stored: _StoredExperiment, wanted: _StoredExperiment) -> lis
     return []
 
 
-def differences(file: h5py.File, experiment: str) -> list[str]:
-    """In words, how a resolved experiment differs from the file's in what the user can set."""
-    stored = _stored_experiment(file)
-    wanted: _StoredExperiment = json.loads(experiment)
-    if changes := _source_changes(stored, wanted):
+def differences(stored: StoredExperiment, wanted: StoredExperiment) -> list[str]:
+    """In words, how two resolved experiments differ in what the user can set."""
+    if changes := source_changes(stored, wanted):
         return changes
     old, new = (
         [point["swept"] for point in one["points"] if not point["control"]]
@@ -134,7 +139,7 @@ def differences(file: h5py.File, experiment: str) -> list[str]:
                 return [f"the sweep over {key} was {was}, and is now {now}"]
         return ["the sweep has other points, or has them in another order"]
     for before, after in zip(stored["points"], wanted["points"], strict=False):
-        if found := list(_compare(before["settings"], after["settings"], "")):
+        if found := list(compare(before["settings"], after["settings"], "")):
             return found
     return []
 
@@ -144,13 +149,13 @@ def _swept_values(points: list[dict[str, object]], key: str) -> str:
     return shown(list(values.values())) if values else "absent"
 
 
-def _compare(old: object, new: object, path: str) -> Iterator[str]:
+def compare(old: object, new: object, path: str) -> Iterator[str]:
     lists = [one for one in (old, new) if isinstance(one, list) and one]
     if len(lists) == 2 and all(isinstance(one[0], dict) for one in lists):
         old, new = ({str(i): item for i, item in enumerate(one, 1)} for one in lists)
     if isinstance(old, dict) and isinstance(new, dict):
         for key in {**old, **new}:
-            yield from _compare(old.get(key), new.get(key), f"{path}.{key}" if path else key)
+            yield from compare(old.get(key), new.get(key), f"{path}.{key}" if path else key)
     elif old != new:
         was, now = ("not set" if one is None else shown(one) for one in (old, new))
         yield f"{path} was {was}, and is now {now}"

@@ -2,12 +2,14 @@
 
 import itertools
 import math
+import operator
 import os
 import re
 import shutil
 from abc import ABC, abstractmethod
+from collections import Counter
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import h5py
 import numpy as np
@@ -16,6 +18,7 @@ from hpcsim.errors import InputError, RunError, choose_name
 from hpcsim.kernels.aliases import Array
 from hpcsim.parallel.group import Group
 from hpcsim.parallel.launch import load_mpi
+from hpcsim.storage.durable import patiently
 from hpcsim.storage.format import Dataset
 
 if TYPE_CHECKING:
@@ -23,7 +26,7 @@ if TYPE_CHECKING:
 
 WRITERS = ("h5py", "mpi-io", "mpio")
 
-_LARGEST_WRITE = 2**24  # bounds the copy that a write may need
+_WRITE_BYTES = 2**22
 
 
 class Extent(NamedTuple):
@@ -44,40 +47,89 @@ def choose_writer(wanted: str, ranks: int) -> str:
     return name
 
 
+def agree_on_writer(wanted: str, world: Group) -> str:
+    """Collective. Hosts may have different builds of h5py, and `mpio` needs it on all."""
+    own = world.everywhere(lambda: choose_writer(wanted, world.size))
+    return world.combine(own, lambda one, other: one if one == other else "mpi-io")
+
+
 class Writer(ABC):
-    """Opening and closing are collective. Writing and syncing are not."""
+    """Opening and closing are collective. Writing and syncing are not.
+
+    A parallel file system takes about as long for a few bytes as for a megabyte. So data wait here
+    for as long as more follow them directly, and are then written in one piece.
+    """
 
     def __init__(self, path: Path, extents: dict[Dataset, Extent]) -> None:
         self.path, self._extents = path, extents
-        self._descriptor = os.open(path, os.O_RDWR)
+        self._descriptor = patiently(lambda: os.open(path, os.O_RDWR))
+        self._strides = {
+            name: [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
+            for name, (_, shape, _) in extents.items()
+        }
+        self._waiting: dict[Dataset, tuple[int, bytearray]] = {}  # from this element on
+        self._unsynced = False
+        self.traffic = Counter[Literal["writes", "written_bytes", "fsyncs"]]()
 
     def write(self, name: Dataset, corner: tuple[int, ...], block: Array) -> None:
         """Put a block into a dataset. It may lack leading axes of length one."""
+        (_, shape, dtype), strides = self._extents[name], self._strides[name]
         block = block.reshape((1,) * (len(corner) - block.ndim) + block.shape)
-        if block.nbytes > _LARGEST_WRITE:
-            axis = next(axis for axis, length in enumerate(block.shape) if length > 1)
-            first, second = np.array_split(block, 2, axis)
-            self.write(name, corner, first)
-            moved = (at + first.shape[axis] * (a == axis) for a, at in enumerate(corner))
-            self.write(name, tuple(moved), second)
-            return
-        try:
-            self._write(name, corner, np.ascontiguousarray(block, self._extents[name].dtype))
-        except (OSError, RuntimeError) as error:
-            raise RunError(explain_failure(self.path, error)) from None
+        # In contiguous runs: a strided write may rewrite the gaps, which are other ranks'.
+        outer = len(shape) - 1
+        while outer and block.shape[outer] == shape[outer]:
+            outer -= 1
+        first = sum(map(operator.mul, corner, strides))
+        for index in itertools.product(*map(range, block.shape[:outer])):
+            start, run = first + sum(map(operator.mul, index, strides)), block[index]
+            self._append(name, start, run, dtype)
+
+    def flush(self) -> None:
+        for name in list(self._waiting):
+            self._flush(name)
 
     def sync(self) -> None:
         """Both MPI's and HDF5's own syncs are collective, so the file system is asked directly."""
-        try:
-            os.fsync(self._descriptor)
-        except OSError as error:
-            raise RunError(explain_failure(self.path, error)) from None
+        self.flush()
+        if self._unsynced:
+            try:
+                os.fsync(self._descriptor)
+            except OSError as error:
+                raise RunError(explain_failure(self.path, error)) from None
+            self._unsynced = False
+            self.traffic["fsyncs"] += 1
 
     def close(self) -> None:
+        """What has not been flushed is dropped."""
         os.close(self._descriptor)
 
+    def _append(self, name: Dataset, start: int, run: Array, dtype: np.dtype[np.generic]) -> None:
+        if run.size * dtype.itemsize > _WRITE_BYTES:  # in parts, which bounds the copy
+            parts = np.array_split(run, 2) if len(run) > 1 else run
+            for part in parts:
+                self._append(name, start, part, dtype)
+                start += part.size
+            return
+        first, data = self._waiting.get(name, (start, b""))
+        if first + len(data) // dtype.itemsize != start:
+            self._flush(name)
+        waiting = self._waiting.setdefault(name, (start, bytearray()))[1]
+        waiting += run.astype(dtype, copy=False).tobytes()
+        if len(waiting) >= _WRITE_BYTES:
+            self._flush(name)
+
+    def _flush(self, name: Dataset) -> None:
+        start, data = self._waiting.pop(name)
+        self._unsynced = True
+        self.traffic["written_bytes"] += len(data)
+        try:
+            self._write(name, start, np.frombuffer(data, self._extents[name].dtype))
+        except (OSError, RuntimeError) as error:
+            raise RunError(explain_failure(self.path, error)) from None
+
     @abstractmethod
-    def _write(self, name: Dataset, corner: tuple[int, ...], block: Array) -> None: ...
+    def _write(self, name: Dataset, start: int, values: Array) -> None:
+        """From that element on, counted through the whole dataset."""
 
 
 class _Hdf5Writer(Writer):
@@ -93,10 +145,19 @@ class _Hdf5Writer(Writer):
         self._file = h5py.File(h5py.h5f.open(os.fsencode(path), h5py.h5f.ACC_RDWR, access))
         self._datasets = {name: self._file[name].id for name in extents}
 
-    def _write(self, name: Dataset, corner: tuple[int, ...], block: Array) -> None:
-        space = self._datasets[name].get_space()
-        space.select_hyperslab(corner, block.shape)
-        self._datasets[name].write(h5py.h5s.create_simple(block.shape), space, block)
+    def _write(self, name: Dataset, start: int, values: Array) -> None:
+        """HDF5 takes boxes, so this goes by the largest that fit."""
+        shape, strides = self._extents[name].shape, self._strides[name]
+        while len(values):
+            corner = [start // stride % side for side, stride in zip(shape, strides, strict=True)]
+            axis = next(a for a, n in enumerate(strides) if start % n == 0 and n <= len(values))
+            count = min(shape[axis] - corner[axis], len(values) // strides[axis])
+            box, size = (*[1] * axis, count, *shape[axis + 1 :]), count * strides[axis]
+            space = self._datasets[name].get_space()
+            space.select_hyperslab(tuple(corner), box)
+            self._datasets[name].write(h5py.h5s.create_simple(box), space, values[:size])
+            start, values = start + size, values[size:]
+            self.traffic["writes"] += 1
 
     def close(self) -> None:
         self._file.close()
@@ -112,19 +173,12 @@ class _MpiIoWriter(Writer):
         self._file = mpi.File.Open(mpi.COMM_SELF, name, mpi.MODE_WRONLY)
         self._status = mpi.Status()
 
-    def _write(self, name: Dataset, corner: tuple[int, ...], block: Array) -> None:
-        """In contiguous runs: a strided write may rewrite the gaps, which are other ranks'."""
-        offset, shape, dtype = self._extents[name]
-        partial = [axis for axis, length in enumerate(shape) if block.shape[axis] != length]
-        outer = block.shape[: max(partial, default=0)]
-        strides = [math.prod(shape[axis + 1 :]) * dtype.itemsize for axis in range(len(shape))]
-        offset += sum(at * stride for at, stride in zip(corner, strides, strict=True))
-        runs = block.reshape(math.prod(outer), -1).view(np.uint8)
-        for index, run in zip(itertools.product(*map(range, outer)), runs, strict=True):
-            at = offset + sum(i * stride for i, stride in zip(index, strides, strict=False))
-            self._file.Write_at(at, run, self._status)
-            if self._status.Get_count() != len(run):  # Open MPI reports no error
-                raise OSError("only part of the data was written")
+    def _write(self, name: Dataset, start: int, values: Array) -> None:
+        offset = self._extents[name].offset + start * values.itemsize
+        self._file.Write_at(offset, values.view(np.uint8), self._status)
+        self.traffic["writes"] += 1
+        if self._status.Get_count() != values.nbytes:  # Open MPI reports no error
+            raise OSError("only part of the data was written")
 
     def close(self) -> None:
         self._file.Close()
@@ -135,7 +189,9 @@ def open_writer(name: str, path: Path, extents: dict[Dataset, Extent], world: Gr
     try:
         if name == "mpi-io":
             return _MpiIoWriter(path, extents)
-        return _Hdf5Writer(path, extents, world.comm if name == "mpio" else None)
+        if name == "mpio":  # collective, so one rank cannot try again
+            return _Hdf5Writer(path, extents, world.comm)
+        return patiently(lambda: _Hdf5Writer(path, extents, None))
     except (OSError, RuntimeError) as error:
         raise RunError(explain_failure(path, error)) from None
 

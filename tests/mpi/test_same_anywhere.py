@@ -1,5 +1,9 @@
 """The data depend on the experiment alone. Run with `mpiexec -n 6 pytest --with-mpi`."""
 
+import json
+import os
+import time
+
 import h5py
 import numpy as np
 import pytest
@@ -7,8 +11,10 @@ import pytest
 import hpcsim
 from experiments import AWKWARD
 from helpers import assert_same_data, data
+from hpcsim.parallel import rows
 from hpcsim.parallel.group import Group
 from hpcsim.running import simulation
+from hpcsim.storage import checkpoints
 
 pytestmark = pytest.mark.mpi(min_size=6)
 
@@ -74,7 +80,7 @@ def test_sizes_of_a_sweep_get_layouts_of_their_own(run_on):
     path = run_on(4, experiment)
     assert_same_data(run_on(1, experiment), path)
     with h5py.File(path, locking=False) as file:
-        assert b'"ranks_per_replica": [4, 1]' in file["provenance/runs"][0]
+        assert b'"ranks_per_replica":[4,1]' in file["provenance/runs"][0]
 
 
 def test_movement_conserves_particles_across_borders_and_corners(run_on):
@@ -162,3 +168,58 @@ def test_impossible_layout_is_refused_on_every_rank(world, folder, keys, each, a
     with pytest.raises(hpcsim.InputError, match=advice):
         hpcsim.run(AWKWARD["prey-predator"] | keys, folder / "x.h5", ranks_per_replica=each)
     assert not list(folder.iterdir())
+
+
+def last_run(path):
+    with h5py.File(path, locking=False) as file:
+        return json.loads([slot for slot in file["provenance/runs"] if slot][-1])
+
+
+@pytest.mark.parametrize("writer", WRITERS)
+def test_a_shared_lattices_snapshots_are_written_in_whole_rows(run_on, writer, monkeypatch):
+    monkeypatch.setattr(rows, "_BYTES_A_ROUND", 1000)
+    experiment = AWKWARD["prey-predator"] | {"size": [48, 900], "replicas": 1}
+    path = run_on(6, experiment, ranks_per_replica=6, writer=writer)
+    assert_same_data(run_on(1, experiment), path)
+    assert last_run(path)["mean_of_ranks"]["writes"] < 8  # in blocks, over 48 for each of three
+
+
+def test_a_slow_rank_gets_less(run_on, world, monkeypatch):
+    start, mine = simulation.Simulation.start, []
+
+    def slowly(self):
+        time.sleep(0.1 if world.rank == 1 else 0.005)
+        mine.append(start(self))
+
+    experiment = {"model": "cyclic", "size": 200, "steps": 300, "replicas": 300, "seed": 1}
+    experiment |= {"initial": {"X1": 1}, "stop": "any-extinct"}
+    alone = run_on(1, experiment)
+    monkeypatch.setattr(simulation.Simulation, "start", slowly)
+    assert_same_data(alone, run_on(3, experiment))
+    shares = world.allgather(len(mine))
+    assert (sum(shares), 0 < shares[1] < 50, min(shares[0], shares[2]) > 50) == (300, True, True)
+
+
+def test_checkpoints_take_turns_and_no_rank_lists_the_folder(run_on, world, monkeypatch):
+    experiment, listings, listdir = AWKWARD["prey-predator"] | {"replicas": 1}, [], os.listdir
+    monkeypatch.setattr(checkpoints, "_WRITING_AT_ONCE", 2)
+    monkeypatch.setattr(simulation, "_SECONDS_A_CALL", 0)
+    for name in "listdir", "scandir":
+        real = getattr(os, name)
+        monkeypatch.setattr(os, name, lambda path, real=real: listings.append(path) or real(path))
+    spans, write = [], checkpoints.write_piece
+
+    def timed(*arguments):
+        began = time.time()
+        time.sleep(0.002)
+        spans.append((began, time.time()))
+        return write(*arguments)
+
+    monkeypatch.setattr(checkpoints, "write_piece", timed)
+    path = run_on(6, experiment, ranks_per_replica=6, checkpoint_every=0)
+    ours = [one for one in listings if "checkpoints" in str(one)]
+    assert len(ours) <= (world.rank == 0) < 20 < len(spans)
+    everyone = [span for own in world.allgather(spans) for span in own]
+    assert max(sum(a <= began < b for a, b in everyone) for began, _ in everyone) <= 2
+    assert_same_data(run_on(1, experiment), path)
+    assert not [name for name in listdir(path.parent) if "checkpoints" in name]

@@ -2,22 +2,12 @@
 
 import os
 import resource
-import shutil
 import sys
 
 import pytest
 
 import hpcsim
-from helpers import HPCSIM, ROOT, command, execute, launcher, settings
-
-
-def confined(script, *words, **options):
-    """Runs a shell script in a mount namespace of its own. `"$@"` is the given command."""
-    own = ["unshare", "--mount", *(["--map-root-user"] if os.geteuid() else [])]
-    if not shutil.which("unshare") or execute(*own, "true").code:
-        pytest.skip("mount namespaces are not available")
-    return execute(*own, "sh", "-ec", script, "sh", *words, **options)
-
+from helpers import HPCSIM, ROOT, command, confined, launcher, settings
 
 # The disk has room when the run starts, and is filled once the file is laid out.
 FILLING = """

@@ -1,0 +1,52 @@
+"""Turning the ranks' blocks of a lattice into whole rows, which lie together in a file."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from hpcsim.kernels.aliases import Array
+from hpcsim.lattice.patch import Patch
+from hpcsim.parallel.group import Group, wait_until
+
+_BYTES_A_ROUND = 2**23
+_ROWS = 6  # a tag that no other message within a group has
+
+
+class RowExchange:
+    def __init__(self, group: Group, patch: Patch) -> None:
+        self._group, self._patch = group, patch
+        self.messages = self.bytes = 0
+
+    def whole_rows(self, plane: Array) -> Iterator[tuple[int, Array]]:
+        """Collective. From a patch's plane, this rank's share of rows, and where they start.
+
+        The ranks that lie side by side divide their rows among them.
+        """
+        patch, across = self._patch, self._patch.grid[1]
+        own, top = plane[patch.owned.slices], patch.owned.top + patch.origin[0]
+        if across == 1:
+            yield top, own
+            return
+        edges, me, comm = patch.block_edges(1), patch.place[1], self._group.comm
+        rounds = -(-len(own) * edges[-1] * own.itemsize // (across * _BYTES_A_ROUND))
+
+        def rows(rank: int, turn: int) -> slice:
+            part, parts = rank * rounds + turn, across * rounds
+            return slice(part * len(own) // parts, (part + 1) * len(own) // parts)
+
+        for turn in range(rounds):
+            mine = rows(me, turn)
+            whole = np.empty((mine.stop - mine.start, edges[-1]), own.dtype)
+            whole[:, edges[me] : edges[me + 1]] = own[mine]
+            for shift in range(1, across):
+                target, source = (me + shift) % across, (me - shift) % across
+                sent = np.ascontiguousarray(own[rows(target, turn)])
+                got = np.empty((len(whole), edges[source + 1] - edges[source]), own.dtype)
+                first = self._group.rank - me
+                sending = comm.Isend(sent, first + target, _ROWS)
+                wait_until(comm.Irecv(got, first + source, _ROWS).Test)
+                wait_until(sending.Test)
+                whole[:, edges[source] : edges[source + 1]] = got
+                self.messages, self.bytes = self.messages + 1, self.bytes + sent.nbytes
+            if len(whole):
+                yield top + mine.start, whole

@@ -1,0 +1,134 @@
+"""A checkpoint's manifest: how far the replica had come, and which pieces hold its lattice."""
+
+import bisect
+import json
+import os
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple, NotRequired, TypedDict, cast
+
+from hpcsim.errors import InputError
+from hpcsim.lattice.patch import Rect
+from hpcsim.storage.durable import patiently
+from hpcsim.storage.format import CHECKPOINT_VERSION
+from hpcsim.storage.pieces import Band, DamagedCheckpoint, bands_of
+
+
+class Position(NamedTuple):
+    """How far a replica has come: whole steps, and then `substep` of the next step's `substeps`."""
+
+    step: int
+    substep: int
+    substeps: int
+    extinction: list[int]
+    count_sums: list[int] | None = None  # since the last record; format 1 has none
+    kept: bool = False  # it was the last step, so no perturbation has followed it
+
+
+class Pieces(NamedTuple):
+    """A file for each block of a grid, row by row."""
+
+    name: str
+    rows: list[int]  # the blocks' edges
+    columns: list[int]
+
+    def file(self, number: int) -> str:
+        return f"{self.name}.{number}.piece"
+
+    def overlapping(self, rect: Rect) -> Iterator[int]:
+        rows, columns = (
+            range(bisect.bisect_right(edges, first) - 1, bisect.bisect_left(edges, end))
+            for edges, first, end in ((self.rows, *rect[:2]), (self.columns, *rect[2:]))
+        )
+        return (row * (len(self.columns) - 1) + column for row in rows for column in columns)
+
+
+class Manifest(NamedTuple):
+    experiment: int  # a checksum of it
+    position: Position
+    contents: Pieces | list[Band]  # format 1 lists every band here
+
+    def files(self, first: int = 0, step: int = 1) -> list[str]:
+        """All of its pieces, or every so many."""
+        if isinstance(pieces := self.contents, Pieces):
+            count = (len(pieces.rows) - 1) * (len(pieces.columns) - 1)
+            return [pieces.file(number) for number in range(first, count, step)]
+        return sorted({band["file"] for band in pieces})[first::step]
+
+    def bands(self, folder: Path, rect: Rect) -> list[Band]:
+        """Those that hold a part of this rectangle of the lattice."""
+        if isinstance(pieces := self.contents, Pieces):
+            paths = (folder / pieces.file(number) for number in pieces.overlapping(rect))
+            pieces = [band for path in paths for band in bands_of(path)]
+        return [band for band in pieces if Rect(*band["rect"]).overlap(rect)]
+
+
+class _StoredPosition(TypedDict):
+    step: int
+    window: int
+    windows: int
+    extinction: list[int]
+    count_sums: NotRequired[list[int] | None]
+    kept: NotRequired[bool]
+
+
+class _StoredPieces(TypedDict):
+    name: str
+    rows: list[int]
+    columns: list[int]
+
+
+class _Stored(TypedDict):
+    experiment: int
+    position: _StoredPosition
+    pieces: NotRequired[_StoredPieces]
+    bands: NotRequired[list[Band]]
+
+
+def write_manifest(path: Path, manifest: Manifest, durable: bool = True) -> None:
+    position = manifest.position
+    body: _Stored = {
+        "experiment": manifest.experiment,
+        "position": {
+            "step": position.step,
+            "window": position.substep,
+            "windows": position.substeps,
+            "extinction": position.extinction,
+            "count_sums": position.count_sums,
+            "kept": position.kept,
+        },
+    }
+    if isinstance(pieces := manifest.contents, Pieces):
+        body["pieces"] = {"name": pieces.name, "rows": pieces.rows, "columns": pieces.columns}
+    else:
+        body["bands"] = pieces
+    with path.open("w") as file:
+        file.write(
+            json.dumps({"format_version": CHECKPOINT_VERSION, "crc32": _checksum(body), **body})
+        )
+        file.flush()
+        if durable:
+            os.fsync(file.fileno())
+
+
+def read_manifest(path: Path) -> Manifest:
+    try:
+        stored = dict(json.loads(patiently(path.read_bytes)))
+        version, checksum = int(stored.pop("format_version")), stored.pop("crc32")
+    except (FileNotFoundError, ValueError, KeyError, TypeError):
+        raise DamagedCheckpoint(f"{path.name} is missing, truncated or damaged") from None
+    body = cast(_Stored, stored)
+    if version > CHECKPOINT_VERSION:
+        raise InputError(f"{path} has format version {version}: it needs a newer hpcsim")
+    if checksum != _checksum(body):
+        raise DamagedCheckpoint(f"{path.name} is damaged")
+    at = body["position"]
+    time = at["step"], at["window"], at["windows"]
+    position = Position(*time, at["extinction"], at.get("count_sums"), at.get("kept", False))
+    contents = Pieces(**body["pieces"]) if "pieces" in body else body["bands"]
+    return Manifest(body["experiment"], position, contents)
+
+
+def _checksum(body: _Stored) -> int:
+    return zlib.crc32(json.dumps(body, sort_keys=True).encode())

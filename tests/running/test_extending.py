@@ -1,0 +1,199 @@
+"""A file that is extended has the data of a fresh run, and only what is new is computed."""
+
+import itertools
+import json
+import os
+import shutil
+
+import h5py
+import numpy as np
+import pytest
+
+import hpcsim
+from experiments import AWKWARD, FOREST_FIRE
+from helpers import ROOT, assert_same_data, command, data
+from hpcsim.running import simulation
+
+SMALL = AWKWARD["prey-predator"] | {"size": 20, "update": {}, "sweep": {"r": [1.0, 2.0]}}
+LARGER = SMALL | {"replicas": 4, "steps": 31, "sweep": {"r": [0.5, 1.0, 1.5, 2.0]}}
+
+
+@pytest.fixture
+def grow(tmp_path):
+    def grow(experiment, **options):
+        return hpcsim.run(experiment, tmp_path / "x.h5", extend=True, quiet=True, **options).path
+
+    return grow
+
+
+@pytest.fixture
+def started(monkeypatch):
+    """Counts the replicas that begin at step 0."""
+    start, count = simulation.Simulation.start, []
+    monkeypatch.setattr(simulation.Simulation, "start", lambda self: count.append(start(self)))
+    return count
+
+
+@pytest.mark.parametrize("model", AWKWARD)
+def test_kept_states_go_on_from_their_last_step(grow, run, started, model):
+    """The new pulse comes at the very step that was the last, between two records."""
+    first = AWKWARD[model] | {"steps": 25, "replicas": 2}
+    pulse = first["pulse"][0] | {"at": 25}
+    record = first["record"] | {"snapshots": [0, 9, 24, 30]}
+    later = first | {"steps": 33, "pulse": [*first["pulse"], pulse], "record": record}
+    grow(first, keep_state=True)
+    started.clear()
+    path = grow(later, keep_state=True)
+    assert not started
+    assert_same_data(path, run(later))
+    assert_same_data(grow(later | {"steps": 36}), run(later | {"steps": 36}))
+    assert not list(path.parent.glob("x.h5.*"))
+
+
+@pytest.mark.parametrize(
+    ("changes", "new"),
+    [
+        ({"replicas": 5}, 4),
+        ({"sweep": {"r": [2.0, 0.5, 1.0]}}, 3),
+        ({"control": True}, 6),
+        ({"sweep": {"r": [1.0, 2.0], "seed": [4, 5]}}, 6),
+        ({"sweep": {"r": [1.0, 2.0], "record.every": [3, 2]}}, 6),
+        ({"sweep": {"r": [1.0, 2.0], "steps": [30, 24]}}, 6),
+        ({"record": SMALL["record"] | {"snapshot_replicas": 3}}, 2),
+        ({"record": SMALL["record"] | {"snapshots": [0, 5, 9, 24]}}, 4),
+        ({"steps": 30}, 6),
+    ],
+)
+def test_only_what_is_new_is_started(grow, run, started, changes, new):
+    grow(SMALL)
+    started.clear()
+    path = grow(SMALL | changes)
+    assert len(started) == new
+    assert_same_data(path, run(SMALL | changes))
+
+
+def test_more_species_and_a_larger_lattice(grow, run):
+    first = AWKWARD["cyclic"] | {"update": {}, "sweep": {"n": [3], "size": [12]}}
+    later = first | {"sweep": {"n": [5, 3], "size": [12, 17]}}
+    grow(first)
+    assert_same_data(grow(later), run(later))
+
+
+@pytest.mark.parametrize("keep_state", [False, True])
+def test_replicas_that_stopped_or_froze(grow, run, started, keep_state):
+    for name, first in enumerate([SMALL | {"size": 6}, FOREST_FIRE | {"seed": 1, "size": 5}]):
+        first |= {"replicas": 30, "stop": ["any-extinct", "never"][name], "record": {"every": 5}}
+        path = grow(first, keep_state=keep_state)
+        stopped = data(path)["ending"] != 0
+        started.clear()
+        grow(first | {"steps": 203})
+        assert len(started) == (0 if keep_state else (~stopped).sum())
+        assert name or 0 < stopped.mean() < 1
+        assert_same_data(path, run(first | {"steps": 203}))
+        path.unlink()
+
+
+def test_an_unfinished_file_keeps_its_checkpoints(grow, run, started, monkeypatch):
+    monkeypatch.setattr(simulation, "_SECONDS_A_CALL", 0)
+    for _ in range(30):
+        path = grow(SMALL, max_time=0)
+    assert hpcsim.status(path).checkpointed == {(0, 1): 6}
+    started.clear()
+    grow(LARGER)
+    assert len(started) == 4 * 4 - 1
+    assert_same_data(path, run(LARGER))
+
+
+class Killed(BaseException):
+    pass
+
+
+def test_a_kill_at_any_step_of_an_extension_loses_nothing(
+    grow, run, started, monkeypatch, tmp_path
+):
+    """Each change to the folder in turn is the one that never happens, nor does any after it."""
+    fresh, before = run(LARGER), tmp_path / "before"
+    shutil.copytree(grow(SMALL, keep_state=True).parent, before)
+    for survived in itertools.count():
+        for old in tmp_path.glob("x.h5.*"):
+            shutil.rmtree(old) if old.is_dir() else old.unlink()
+        shutil.copytree(before, tmp_path, dirs_exist_ok=True)
+        calls = itertools.count()
+
+        def mortal(call, calls=calls, survived=survived):
+            def change(*arguments, **more):
+                if "lock" not in str(arguments[0]) and next(calls) >= survived:
+                    raise Killed
+                return call(*arguments, **more)
+
+            return change
+
+        with monkeypatch.context() as patch:
+            for name in "replace", "unlink":
+                patch.setattr(os, name, mortal(getattr(os, name)))
+            try:
+                grow(LARGER, max_time=0, keep_state=True)
+                break
+            except Killed:
+                pass
+        started.clear()
+        assert_same_data(grow(LARGER), fresh)
+        assert len(started) <= 4 * 4 - 6
+    assert survived > 8
+
+
+@pytest.mark.parametrize("name", ["sites", "herds", "crowds"])
+def test_a_file_of_format_1(tmp_path, run, name):
+    folder = shutil.copytree(ROOT / "tests/formats/v1", tmp_path / "v1")
+    first = json.loads((folder / f"{name}.json").read_text())["experiment"]
+    later = first | {"steps": 12, "replicas": 3}
+    later |= {"sweep": {"m": [0.2, 0.3, 0.5]}} if "sweep" in first else {}
+    ours = data(hpcsim.run(later, folder / f"{name}.h5", extend=True, quiet=True).path)
+    fresh = data(run(later, update=later.get("update", {}) | {"method": "attempts"}))
+    for dataset in "counts", "pairs", "snapshots", "done":
+        np.testing.assert_array_equal(ours[dataset], fresh[dataset])
+
+
+def test_the_files_own_method_is_kept(grow):
+    grow(SMALL | {"update": {"method": "attempts"}})
+    with h5py.File(grow(LARGER)) as file:
+        points = json.loads(file.attrs["experiment"])["points"]
+    assert {point["settings"]["update"]["method"] for point in points} == {"attempts"}
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"replicas": 2}, "replicas was 3, and is now only 2"),
+        ({"sweep": {"r": [1.0, 3.0]}}, "no longer has the point {'r': 2.0}"),
+        ({"sweep": {"r": [1.0, 2.0], "m": [0.5]}}, "parameters.m was not swept"),
+        ({"seed": 6}, "seed was 5, and is now 6"),
+        ({"press": [{"at": 14, "m": 0.3}]}, "press.1.m was 0.2, and is now 0.3"),
+        ({"steps": 30, "press": [*SMALL["press"], {"at": 23, "m": 1}]}, "only from step 24 on"),
+        ({"record": SMALL["record"] | {"every": 4}}, "record.every was 2"),
+        ({"record": SMALL["record"] | {"snapshots": [0]}}, "no longer has [9, 24]"),
+    ],
+)
+def test_anything_else_is_refused_and_changes_nothing(grow, changes, cause):
+    path = grow(SMALL)
+    before = path.read_bytes()
+    with pytest.raises(hpcsim.InputError, match="cannot extend") as refusal:
+        grow(SMALL | changes)
+    assert (cause in str(refusal.value), path.read_bytes() == before) == (True, True)
+    with pytest.raises(hpcsim.InputError, match="cannot resume") as refusal:
+        hpcsim.run(SMALL | changes, path, resume=True)
+    assert "--extend" not in str(refusal.value)
+
+
+def test_a_refused_resumption_names_extend_which_works_on_other_ranks(tmp_path):
+    def run(*words, ranks=1):
+        small = "itoh-press", "--set=size=48", "--set=update={scheme=tiled}", "--set=replicas=3"
+        return command("run", *small, *words, cwd=tmp_path, ranks=ranks)
+
+    assert run("--keep-state", "--ranks-per-replica=2", ranks=2).code == 0
+    code, _, err = run("--resume", "--set=steps=320")
+    assert (code, "--extend" in err) == (2, True)
+    code, _, err = run("--extend", "--set=steps=320", ranks=3)
+    assert (code, "start again" in err) == (0, False)
+    assert run("--set=steps=320", "-o", "fresh.h5").code == 0
+    assert_same_data(tmp_path / "itoh-press.h5", tmp_path / "fresh.h5")
