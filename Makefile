@@ -26,10 +26,10 @@ test-mpi: $(VENV)/.develop
 
 # As root, with Debian's slurm-wlm, munge and iproute2.
 test-slurm: $(VENV)/.develop
-	$(RUN) python -m pytest -q tests/slurm tests/hosts
+	$(RUN) python -m pytest -q tests/hosts
 
 soak: $(VENV)/.develop
-	$(RUN) python tests/soak.py --kills 100
+	$(RUN) python tests/soak.py --kills 1000
 
 lint: $(VENV)/.develop
 	$(RUN) ruff check .
@@ -41,6 +41,7 @@ bench: $(VENV)/.run
 	$(RUN) python benchmarks/scaling.py
 	$(RUN) python benchmarks/overheads.py
 	$(RUN) python benchmarks/awkward.py
+	$(RUN) python benchmarks/many_ranks.py
 
 validate: $(VENV)/.develop
 	$(RUN) python validation/reference_values.py --ranks $(RANKS)

@@ -1,0 +1,89 @@
+"""What each rank sends, writes and syncs as the ranks grow, and what a slow rank costs."""
+
+import contextlib
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import h5py
+import numpy as np
+from harness import in_turn, row, scratch, table, timed
+
+import hpcsim
+import hpcsim_analysis
+from hpcsim.parallel.schedule import Batch
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+from references.queueing import work_off
+
+RANKS = 2, 4, 8, 16, 32
+COUNTS = "messages", "message_bytes", "writes", "written_bytes", "fsyncs"
+ENSEMBLE = {"model": "prey-predator", "size": 100, "steps": 300, "seed": 1}
+
+
+def counts() -> None:
+    """Each rank has the same work throughout. Counts do not depend on there being enough cores."""
+    heads = ("ranks", *(name.replace("_", " ") for name in COUNTS), "messages of rank 0")
+    table("An ensemble with 20 replicas for each rank: the mean of the ranks", *heads)
+    for ranks in RANKS:
+        log = timed(ENSEMBLE | {"replicas": 20 * ranks}, ranks)
+        means = (f"{log['mean_of_ranks'][name]:,.0f}" for name in COUNTS)
+        row([ranks, *means, log["most_of_a_rank"]["messages"]])
+    table("A lattice of 512² for each rank, with 4 steps, a snapshot and checkpoints", *heads[:-1])
+    for ranks in RANKS:
+        down = 2 ** (ranks.bit_length() // 2)
+        lattice = {"size": [512 * down, 512 * ranks // down], "steps": 4}
+        lattice["record"] = {"snapshots": [4]}
+        log = timed(ENSEMBLE | lattice, ranks, ranks_per_replica=ranks, checkpoint_every=0)
+        row([ranks, *(f"{log['mean_of_ranks'][name]:,.0f}" for name in COUNTS)])
+
+
+def hindered(ranks: int, victim: int | None) -> float:
+    """The seconds of an ensemble, with one rank stopped for 0.7 s of every second."""
+    with scratch() as folder:
+        run = "-m", "hpcsim", "run", "itoh-press", "--quiet", "--set=replicas=3000", "-o", folder
+        note = f'echo $$ >{folder}/$PMI_RANK$OMPI_COMM_WORLD_RANK; exec "$@"'
+        job = ["mpiexec", "-n", str(ranks), "sh", "-c", note, "sh", sys.executable, *run]
+        results = Path(folder, "itoh-press.h5")
+        with subprocess.Popen(job) as process:
+            while victim is not None and process.poll() is None:
+                time.sleep(0.3)
+                with contextlib.suppress(ProcessLookupError):
+                    if results.exists():
+                        os.kill(pid := int(Path(folder, str(victim)).read_text()), signal.SIGSTOP)
+                        time.sleep(0.7)
+                        os.kill(pid, signal.SIGCONT)
+        with h5py.File(results) as file:
+            return float(json.loads(file["provenance/runs"][0])["seconds"])
+
+
+def slow_rank(rounds: int = 3) -> None:
+    cases = {"one rank": (1, None), "two": (2, None), "rank 0 slow": (2, 0), "rank 1 slow": (2, 1)}
+    times = in_turn(rounds, *(lambda case=case: hindered(*case) for case in cases.values()))
+    table("3,000 replicas of 100²", "", "seconds", "times that of two healthy ranks")
+    for name, own in zip(cases, times, strict=True):
+        row([name, f"{np.median(own):.1f}", f"{np.median(np.divide(own, times[1])):.2f}"])
+
+
+def uneven(ranks: int = 1000) -> None:
+    """Real lengths of replicas, worked off in made-up time."""
+    with scratch() as folder:
+        path = hpcsim.run("dobramysl-extinction", folder, overrides={"replicas": 1000}, quiet=True)
+        lengths = hpcsim_analysis.open_results(path.path)["last_step"].values * 1e-3
+    work = [Batch(point, range(len(own)), lengths.max()) for point, own in enumerate(lengths)]
+    ends = {
+        "dealt ahead of time": lengths.sum(axis=0).max(),
+        "the queue": work_off(work, ranks, lambda *task: lengths[task])[0],
+    }
+    table(f"dobramysl-extinction on {ranks:,} simulated ranks", "", "efficiency")
+    for name, end in ends.items():
+        row([name, f"{lengths.sum() / ranks / end:.0%}"])
+
+
+if __name__ == "__main__":
+    for part in sys.argv[1:] or ["counts", "slow_rank", "uneven"]:
+        globals()[part]()
