@@ -145,3 +145,22 @@ def test_runs_match_the_plain_reference(run, tmp_path, shape):
     counts, own = np.sum(plain, axis=(3, 4)), ours["counts"][0, :, 1:]
     assert np.abs(z_scores(ours["pairs"][0, :, 1:], pairs)).max() < 4
     assert np.abs(z_scores((own - own.mean(0)) ** 2, (counts - counts.mean(0)) ** 2)).max() < 4
+
+
+def test_fast_growth_matches_the_plain_reference(run, tmp_path):
+    """A large lattice outgrows its list of animals within a substep. A small one grows alike."""
+    start = np.zeros((12, 12), np.uint8)
+    start[::3, ::3] = 2
+    np.save(tmp_path / "start.npy", np.tile(start, (10, 10)))
+    values = CERTAIN | {"prey_birth": 1}
+    path = run(
+        model="chase-escape",
+        size=120,
+        steps=1,
+        replicas=50,
+        parameters=values,
+        initial=tmp_path / "start.npy",
+    )
+    generator = random.Random(1)
+    plain = np.sum([chase_escape(start, values, 1, generator) for _ in range(300)], axis=(3, 4))
+    assert np.abs(z_scores(data(path)["counts"][0, :, 1:] / 100, plain)).max() < 4

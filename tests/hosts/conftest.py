@@ -51,7 +51,8 @@ class Cluster:
         """Returns all jobs' logs."""
         wait_for(lambda: not self.run("squeue", "-hj", number).out, seconds)
         logs = "\n".join(log.read_text() for log in self.folder.glob("slurm-*.out"))
-        assert set(self.job(number, "%T")) == {"COMPLETED"}, logs + Path(self.hosts, "slurmctld.log").read_text()[-1500:]
+        controller = Path(self.hosts, "slurmctld.log").read_text()[-1500:]
+        assert set(self.job(number, "%T")) == {"COMPLETED"}, logs + controller
         return logs
 
     def alone(self, *words):
