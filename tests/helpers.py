@@ -1,6 +1,7 @@
 import contextlib
 import os
 import shutil
+import signal
 import subprocess
 import sys
 import time
@@ -76,6 +77,11 @@ def one_each(*commands):
     """A job of one rank for each of these commands."""
     words = [word for one in commands for word in (":", "-n", "1", *one)]
     return [launcher(2)[0], *words[1:]]
+
+
+def aborted(code, wanted=1):
+    """MPICH's launcher now and then mixes in the signal with which it killed the other ranks."""
+    return code in (wanted, signal.SIGKILL, wanted | signal.SIGKILL)
 
 
 def background(*words, ranks=1, **options):

@@ -26,7 +26,7 @@ def patiently(call: Callable[[], T]) -> T:
         try:
             return call()
         except OSError as error:
-            if error.errno not in PASSING:
+            if error.errno not in (*PASSING, None):  # HDF5 may give no number
                 raise
         time.sleep(pause)
     return call()

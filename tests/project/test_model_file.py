@@ -9,7 +9,7 @@ import pytest
 
 import hpcsim
 import hpcsim_analysis
-from helpers import ROOT, assert_same_data, command, data
+from helpers import ROOT, aborted, assert_same_data, command, data
 from hpcsim.kernels.cache import cache_root
 
 FIRE = (ROOT / "tests/outside_model/forest_fire.py").read_text()
@@ -140,7 +140,7 @@ def test_a_mistake_that_shows_late_on_one_rank_ends_all_with_its_line(folder):
     (folder / "rules.py").write_text(FIRE.replace("site, FIRE)", "site, FIRE + 1)"))
     changes = "--set=lightning=1e-7", "--set=steps=100000", "--set=record.every=1000"
     done = command("run", "fire.toml", *changes, "--ranks-per-replica", 2, ranks=2, cwd=folder)
-    assert (done.code, "Traceback" in done.err) == (2, False)
+    assert (aborted(done.code, 2), "Traceback" in done.err) == (True, False)
     assert "rules.py, line 14: put(grid, site, FIRE + 1)" in done.err
     assert (folder / "fire.h5").exists()
 

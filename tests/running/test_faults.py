@@ -7,7 +7,7 @@ import sys
 import pytest
 
 import hpcsim
-from helpers import HPCSIM, ROOT, command, confined, launcher, settings
+from helpers import HPCSIM, ROOT, aborted, command, confined, launcher, settings
 
 # The disk has room when the run starts, and is filled once the file is laid out.
 FILLING = """
@@ -25,7 +25,8 @@ cp disk/x.h5 .; exit $code
 def test_a_disk_that_fills_up_is_named_and_the_file_is_not_complete(tmp_path, ranks, options):
     words = [*launcher(ranks), *HPCSIM, "run", "itoh-press", "-o", "disk/x.h5", *options]
     code, _, err = confined(FILLING, *words, cwd=tmp_path)
-    assert (code, "No space left on device" in err, "Traceback" in err) == (1, True, False), err
+    assert aborted(code) if ranks > 1 else code == 1
+    assert ("No space left on device" in err, "Traceback" in err) == (True, False), err
     assert hpcsim.status(tmp_path / "x.h5").state != "finished"
 
 

@@ -10,6 +10,7 @@ import hpcsim
 from helpers import (
     HPCSIM,
     OWN_MOUNTS,
+    aborted,
     assert_same_data,
     command,
     confined,
@@ -69,7 +70,7 @@ def test_a_lasting_failure_ends_the_job_and_keeps_the_checkpoint(stopped, whole,
     ranks = [[*HPCSIM, *RUN, "--resume"]] * 2
     ranks[rank] = [*failing("openat", "EIO", "1+", path), *ranks[rank]]
     code, _, err = execute(*one_each(*ranks), cwd=stopped.parent)
-    assert (code, "Input/output error" in err, "Traceback" in err) == (1, True, False), err
+    assert (aborted(code), "Input/output error" in err, "Traceback" in err) == (True, True, False)
     assert command(*RUN, "--resume", cwd=stopped.parent).code == 0
     assert_it_went_on(stopped, whole)
 
@@ -79,7 +80,7 @@ def test_a_failed_fsync_on_one_rank_ends_the_job_and_loses_nothing(stopped, whol
     words = [*HPCSIM, *RUN, "--resume", "--checkpoint-every=0"]
     broken = [*failing("fsync", "EIO", when), *words]
     code, _, err = execute(*one_each(words, broken), cwd=stopped.parent)
-    assert (code, "Input/output error" in err, "Traceback" in err) == (1, True, False), err
+    assert (aborted(code), "Input/output error" in err, "Traceback" in err) == (True, True, False)
     assert command(*RUN, "--resume", cwd=stopped.parent).code == 0
     assert_it_went_on(stopped, whole)
 
@@ -140,7 +141,7 @@ NO_NUMBA = [sys.executable, "-c", "import sys; sys.modules['numba'] = None; exec
 def test_a_rank_that_cannot_import_numba_ends_the_job_with_the_cause(tmp_path, code):
     sound = [sys.executable, "-c", f"import sys; {code}"]
     done = execute(*one_each(sound, [*NO_NUMBA, code]), cwd=tmp_path, timeout=100)
-    assert (done.code, "error on rank 1" in done.err, "numba" in done.err) == (1, True, True)
+    assert (aborted(done.code), "error on rank 1" in done.err, "numba" in done.err) == (True,) * 3
 
 
 def test_a_model_that_one_rank_cannot_load_is_refused_by_all(tmp_path):
@@ -159,7 +160,7 @@ def test_a_model_that_one_rank_cannot_load_is_refused_by_all(tmp_path):
 def test_a_failed_fsync_in_doctor_ends_the_job(tmp_path):
     words = [*HPCSIM, "doctor"]
     done = execute(*one_each(words, [*failing("fsync", "EIO"), *words]), cwd=tmp_path, timeout=100)
-    assert (done.code, "Input/output error" in done.err) == (1, True)
+    assert (aborted(done.code), "Input/output error" in done.err) == (True, True)
 
 
 NO_LOCKS = """
