@@ -64,11 +64,11 @@ def confined(script, *words, **options):
     return execute(*OWN_MOUNTS, "sh", "-ec", script, "sh", *words, **options)
 
 
-def failing(call, error, when=1, path=None):
-    """Put before a command, this makes its nth such system call fail: on that path, or on any."""
+def failing(call, error, when=1, *paths):
+    """Put before a command, this makes its nth such system call fail: on these paths, or any."""
     if not shutil.which("strace"):
         pytest.skip("strace is not installed")
-    only = ["-P", str(path)] if path else []
+    only = [word for path in paths for word in ("-P", str(path))]
     inject = f"inject={call}:error={error}:when={when}"
     return ["strace", "-qq", "-o", os.devnull, *only, "-e", f"trace={call}", "-e", inject]
 

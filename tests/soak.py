@@ -46,6 +46,7 @@ STEPS = {
 MOMENTS = ["start-up", "checkpoint", "checkpoint", "extension", "any", "any"]
 CALLS = ["fsync", "fsync", "pwrite64", "rename", "unlink"]
 KILLS_A_SIZE = 6
+PATIENCE = 120  # seconds
 
 
 def toml(value):
@@ -82,7 +83,10 @@ def start(experiment, results, generator, sound):
     commands = [words + ["--keep-state"] * (generator.random() < 0.7)] * ranks
     if fails := not sound and generator.random() < 0.25:
         rank, call = generator.randrange(ranks), generator.choice(CALLS)
-        commands[rank] = failing(call, "EIO", generator.randint(1, 6)) + commands[rank]
+        # MPICH hangs if it cannot unlink its own shared memory, so that call fails on ours only.
+        ours = [f"{results}.lock", f"{results}.draft", *results.parent.glob("*.checkpoints/*")]
+        fault = failing(call, "EIO", generator.randint(1, 4), *ours * (call == "unlink"))
+        commands[rank] = fault + commands[rank]
     job = map(str, one_each(*commands) if ranks > 1 else commands[0])
     quiet = {"stdin": subprocess.DEVNULL, "stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE}
     return subprocess.Popen(list(job), env=ENVIRONMENT, text=True, **quiet), fails
@@ -90,8 +94,10 @@ def start(experiment, results, generator, sound):
 
 def await_moment(process, moment, results, generator):
     def wait_until(happened):
+        deadline = time.monotonic() + PATIENCE
         while process.poll() is None and not happened():
-            time.sleep(0.0005)
+            assert time.monotonic() < deadline, f"it hangs: {process.args}"
+            time.sleep(0.002)
 
     folder, lock = Path(f"{results}.checkpoints"), Path(f"{results}.lock")
     before, signed = set(folder.glob("*.piece")), signature(lock)
@@ -136,10 +142,12 @@ def break_once(experiment, results, generator, tally):
     moment = generator.choice(MOMENTS)
     process, fails = start(experiment, results, generator, sound=False)
     with process:
-        await_moment(process, moment, results, generator)
-        if alive := process.poll() is None:
-            kill(process, generator)
-        errors = process.communicate(timeout=300)[1]
+        try:
+            await_moment(process, moment, results, generator)
+        finally:
+            if alive := process.poll() is None:
+                kill(process, generator)
+        errors = process.communicate(timeout=PATIENCE)[1]
     assert "unusable" not in errors, errors
     assert "Traceback" not in errors or not fails, errors
     failed = "Input/output error" in errors
@@ -155,6 +163,7 @@ def soak(kills, seed, folder):
         references = [path.with_suffix(".h5") for path in experiments]
         for experiment, reference in zip(experiments, references, strict=True):
             assert command("run", experiment, "-o", reference, "--resume").code == 0
+        for experiment in experiments:
             for _ in range(each):
                 break_once(experiment, results, generator, tally)
                 if results.exists():
@@ -164,7 +173,7 @@ def soak(kills, seed, folder):
                         break
         errors = (process := start(experiment, results, generator, sound=True)[0]).communicate()[1]
         assert (process.returncode, "unusable" in errors) == (0, False), errors
-        assert_same_data(reference, results)
+        assert_same_data(references[-1], results)
         assert {path.suffix for path in folder.glob(f"{results.name}.*")} <= {".checkpoints"}
         results.unlink()
         tally["files"] += 1

@@ -59,7 +59,7 @@ def assert_it_went_on(stopped, whole):
 )
 def test_one_failed_read_costs_nothing(stopped, whole, name, call, error):
     (path,) = stopped.parent.glob(name)
-    done = execute(*failing(call, error, path=path), *HPCSIM, *RUN, "--resume", cwd=stopped.parent)
+    done = execute(*failing(call, error, 1, path), *HPCSIM, *RUN, "--resume", cwd=stopped.parent)
     assert done.code == 0, done.err
     assert_it_went_on(stopped, whole)
 
