@@ -12,5 +12,8 @@ RESULTS=${RESULTS:-large-lattice.h5}
 MPI=${MPI:-pmix}  # pmix for Open MPI, pmi2 for MPICH; see `srun --mpi=list`
 # Put your `module load` and `source .../bin/activate` lines here.
 
+# A requeued job needs a new step number, or MPICH trips over the shared memory of a killed run.
+for _ in $(seq "${SLURM_RESTART_COUNT:-0}"); do srun --nodes=1 --ntasks=1 --mpi=none true; done
+
 srun --mpi="$MPI" hpcsim run "$EXPERIMENT" -o "$RESULTS" --resume \
     --set size="$SIZE" --set replicas=1 --ranks-per-replica "$SLURM_NTASKS"

@@ -13,6 +13,9 @@ FOLDER=${FOLDER:-sweep}
 MPI=${MPI:-pmix}  # pmix for Open MPI, pmi2 for MPICH; see `srun --mpi=list`
 # Put your `module load` and `source .../bin/activate` lines here.
 
+# A requeued job needs a new step number, or MPICH trips over the shared memory of a killed run.
+for _ in $(seq "${SLURM_RESTART_COUNT:-0}"); do srun --nodes=1 --ntasks=1 --mpi=none true; done
+
 mkdir -p "$FOLDER"
 srun --mpi="$MPI" hpcsim run "$EXPERIMENT" --part "$SLURM_ARRAY_TASK_ID/$PARTS" \
     -o "$FOLDER/part-$SLURM_ARRAY_TASK_ID.h5" --resume

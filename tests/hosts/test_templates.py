@@ -18,7 +18,7 @@ seed = 1
 press = [{ at = 30 }]
 sweep = { "press.1.m" = [0.3, 0.4, 0.6] }
 """
-LONG = 'model = "prey-predator"\nsize = 200\nsteps = 4000\nreplicas = 9\nseed = 1\n'
+LONG = 'model = "prey-predator"\nsize = 200\nsteps = 10000\nreplicas = 9\nseed = 1\n'
 
 
 @pytest.fixture(autouse=True)
