@@ -24,7 +24,7 @@ test: $(VENV)/.develop
 test-mpi: $(VENV)/.develop
 	$(RUN) $(MPI_TESTS)
 
-# As root, with Debian's slurm-wlm, munge and iproute2.
+# As root, with Debian's slurm-wlm, munge, iproute2 and fuse3.
 test-slurm: $(VENV)/.develop
 	$(RUN) python -m pytest -q tests/hosts
 

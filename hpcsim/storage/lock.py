@@ -26,9 +26,8 @@ _MISSED_BEATS = 5
 class Lock:
     def __init__(self, results: Path) -> None:
         self._path = beside(results, "lock")
-        self.token = secrets.token_hex(
-            8
-        )  # other ranks look for it, to know that they share the folder
+        # Other ranks look for it, to know that they share the folder.
+        self.token = secrets.token_hex(8)
         while True:
             self._descriptor = patiently(lambda: os.open(self._path, os.O_RDWR | os.O_CREAT, 0o666))
             if _is_held(self._path, self._descriptor, fcntl.LOCK_EX):
