@@ -143,7 +143,10 @@ class _Hdf5Writer(Writer):
         if comm:
             access.set_fapl_mpio(comm, load_mpi().INFO_NULL)
         self._file = h5py.File(h5py.h5f.open(os.fsencode(path), h5py.h5f.ACC_RDWR, access))
-        self._datasets = {name: self._file[name].id for name in extents}
+        try:
+            self._datasets = {name: self._file[name].id for name in extents}
+        except KeyError:  # they were there a moment ago, so this is how h5py tells a failed read
+            raise OSError("HDF5 could not read its description of the file") from None
 
     def _write(self, name: Dataset, start: int, values: Array) -> None:
         """HDF5 takes boxes, so this goes by the largest that fit."""

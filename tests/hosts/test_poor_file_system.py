@@ -11,7 +11,7 @@ import hpcsim
 from helpers import ROOT, assert_same_data, background, command, settings, wait_for
 
 RUN = ["run", "itoh-press", *settings(size=600, replicas=2, steps=120)]
-RUN += ["--set=record.snapshots=[0,110]"]
+RUN += ["--set=record.snapshots=[0,110]", "--writer=mpi-io"]
 
 
 @pytest.fixture
