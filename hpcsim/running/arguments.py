@@ -4,6 +4,7 @@ import hashlib
 import math
 import os
 import re
+import stat
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from datetime import timedelta
@@ -15,6 +16,7 @@ from hpcsim.errors import InputError, shown
 from hpcsim.experiment import fields
 from hpcsim.experiment.source import ExperimentSource, plain_table
 from hpcsim.parallel.group import Group
+from hpcsim.storage.durable import patiently
 from hpcsim.units import parse_duration
 
 CHECKPOINT_SECONDS = 300
@@ -96,16 +98,24 @@ def output_path(request: Request, name: str) -> Path:
     """An output that is a folder, or ends in /, gets the file under the experiment's `name`."""
     suffix = "-{}-of-{}".format(*request.part) if request.part else ""
     given = os.fspath(os.curdir if request.output is None else request.output)
-    is_folder = os.path.isdir(given) or os.path.basename(given) in ("", os.curdir)
+    is_folder = _kind(given) == stat.S_IFDIR or os.path.basename(given) in ("", os.curdir)
     path = Path(os.path.realpath(os.path.join(given, f"{name}{suffix}.h5") if is_folder else given))
-    if os.path.exists(path) and not os.path.isfile(path):
+    if _kind(path) not in (None, stat.S_IFREG):
         raise InputError(f"the output '{given or path}' is a folder or a device; name a file")
-    folder = next(filter(os.path.exists, path.parents)) if is_folder else path.parent
-    if not os.path.isdir(folder):
+    folder = next(filter(_kind, path.parents)) if is_folder else path.parent
+    if _kind(folder) != stat.S_IFDIR:
         raise InputError(f"cannot write {given}: there is no folder {folder}")
     if len(os.fsencode(path.name)) > 240:
         raise InputError("the output's file name is too long")
     return path
+
+
+def _kind(path: str | Path) -> int | None:
+    """Unlike the tests of `os.path`, this does not take one failed call for an answer."""
+    try:
+        return stat.S_IFMT(patiently(lambda: os.stat(path)).st_mode)
+    except OSError:
+        return None
 
 
 def check_agreement(world: Group, request: Request, options: RunOptions) -> None:

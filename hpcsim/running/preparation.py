@@ -85,17 +85,20 @@ class Preparation:
             elif places := self._growth():
                 self._check_writable()
                 self._check_disk()
-                if repeated := extend_results(self._path, self._schema, places):
-                    self.notes.append(
-                        f"{repeated:,} of the finished replicas must start again from step 0. "
-                        "With --keep-state, more steps go on from the last lattice"
-                    )
+                self.notes += [
+                    f"{count:,} of the finished replicas must start again from step 0{cause.value}"
+                    for cause, count in extend_results(self._path, self._schema, places).items()
+                ]
             return self._job()
 
     def release(self) -> None:
         if self._lock:
             self._lock.release()
             self._lock = None
+
+    def is_worth_keeping(self, _: Task, position: Position) -> bool:
+        """Of a replica that is done. A kill may have come before its last lattice was kept."""
+        return position.kept or self._options.keep_state
 
     def _continues(self) -> bool:
         return (self._request.resume or self._request.extend) and exists(self._path)
@@ -165,13 +168,16 @@ class Preparation:
         with reading.open_results(self._path) as file:
             stored = reading.stored_experiment(file)
         wanted: reading.StoredExperiment = json.loads(self._schema.experiment.to_json())
-        if not (changes := reading.differences(stored, wanted)):
+        # When a sweep grows, a part's controls get other numbers even if it gains no point.
+        was, now = ([point["number"] for point in one["points"]] for one in (stored, wanted))
+        changes = reading.differences(stored, wanted)
+        if not (changes or (self._request.extend and was != now)):
             return []
         refusal = (
             f"cannot resume {self._path} with a different experiment: {'; '.join(changes[:5])}"
         )
         try:
-            places = match_points(stored, wanted)
+            places = match_points(stored, wanted, in_parts=self._request.part is not None)
         except InputError as error:
             if self._request.extend:
                 refusal = f"cannot extend {self._path} to this experiment: {error}"
@@ -218,7 +224,7 @@ class Preparation:
 
         def wanted(task: Task, position: Position) -> bool:
             if not is_left(task):
-                return bool(runs) and position.kept
+                return bool(runs) and self.is_worth_keeping(task, position)
             if position.step > last_step[task] and not position.kept:
                 self.notes.append(restart_notice(task, "it is newer than the results file"))
             return bool(position.step <= last_step[task]) and position.step < points[task[0]].steps

@@ -182,6 +182,6 @@ def _conclude(job: Job, preparation: Preparation) -> Status:
     result = read_status(job.path, running=False)
     if result.state == "finished":
         with contextlib.suppress(RunError, OSError):  # what is left over is in nobody's way
-            job.checkpoints.sweep(lambda _, position: position.kept)
+            job.checkpoints.sweep(preparation.is_worth_keeping)
     preparation.release()
     return result

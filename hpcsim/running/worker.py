@@ -15,6 +15,9 @@ from hpcsim.storage.format import RAN_ALL_STEPS
 from hpcsim.storage.manifests import Position
 from hpcsim.storage.pieces import DamagedCheckpoint
 
+# Seconds of work. If a power cut takes a kept lattice, more steps only take that much longer.
+_WORTH_A_SYNC = 10
+
 
 @dataclass
 class Worker:
@@ -129,8 +132,8 @@ class Worker:
                 recorder.commit()
                 recorder.writer.sync()
             if keep and simulation.ending is None:
-                # It is not synced: if it is lost, more steps only take longer.
-                self._save(task, simulation.position._replace(kept=True), durable=False)
+                durable = simulation.point.seconds() > _WORTH_A_SYNC
+                self._save(task, simulation.position._replace(kept=True), durable)
             elif saved:
                 self.checkpoints.drop(task, group)
 

@@ -145,7 +145,7 @@ class Checkpoints:
         for old, new in moves.items():
             manifest = self._read(self._path(old))._replace(experiment=fingerprint)
             path = self._path(new).with_suffix(".next")
-            write_manifest(path, manifest, durable=not manifest.position.kept)
+            write_manifest(path, manifest, durable=len(moves) <= 1000 or not manifest.position.kept)
         if moves:
             with contextlib.suppress(OSError):
                 sync(self.folder)

@@ -1,7 +1,9 @@
 """Laying out a new results file. After this no metadata changes, so no kill can damage it."""
 
+import contextlib
 import json
 import os
+import stat
 from collections.abc import Callable
 from pathlib import Path
 
@@ -18,13 +20,24 @@ _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable."
 
 
 def create_results(
-    path: Path, schema: Schema, fill: Callable[[h5py.File], None] = lambda _: None
+    path: Path,
+    schema: Schema,
+    fill: Callable[[h5py.File], None] = lambda _: None,
+    like: os.stat_result | None = None,
 ) -> None:
-    """The file appears whole or not at all, and only then replaces an older one."""
+    """The file appears whole or not at all, and only then replaces an older one.
+
+    It gets the group and the permissions of `like`, where the file system allows.
+    """
     draft = beside(path, "draft")
     try:
         # Through a Python file, a full disk is a plain OSError and leaves HDF5 able to close.
         with draft.open("w+b") as raw:
+            if like:
+                with contextlib.suppress(OSError):
+                    os.fchown(raw.fileno(), -1, like.st_gid)
+                with contextlib.suppress(OSError):
+                    os.fchmod(raw.fileno(), stat.S_IMODE(like.st_mode))
             with h5py.File(raw, "w") as file:
                 _describe(file, schema)
                 _lay_out(file, schema)

@@ -6,11 +6,13 @@ no longer marked done, but keep their data.
 
 import bisect
 import math
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
+from enum import Enum
 from itertools import pairwise
 from pathlib import Path
-from typing import cast
+from typing import cast, get_args
 
 import h5py
 import numpy as np
@@ -20,11 +22,19 @@ from hpcsim.experiment.point import Point
 from hpcsim.storage import reading
 from hpcsim.storage.checkpoints import Checkpoints, Task
 from hpcsim.storage.create import create_results
-from hpcsim.storage.format import RAN_ALL_STEPS, RUNS
+from hpcsim.storage.durable import patiently
+from hpcsim.storage.format import RAN_ALL_STEPS, RUNS, Dataset, Dimension
 from hpcsim.storage.manifests import Position
 from hpcsim.storage.schema import Schema
 
 _BLOCK = 2**21  # numbers copied at a time
+
+
+class Restart(Enum):
+    """Why a finished replica must start again, as the end of a sentence."""
+
+    SNAPSHOT = ", to take a new snapshot on the way"
+    NO_LATTICE = ". With --keep-state, more steps go on from the last lattice"
 
 
 @dataclass
@@ -39,7 +49,7 @@ class _Move:
     again: range  # replicas that must start again, since they now take snapshots on the way
 
 
-def extend_results(path: Path, schema: Schema, places: list[int]) -> int:
+def extend_results(path: Path, schema: Schema, places: list[int]) -> Counter[Restart]:
     """`places` is from `match_points`. Returns how many finished replicas must start again."""
     with reading.open_results(path) as old:
         moves = [
@@ -59,19 +69,29 @@ def extend_results(path: Path, schema: Schema, places: list[int]) -> int:
         steps: list[dict[int, int]] = [{} for _ in moves]
         for (index, replica), position in saved.items():
             steps[index][replica] = position.step
-        repeated = 0
+        restarts = Counter[Restart]()
 
         def fill(new: h5py.File) -> None:
-            nonlocal repeated
+            _copy_additions(old, new)
             new[RUNS][...] = old[RUNS][...]
             for move in moves:
                 _copy(old, new, schema, move)
-                repeated += _reopen(old, new, move, steps[move.old])
+                restarts.update(_reopen(old, new, move, steps[move.old]))
             moved = {task: (places[task[0]], task[1]) for task in saved}
             checkpoints.hand_over(new.attrs["experiment"], moved)
 
-        create_results(path, schema, fill)
-    return repeated
+        create_results(path, schema, fill, like=patiently(path.stat))
+    Checkpoints(path, schema.experiment.to_json()).sweep(lambda *_: True)  # the old file's go
+    return +restarts
+
+
+def _copy_additions(old: h5py.File, new: h5py.File) -> None:
+    """What the user has put into the file. Its links to our axes cannot come along."""
+    new.attrs.update({name: old.attrs[name] for name in {*old.attrs} - {*new.attrs}})
+    for name in {*old} - {*new} - {*get_args(Dataset), *get_args(Dimension), "extra_steps"}:
+        if not name.startswith("sweep_"):
+            old.copy(name, new)
+            new[name].attrs.pop("DIMENSION_LIST", None)
 
 
 def _move(stored: reading.StoredPoint, old: int, new: int, point: Point) -> _Move:
@@ -138,7 +158,9 @@ def _boxes(ranges: list[range]) -> Iterator[list[slice]]:
         yield from _boxes([*ranges[:axis], part, *ranges[axis + 1 :]])
 
 
-def _reopen(old: h5py.File, new: h5py.File, move: _Move, saved: dict[int, int]) -> int:
+def _reopen(
+    old: h5py.File, new: h5py.File, move: _Move, saved: dict[int, int]
+) -> dict[Restart, int]:
     """`saved` has the step of each replica's checkpoint. Returns how many done ones have none."""
     own, point = (move.old, slice(move.replicas)), move.point
     done, last_steps = old["done"][own] != 0, old["last_step"][own]
@@ -152,4 +174,6 @@ def _reopen(old: h5py.File, new: h5py.File, move: _Move, saved: dict[int, int]) 
     steps[list(saved)] = list(saved.values())
     new["done"][move.new, : move.replicas] = done & ~reopened
     new["last_step"][move.new, : move.replicas] = np.where(done & ~reopened, last_steps, steps)
-    return int((reopened & (steps < last_steps)).sum())
+    anew = reopened & (steps == 0) & (last_steps > 0)
+    pictured = int(anew[move.again.start : move.again.stop].sum())
+    return {Restart.SNAPSHOT: pictured, Restart.NO_LATTICE: int(anew.sum()) - pictured}

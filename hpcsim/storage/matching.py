@@ -14,7 +14,7 @@ _Table = dict[str, object]
 _FREE = ("steps", "replicas", "control", "press", "pulse", "record")
 
 
-def match_points(stored: StoredExperiment, wanted: StoredExperiment) -> list[int]:
+def match_points(stored: StoredExperiment, wanted: StoredExperiment, in_parts: bool) -> list[int]:
     """For each stored point, its place among the wanted ones. The error says what is in the way."""
     for change in source_changes(stored, wanted):
         raise InputError(change)
@@ -38,7 +38,7 @@ def match_points(stored: StoredExperiment, wanted: StoredExperiment) -> list[int
             _obstacle(old["settings"], wanted["points"][k]["settings"]) for k in candidates
         ]
         if None not in obstacles:
-            raise InputError(obstacles[0] if obstacles else _why_missing(old, wanted))
+            raise InputError(obstacles[0] if obstacles else _why_missing(old, wanted, in_parts))
         places[index] = candidates.pop(obstacles.index(None))
     return places
 
@@ -85,11 +85,12 @@ def _obstacle(old: Document, new: Document) -> str | None:
     return None
 
 
-def _why_missing(old: StoredPoint, wanted: StoredExperiment) -> str:
-    if old["control"]:
+def _why_missing(old: StoredPoint, wanted: StoredExperiment, in_parts: bool) -> str:
+    if old["control"] and not any(new["control"] for new in wanted["points"]):
         return "control was true, and is now false"
     for new in wanted["points"]:
-        if all(new["swept"].get(label, value) == value for label, value in old["swept"].items()):
+        same = all(new["swept"].get(key, value) == value for key, value in old["swept"].items())
+        if same and new["control"] == old["control"]:
             was, now = (
                 {key: item for key, item in one["settings"].items() if key not in _FREE[:-1]}
                 for one in (old, new)
@@ -97,4 +98,9 @@ def _why_missing(old: StoredPoint, wanted: StoredExperiment) -> str:
             for change in compare(was, now, ""):
                 if not change.startswith("record.snapshot"):
                     return change
+    if in_parts:
+        return (
+            f"this --part no longer has the point {shown(old['swept'])}. Each point must stay in "
+            "its part: add values only at the end of the first swept key"
+        )
     return f"the sweep no longer has the point {shown(old['swept'])}"

@@ -23,6 +23,7 @@ _CHUNK = 2**20
 class StoredPoint(TypedDict):
     """As far as resuming needs it."""
 
+    number: int
     settings: Document
     swept: dict[str, object]
     control: bool

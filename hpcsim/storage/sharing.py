@@ -12,7 +12,7 @@ from pathlib import Path
 
 from hpcsim.errors import InputError
 from hpcsim.parallel.group import Group
-from hpcsim.storage.durable import read_part
+from hpcsim.storage.durable import patiently, read_part
 from hpcsim.storage.format import RUN_BYTES
 
 _PAUSES = 0.1, 0.2, 0.4, 0.8, 1.5, 2.0, 0.0  # another host may see a new file late
@@ -42,8 +42,8 @@ def expect_same_file(world: Group, path: Path, offset: int) -> None:
     """Collective. The token goes into the slot of the log that this run is about to fill."""
 
     def put(text: bytes) -> bytes:
-        with path.open("r+b", buffering=0) as file:
-            before = os.pread(file.fileno(), RUN_BYTES, offset)
+        before = read_part(path, offset, RUN_BYTES)
+        with patiently(lambda: path.open("r+b", buffering=0)) as file:
             os.pwrite(file.fileno(), text.ljust(RUN_BYTES, b"\0"), offset)
             os.fsync(file.fileno())
         return before

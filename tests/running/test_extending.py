@@ -13,6 +13,7 @@ import hpcsim
 from experiments import AWKWARD, FOREST_FIRE
 from helpers import ROOT, assert_same_data, command, data
 from hpcsim.running import simulation
+from hpcsim.storage.checkpoints import Checkpoints
 
 SMALL = AWKWARD["prey-predator"] | {"size": 20, "update": {}, "sweep": {"r": [1.0, 2.0]}}
 LARGER = SMALL | {"replicas": 4, "steps": 31, "sweep": {"r": [0.5, 1.0, 1.5, 2.0]}}
@@ -140,6 +141,68 @@ def test_a_kill_at_any_step_of_an_extension_loses_nothing(
         assert_same_data(grow(LARGER), fresh)
         assert len(started) <= 4 * 4 - 6
     assert survived > 8
+
+
+@pytest.mark.parametrize("checkpoint_every", [0, 300])
+def test_a_kill_before_the_last_lattice_is_kept_leaves_the_one_before(
+    grow, run, started, monkeypatch, capsys, checkpoint_every
+):
+    monkeypatch.setattr(simulation, "_SECONDS_A_CALL", 0)
+    path, save = grow(SMALL, keep_state=True), Checkpoints.save
+
+    def mortal(self, task, position, *more):
+        if position.kept:
+            raise Killed
+        save(self, task, position, *more)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Checkpoints, "save", mortal)
+        with pytest.raises(Killed):
+            grow(SMALL | {"steps": 30}, keep_state=True, checkpoint_every=checkpoint_every)
+    grow(SMALL | {"steps": 30}, keep_state=True)
+    started.clear()
+    hpcsim.run(SMALL | {"steps": 40}, path, extend=True)
+    assert (started, "start again" in capsys.readouterr().err) == ([], False)
+    assert_same_data(path, run(SMALL | {"steps": 40}))
+
+
+def test_a_restart_for_a_snapshot_is_said_once(grow, capsys):
+    path = grow(SMALL, keep_state=True)
+    record = SMALL["record"] | {"snapshots": [0, 5, 9, 24]}
+    hpcsim.run(SMALL | {"record": record}, path, extend=True)
+    (note,) = [line for line in capsys.readouterr().err.splitlines() if "again" in line]
+    assert "4 of the finished replicas must start again from step 0, to take a new snap" in note
+
+
+def test_permissions_and_the_users_additions_are_kept(grow):
+    with h5py.File(path := grow(SMALL), "r+") as file:
+        file.attrs["site"], file["fits/rate"] = "meadow", [0.25]
+    path.chmod(0o640)
+    with h5py.File(grow(LARGER)) as file:
+        assert (file.attrs["site"], file["fits/rate"][0]) == ("meadow", 0.25)
+    assert path.stat().st_mode & 0o777 == 0o640
+
+
+@pytest.mark.parametrize("part", ["1/2", "2/2"])
+def test_a_sweep_in_parts_grows_at_the_end_of_its_first_key(grow, tmp_path, part):
+    def sweep(*values):
+        return SMALL | {"control": True, "sweep": {"r": list(values), "seed": [5]}}
+
+    grow(sweep(1, 2, 3), part=part)
+    with pytest.raises(hpcsim.InputError, match="this --part no longer has the point"):
+        grow(sweep(1, 1.5, 2, 3), part=part)
+    fresh = hpcsim.run(sweep(1, 2, 3, 4), tmp_path / "fresh.h5", part=part, quiet=True).path
+    assert_same_data(path := grow(sweep(1, 2, 3, 4), part=part), fresh)
+    with h5py.File(path) as ours, h5py.File(fresh) as theirs:
+        assert ours.attrs["experiment"] == theirs.attrs["experiment"]
+
+
+def test_a_missing_point_is_not_blamed_on_its_control(grow):
+    grow(SMALL | {"control": True})
+    with pytest.raises(hpcsim.InputError, match="the sweep no longer has the point"):
+        grow(SMALL | {"control": True, "sweep": {"r": [1.0]}})
+    with pytest.raises(hpcsim.InputError, match="control was true"):
+        grow(SMALL)
 
 
 @pytest.mark.parametrize("name", ["sites", "herds", "crowds"])

@@ -64,6 +64,14 @@ def test_one_failed_read_costs_nothing(stopped, whole, name, call, error):
     assert_it_went_on(stopped, whole)
 
 
+@pytest.mark.parametrize("when", range(1, 7))
+def test_no_failed_stat_is_taken_for_an_answer(tmp_path, when):
+    path = hpcsim.run("itoh-press", tmp_path, overrides={"replicas": 1}, quiet=True).path
+    words = "run", "itoh-press", "-o", path, "--set=replicas=2", "--extend"
+    done = execute(*failing("%%stat", "ESTALE", when, path), *HPCSIM, *words)
+    assert done.code == 0, done.err
+
+
 @pytest.mark.parametrize(("name", "rank"), [("*.json", 0), ("*.json", 1), ("*.piece", 1)])
 def test_a_lasting_failure_ends_the_job_and_keeps_the_checkpoint(stopped, whole, name, rank):
     (path,) = stopped.parent.glob(f"x.h5.checkpoints/{name}")
