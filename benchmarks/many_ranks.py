@@ -1,12 +1,14 @@
 """What each rank sends, writes and syncs as the ranks grow, and what a slow rank costs."""
 
 import contextlib
+import heapq
 import json
 import os
 import signal
 import subprocess
 import sys
 import time
+from collections.abc import Iterable
 from pathlib import Path
 
 import h5py
@@ -20,26 +22,44 @@ from hpcsim.parallel.schedule import Batch
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from references.queueing import work_off
 
-RANKS = 2, 4, 8, 16, 32
+RANKS, PROJECTED = (2, 4, 8, 16, 32), (1000, 10_000)
 COUNTS = "messages", "message_bytes", "writes", "written_bytes", "fsyncs"
+HEADS = ("ranks", *(name.replace("_", " ") for name in COUNTS))
 ENSEMBLE = {"model": "prey-predator", "size": 100, "steps": 300, "seed": 1}
 
 
-def counts() -> None:
-    """Each rank has the same work throughout. Counts do not depend on there being enough cores."""
-    heads = ("ranks", *(name.replace("_", " ") for name in COUNTS), "messages of rank 0")
-    table("An ensemble with 20 replicas for each rank: the mean of the ranks", *heads)
-    for ranks in RANKS:
-        log = timed(ENSEMBLE | {"replicas": 20 * ranks}, ranks)
-        means = (f"{log['mean_of_ranks'][name]:,.0f}" for name in COUNTS)
-        row([ranks, *means, log["most_of_a_rank"]["messages"]])
-    table("A lattice of 512² for each rank, with 4 steps, a snapshot and checkpoints", *heads[:-1])
+def ensemble() -> None:
+    """Each rank has the same work throughout, on however few cores."""
+    table("An ensemble with 20 replicas for each rank: the mean of the ranks", *HEADS)
+    counts = [counted(ranks, timed(ENSEMBLE | {"replicas": 20 * ranks}, ranks)) for ranks in RANKS]
+    project_ensemble(counts)
+
+
+def project_ensemble(counts: list[list[float]]) -> None:
+    """The queue's batches shrink geometrically, so their number grows as a logarithm."""
+    slope, level = np.polyfit(np.log(RANKS), counts, 1)
+    for ranks in PROJECTED:
+        show(f"{ranks:,}, projected", np.maximum(level + slope * np.log(ranks), counts[-1]))
+
+
+def lattice() -> None:
+    table("A lattice of 512² for each rank, with 4 steps, a snapshot and a checkpoint", *HEADS)
     for ranks in RANKS:
         down = 2 ** (ranks.bit_length() // 2)
-        lattice = {"size": [512 * down, 512 * ranks // down], "steps": 4}
-        lattice["record"] = {"snapshots": [4]}
-        log = timed(ENSEMBLE | lattice, ranks, ranks_per_replica=ranks, checkpoint_every=0)
-        row([ranks, *(f"{log['mean_of_ranks'][name]:,.0f}" for name in COUNTS)])
+        keys = {"size": [512 * down, 512 * ranks // down], "steps": 4, "record": {"snapshots": [2]}}
+        log = timed(ENSEMBLE | keys, ranks, ranks_per_replica=ranks, checkpoint_every=0)
+        messages, *others = counted(ranks, log)
+    for ranks in PROJECTED:  # for a snapshot, a rank sends to each other one in its row
+        show(f"{ranks:,}, projected", [messages + ranks**0.5 - RANKS[-1] // down, *others])
+
+
+def counted(ranks: int, log: dict) -> list[float]:
+    show(ranks, counts := [log["mean_of_ranks"][name] for name in COUNTS])
+    return counts
+
+
+def show(ranks: object, counts: Iterable[float]) -> None:
+    row([ranks, *(f"{count:,.0f}" for count in counts)])
 
 
 def hindered(ranks: int, victim: int | None) -> float:
@@ -69,14 +89,22 @@ def slow_rank(rounds: int = 3) -> None:
         row([name, f"{np.median(own):.1f}", f"{np.median(np.divide(own, times[1])):.2f}"])
 
 
+def one_at_a_time(lengths: Iterable[float], ranks: int) -> float:
+    ends = [0.0] * ranks
+    for length in lengths:
+        heapq.heapreplace(ends, ends[0] + length)
+    return max(ends)
+
+
 def uneven(ranks: int = 1000) -> None:
     """Real lengths of replicas, worked off in made-up time."""
-    with scratch() as folder:
-        path = hpcsim.run("dobramysl-extinction", folder, overrides={"replicas": 1000}, quiet=True)
-        lengths = hpcsim_analysis.open_results(path.path)["last_step"].values * 1e-3
+    (folder := Path(__file__).parents[1] / "results" / "papers").mkdir(parents=True, exist_ok=True)
+    path = hpcsim.run("dobramysl-extinction", folder, resume=True, quiet=True).path
+    lengths = hpcsim_analysis.open_results(path)["last_step"].values * 1e-3
     work = [Batch(point, range(len(own)), lengths.max()) for point, own in enumerate(lengths)]
     ends = {
-        "dealt ahead of time": lengths.sum(axis=0).max(),
+        "dealt ahead of time": lengths.reshape(len(lengths), ranks, -1).sum(axis=(0, 2)).max(),
+        "one replica at a time, the points in turn": one_at_a_time(lengths.T.ravel(), ranks),
         "the queue": work_off(work, ranks, lambda *task: lengths[task])[0],
     }
     table(f"dobramysl-extinction on {ranks:,} simulated ranks", "", "efficiency")
@@ -85,5 +113,6 @@ def uneven(ranks: int = 1000) -> None:
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ["counts", "slow_rank", "uneven"]:
+    os.environ.setdefault("MPIR_CVAR_POLLS_BEFORE_YIELD", "1")  # ranks outnumber the cores
+    for part in sys.argv[1:] or ["ensemble", "lattice", "slow_rank", "uneven"]:
         globals()[part]()
