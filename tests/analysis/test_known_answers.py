@@ -81,7 +81,7 @@ def test_a_pulse_that_removes_nothing_has_no_effect_while_the_start_still_rings(
 
 
 def test_a_transient_is_neither_a_long_term_effect_nor_a_baseline(run):
-    table = analysis.response(run(preset("epidemic"), replicas=30, control=False)).table
+    table = analysis.response(run(preset("epidemic"), replicas=30)).table
     assert (table["settled"] == "no").all()
     assert table["long_term"].isna().all()
     assert (table["opposite"] == "unclear").all()

@@ -115,3 +115,12 @@ def test_without_variability_it_is_lotka_volterra(run):
     )
     np.testing.assert_allclose(densities, [0.4, 1])
     np.testing.assert_allclose(values, [0.1**0.5 * 1j, -(0.1**0.5) * 1j], atol=1e-9)
+
+
+@pytest.mark.parametrize("n", [4, 6])
+def test_the_pair_approximation_is_followed_long_after_species_have_died_out(run, n):
+    keys = {"parameters": {"n": n}, "press": [{"at": 500, "d": 0.3}], "record": {"every": 10}}
+    last = analysis.theory(run(model="cyclic", size=4, steps=16500, **keys)).table.tail(n)
+    densities = last["pair"].to_numpy()
+    assert densities.sum() == pytest.approx(1, abs=1e-8)
+    assert densities[1::2].max() < 1e-12 < 0.01 < densities[::2].min()

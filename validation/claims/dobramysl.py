@@ -257,7 +257,8 @@ def _lengths() -> Iterator[Claim]:
         "Variability shortens the relaxation (figure 4b).",
         "The predators' damping time clearly falls over those three points.",
         Chosen.EARLY,
-        f"{listed([plain, own, site])} steps",
+        f"{listed([plain, own, site])} steps: a fall of {shown(plain - own)} at ζ = 0, and of "
+        f"{shown(plain - site)} at ζ = 1",
         rising([site, own, plain]),
         [table],
     )

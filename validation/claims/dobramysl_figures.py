@@ -56,12 +56,12 @@ def _shape() -> Figure:
 
 
 def _spread() -> Figure:
-    table, (figure, grid) = ask(DISTRIBUTIONS), style.panels(1, 1, (4.6, 2.6))
+    table, (figure, ((panel,),)) = ask(DISTRIBUTIONS), style.panels(1, 1, (4.6, 2.6))
     zetas, widths, keys = table.rows["zeta"].unique(), table.rows["w_P"].unique()[1:], {}
     for width, colour in zip(widths, style.shades(len(widths) + 1)[1:], strict=True):
         spreads = [spread_of_rate(table, zeta, width) for zeta in zetas]
-        (keys[f"w = {width:g}"],) = grid[0, 0].plot(zetas, spreads, "o-", color=colour)
-    grid[0, 0].set(xlabel="weight of the sites ζ", ylabel="predation rate's standard deviation")
-    grid[0, 0].set_ylim(0, None)
+        (keys[f"w = {width:g}"],) = panel.plot(zetas, spreads, "o-", color=colour)
+    panel.set(xlabel="weight of the sites ζ", ylabel="predation rate's standard deviation")
+    panel.set_ylim(0, None)
     style.legend(figure, keys)
     return figure

@@ -109,7 +109,8 @@ def _press() -> Iterator[Claim]:
         "For odd n, X2 ends higher than it began: the opposite response (figure 4).",
         "For the figure's n = 3 and 5, its steady density is clearly above 1/n.",
         Chosen.AFTER,
-        f"it changes by {listed(odd)}; {losses('any', 3, 5)} replicas lose a species",
+        f"its change is {shown(odd[0])} for n = 3, and {shown(odd[1])} for n = 5; "
+        f"{losses('any', 3, 5)} replicas lose a species",
         positive(*odd),
         [end, lost],
     )
@@ -119,7 +120,7 @@ def _press() -> Iterator[Claim]:
         "After that press its steady density is clearly above 1/n for n = 4 and 6, and clearly "
         "below for 3 and 5.",
         Chosen.AFTER,
-        f"it changes by {listed(even)} for n = 4, 6, and by {listed(odd)} for 3, 5",
+        f"its change is {listed(even)} for n = 4, 6, and {listed(odd)} for 3, 5",
         positive(*even) & negative(*odd),
         [end],
     )
@@ -147,7 +148,8 @@ def _over_d() -> Iterator[Claim]:
         "For odd n, the opposite response holds whatever d is (conclusion).",
         "For n = 3, 5 and 7, X2 is clearly above 1/n at each d from 0.05 to 0.5.",
         Chosen.AFTER,
-        _by_n(gains, "is"),
+        f"{_by_n(gains, 'is')}. For n = 7 and d = 0.3, its mean over the window is "
+        f"{shown(table.one('density', 'X2', n=7, d=0.3))}, against 1/7 = 0.143",
         positive(*gains.values()),
         [table],
     )

@@ -126,7 +126,7 @@ def _solve_stiff(flow: Flow, state: Floats, start: int, times: Integers) -> Floa
         full_output=True,
         rtol=1e-10,
         atol=1e-40,
-        mxstep=10**8,
+        mxstep=min(10**8, 20_000 + 500 * int(np.diff(times, prepend=start).max())),  # or give up
     )
     reached = np.logical_and.accumulate(log["tcur"] >= times - 1e-6)
     return np.asarray(found[1:][reached])

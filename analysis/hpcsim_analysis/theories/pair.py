@@ -42,7 +42,9 @@ class PairApproximation(Theory):
         def derivative(state: Floats) -> Floats:
             pairs = state.reshape(*state.shape[:-1], count, count)
             pairs = (pairs + pairs.mT) / 2
-            density, flux = pairs.sum(axis=-1)[..., a], rates * pairs[..., a, b]
+            # Rounding may take a dying species' pairs below 0, and their ratios beyond all bounds.
+            real = np.where(pairs.real < 0, 0, pairs)
+            density, flux = real.sum(axis=-1)[..., a], rates * real[..., a, b]
             per_site = flux / np.where(density.real > 1e-300, density, np.inf)
             one_side = (alone + (per_site @ others).reshape(pairs.shape)).mT @ pairs
             return np.asarray((one_side + one_side.mT).reshape(state.shape) + flux @ own)
