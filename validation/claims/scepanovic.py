@@ -182,13 +182,16 @@ def _presses() -> Iterator[Claim]:
             [tables[figure]],
         )
     s1, s2 = (tables[figure].one("relaxation_time", "predator") for figure in (9, 12))
+    cycles = [ask(f"oscillation scepanovic-press-{figure:02}.h5") for figure in (9, 12)]
+    damping = [table.one("damping_time", "predator") for table in cycles]
     yield Claim(
         "After more predator deaths, the transient is shorter in S2 than in S1 (figures 9, 12).",
         "The predators' relaxation time is clearly shorter.",
         Chosen.EARLY,
-        f"S1: {shown(s1)}; S2: {shown(s2)}",
+        f"S1: {shown(s1)}; S2: {shown(s2)}. Outside the test, the later fluctuations are "
+        f"damped in {listed(damping)} steps",
         negative(s2 - s1),
-        [tables[9], tables[12]],
+        [tables[9], tables[12], *cycles],
     )
 
 

@@ -98,6 +98,8 @@ def _conclude(
     # A precise fit that agrees with the one before shows that the changes have ended.
     to_come = min(_change_to_come([*earlier[-2:], last]), 3 * float(time.stderr))
     time = time.with_error(math.hypot(time.stderr, to_come))
+    if time.stderr > time.value / 2:  # as where a sinusoid nears its level, and seems to speed up
+        return Failure.NO_FIT
     return Relaxation(time, _widened(fit.period, last.period))
 
 
