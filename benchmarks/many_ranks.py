@@ -5,10 +5,12 @@ import heapq
 import json
 import os
 import signal
+import statistics
 import subprocess
 import sys
 import time
 from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import h5py
@@ -82,11 +84,28 @@ def hindered(ranks: int, victim: int | None) -> float:
 
 
 def slow_rank(rounds: int = 3) -> None:
-    cases = {"one rank": (1, None), "two": (2, None), "rank 0 slow": (2, 0), "rank 1 slow": (2, 1)}
+    cases = {"two healthy ranks": (2, None), "rank 0 slow": (2, 0), "rank 1 slow": (2, 1)}
     times = in_turn(rounds, *(lambda case=case: hindered(*case) for case in cases.values()))
     table("3,000 replicas of 100²", "", "seconds", "times that of two healthy ranks")
     for name, own in zip(cases, times, strict=True):
-        row([name, f"{np.median(own):.1f}", f"{np.median(np.divide(own, times[1])):.2f}"])
+        row([name, f"{np.median(own):.1f}", f"{np.median(np.divide(own, times[0])):.2f}"])
+
+
+def healthy(rounds: int = 7) -> None:
+    """Two runs of half the size, side by side, show what the two cores can give."""
+
+    def seconds(replicas: int, ranks: int = 1) -> float:
+        return float(timed(ENSEMBLE | {"replicas": replicas}, ranks)["wall"])
+
+    def side_by_side() -> float:
+        with ThreadPoolExecutor(2) as pool:
+            return statistics.harmonic_mean(list(pool.map(seconds, [600, 600])))
+
+    one, *others = in_turn(rounds, lambda: seconds(1200), lambda: seconds(1200, 2), side_by_side)
+    table("1,200 replicas of 100²", "", "speed-up over one rank", "range")
+    for name, own in zip(["two ranks", "two separate runs"], others, strict=True):
+        ratios = np.divide(one, own)
+        row([name, f"{np.median(ratios):.2f}", f"{ratios.min():.2f} to {ratios.max():.2f}"])
 
 
 def one_at_a_time(lengths: Iterable[float], ranks: int) -> float:
@@ -114,5 +133,5 @@ def uneven(ranks: int = 1000) -> None:
 
 if __name__ == "__main__":
     os.environ.setdefault("MPIR_CVAR_POLLS_BEFORE_YIELD", "1")  # ranks outnumber the cores
-    for part in sys.argv[1:] or ["ensemble", "lattice", "slow_rank", "uneven"]:
+    for part in sys.argv[1:] or ["ensemble", "lattice", "healthy", "slow_rank", "uneven"]:
         globals()[part]()
