@@ -1,11 +1,15 @@
 """The queue hands out each replica once, and no rank is left with much at the end."""
 
+import pickle
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from hpcsim.parallel.schedule import Batch
+from hpcsim.running.arguments import RunOptions, read_request
+from hpcsim.running.preparation import Preparation
 from references.queueing import work_off
 
 
@@ -45,3 +49,17 @@ def test_a_dear_point_after_cheap_ones_is_shared():
 def test_a_million_tiny_replicas_take_few_requests():
     end, _, requests = work_off([Batch(0, range(10**6), 0.001)], 100, lambda *_: 0.001)
     assert (end < 10.5, requests < 3000) == (True, True)
+
+
+def test_what_every_rank_is_told_does_not_grow_with_the_ranks(tmp_path):
+    values = {"from": 0.1, "to": 0.9, "count": 21}
+    experiment = {"model": "prey-predator", "size": 8, "steps": 5, "replicas": 1000, "seed": 1}
+    experiment["sweep"] = {"m": values, "r": values}
+    sizes = []
+    for ranks in 10, 1000:
+        request = read_request(experiment, tmp_path / "x.h5", overwrite=True)
+        preparation = Preparation(request, RunOptions(), ranks, 2**30)
+        preparation.check_and_lock()
+        sizes.append(len(pickle.dumps(preparation.open())))
+        preparation.release()
+    assert sizes[1] < 1.01 * sizes[0] < 2**20
