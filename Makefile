@@ -29,7 +29,7 @@ test-slurm: $(VENV)/.develop
 	$(RUN) python -m pytest -q tests/hosts
 
 soak: $(VENV)/.develop
-	$(RUN) python tests/soak.py --kills 1000
+	$(RUN) python tests/soak.py --kills 1000 --jobs 3
 
 lint: $(VENV)/.develop
 	$(RUN) ruff check .

@@ -16,6 +16,7 @@ import subprocess
 import tempfile
 import time
 from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -100,13 +101,20 @@ def await_moment(process, moment, results, generator):
             time.sleep(0.002)
 
     folder, lock = Path(f"{results}.checkpoints"), Path(f"{results}.lock")
-    before, signed = set(folder.glob("*.piece")), signature(lock)
+    before, signed = pieces(folder), signature(lock)
     if moment != "start-up":
         wait_until(lambda: signature(lock) not in ("", signed))
     if moment == "checkpoint":  # as soon as a new piece appears, before its manifest can
-        wait_until(lambda: set(folder.glob("*.piece")) - before)
+        wait_until(lambda: pieces(folder) - before)
     else:
         time.sleep(generator.uniform(0, {"start-up": 1.5, "extension": 0.1, "any": 1.2}[moment]))
+
+
+def pieces(folder):
+    try:
+        return set(folder.glob("*.piece"))
+    except FileNotFoundError:  # the run has just removed it
+        return set()
 
 
 def signature(lock):
@@ -177,7 +185,7 @@ def soak(kills, seed, folder):
         assert {path.suffix for path in folder.glob(f"{results.name}.*")} <= {".checkpoints"}
         results.unlink()
         tally["files"] += 1
-        print(f"{model}: the same data after {tally['kills']} kills in all", flush=True)
+        print(f"{model}: the same data after {tally['kills']} kills of seed {seed}", flush=True)
         if tally["kills"] >= kills and tally["files"] >= len(STEPS):
             return tally
     return None
@@ -187,6 +195,10 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--kills", type=int, default=1000)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--jobs", type=int, default=1, help="side by side, each with the next seed")
     arguments = parser.parse_args()
-    with tempfile.TemporaryDirectory() as scratch:
-        print(dict(soak(arguments.kills, arguments.seed, Path(scratch))))
+    seeds = range(arguments.seed, arguments.seed + arguments.jobs)
+    shares = [-(-arguments.kills // arguments.jobs)] * arguments.jobs
+    with tempfile.TemporaryDirectory() as scratch, ProcessPoolExecutor(arguments.jobs) as pool:
+        folders = [Path(tempfile.mkdtemp(dir=scratch)) for _ in seeds]
+        print(dict(sum(pool.map(soak, shares, seeds, folders), Counter())))
