@@ -81,7 +81,8 @@ def extend_results(path: Path, schema: Schema, places: list[int]) -> Counter[Res
             checkpoints.hand_over(new.attrs["experiment"], moved)
 
         create_results(path, schema, fill, like=patiently(path.stat))
-    Checkpoints(path, schema.experiment.to_json()).sweep(lambda *_: True)  # the old file's go
+    # The old file's manifests go now, or the run would report each of them as damaged.
+    Checkpoints(path, schema.experiment.to_json()).sweep(lambda *_: True)
     return +restarts
 
 
