@@ -1,6 +1,7 @@
 """Laying out a new results file. After this no metadata changes, so no kill can damage it."""
 
 import contextlib
+import io
 import json
 import os
 import stat
@@ -11,7 +12,7 @@ import h5py
 import numpy as np
 
 from hpcsim.kernels.aliases import Array
-from hpcsim.storage.durable import remove, replace_durably
+from hpcsim.storage.durable import PatientFile, remove, replace_durably
 from hpcsim.storage.format import FORMAT, RUN_BYTES, RUN_SLOTS, RUNS, Dimension, beside
 from hpcsim.storage.schema import Schema
 
@@ -32,7 +33,7 @@ def create_results(
     draft = beside(path, "draft")
     try:
         # Through a Python file, a full disk is a plain OSError and leaves HDF5 able to close.
-        with draft.open("w+b") as raw:
+        with io.BufferedRandom(PatientFile(draft, "w+")) as raw:
             if like:
                 with contextlib.suppress(OSError):
                     os.fchown(raw.fileno(), -1, like.st_gid)

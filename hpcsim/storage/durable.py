@@ -33,10 +33,10 @@ def patiently(call: Callable[[], T]) -> T:
 
 
 class PatientFile(io.FileIO):
-    """For reading."""
+    """A read that fails is tried again."""
 
-    def __init__(self, path: Path) -> None:
-        patiently(partial(super().__init__, path))
+    def __init__(self, path: Path, mode: str = "r") -> None:
+        patiently(partial(super().__init__, path, mode))
 
     def readinto(self, buffer: "WriteableBuffer") -> int:
         return patiently(partial(super().readinto, buffer))

@@ -12,6 +12,8 @@ from helpers import ROOT, assert_same_data, background, command, settings, wait_
 
 RUN = ["run", "itoh-press", *settings(size=600, replicas=2, steps=120)]
 RUN += ["--set=record.snapshots=[0,110]", "--writer=mpi-io"]
+# `python -m` would list the folder before hpcsim starts, and Python gives up if that fails.
+AS_INSTALLED = {"PYTHONSAFEPATH": "1"}
 
 
 @pytest.fixture
@@ -31,7 +33,7 @@ def mount(tmp_path, request):
             server.terminate()
 
 
-@pytest.mark.parametrize("mount", [7], indirect=True)
+@pytest.mark.parametrize("mount", [4, 7], indirect=True)
 def test_a_run_is_stopped_resumed_and_extended_on_it(mount, tmp_path):
     assert command(*RUN, "--set=replicas=3", "--set=steps=130", cwd=tmp_path).code == 0
     for ranks, words, code in [
@@ -39,7 +41,7 @@ def test_a_run_is_stopped_resumed_and_extended_on_it(mount, tmp_path):
         (3, ["--resume", "--ranks-per-replica=3", "--keep-state"], 0),
         (2, ["--extend", "--set=replicas=3", "--set=steps=130"], 0),
     ]:
-        done = command(*RUN, *words, ranks=ranks, cwd=mount)
+        done = command(*RUN, *words, ranks=ranks, cwd=mount, env=AS_INSTALLED)
         assert (done.code, "unusable" in done.err) == (code, False), done.err
     assert_same_data(tmp_path / "behind/itoh-press.h5", tmp_path / "itoh-press.h5")
     assert (tmp_path / "failures").read_text().count("failed") >= 3
