@@ -28,6 +28,35 @@ AWKWARD = {
         "initial": {"A": {"count": 2000}, "B": 0.2},
         "press": [{"at": 14, "birth": 3.0}],
     },
+    "formulas": _COMMON
+    | {
+        "model": "reactions",
+        "species": ["empty", "A", "B"],
+        "neighbourhood": "moore",
+        "reactions": [
+            "empty -> A @ birth*(near(A)**2 + density(A))",
+            "B + A -> B + B @ 3*near(A)*(1 - density(B))",
+            "B -> empty @ death",
+        ],
+        "parameters": {"birth": 1.0, "death": "0.4 + 0.2*sin(t/2)"},
+        "initial": {"A": {"count": 2000}, "B": 0.2},
+        "press": [{"at": 14, "over": 5, "birth": 3.0}],
+    },
+    "discrete": _COMMON
+    | {
+        "model": "reactions",
+        "time": "discrete",
+        "species": ["empty", "A", "B"],
+        "neighbourhood": "moore",
+        "reactions": [
+            "empty -> A @ birth*(near(A)**2 + density(A))",
+            "A -> B @ 0.6*(near(B) > 0.2)",
+            "B -> empty @ 0.4 + 0.2*sin(t/2)",
+        ],
+        "parameters": {"birth": 0.3},
+        "initial": {"A": {"count": 2000}, "B": 0.2},
+        "press": [{"at": 14, "over": 5, "birth": 0.5}],
+    },
     "prey-predator": _COMMON | {"model": "prey-predator", "press": [{"at": 14, "m": 0.2}]},
     "cyclic": _COMMON
     | {

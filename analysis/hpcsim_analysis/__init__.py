@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from hpcsim_analysis.reading.dataset import open_results
     from hpcsim_analysis.verbs.animate import animate
     from hpcsim_analysis.verbs.extinction import extinction
+    from hpcsim_analysis.verbs.hysteresis import hysteresis
     from hpcsim_analysis.verbs.oscillation import oscillation
     from hpcsim_analysis.verbs.phases import phases
     from hpcsim_analysis.verbs.report import report
@@ -29,6 +30,7 @@ __all__ = [
     "NotApplicable",
     "animate",
     "extinction",
+    "hysteresis",
     "open_results",
     "oscillation",
     "phases",

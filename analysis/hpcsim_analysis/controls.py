@@ -41,12 +41,13 @@ def _signature(point: Point, without: int | None = None) -> str:
     setup = point.setup
     # Files with other seeds only add replicas.
     free = ("replicas", "press", "pulse", *["seed"] * ("seed" not in point.swept))
-    values, presses = dict(setup.parameters), []
-    for at, changes in sorted(setup.presses, key=lambda press: press.at):
-        real = {key: new for key, new in changes.items() if new != values[key]}
+    values, presses, reached = dict(setup.parameters), [], dict.fromkeys(setup.parameters, 0)
+    for at, changes, over in sorted(setup.presses, key=lambda press: press.at):
+        real = {key: new for key, new in changes.items() if new != values[key] or at < reached[key]}
         if real and at != without:
             values |= real
-            presses.append([at, real])
+            reached |= dict.fromkeys(real, at + over)
+            presses.append([at, real, over])
     pulses = [pulse for pulse in setup.pulses if pulse.remove and pulse.at != without]
     others = {key: item for key, item in setup.settings.items() if key not in free}
     return json.dumps([others, presses, pulses], sort_keys=True)

@@ -9,7 +9,7 @@ from hpcsim_analysis.formatting import Cell
 from hpcsim_analysis.reading.point import Point
 from hpcsim_analysis.statistics.averages import lasting
 from hpcsim_analysis.statistics.samples import Estimate
-from hpcsim_analysis.statistics.stationarity import stationarity
+from hpcsim_analysis.statistics.stationarity import DRIVEN, stationarity
 
 _FEW_REPLICAS = 10
 
@@ -17,6 +17,11 @@ ONE_RECORD = Caveat(
     "one record",
     "the steady window would hold a single record, which shows no steady state. Lower "
     "record.every, or leave more steps after the last perturbation; --from takes it anyway",
+)
+NO_STEADY_STATE = Caveat(
+    "driven",
+    "the rules follow the time in the window, so these are means over it and no steady "
+    "state. For seasons, let --from and --to span whole periods",
 )
 NONE_LASTED = Caveat("none lasted", "no replica lasted to the window's end; try an earlier --to")
 SURVIVORS = Caveat("survivors only", "replicas that stopped before the window's end are left out")
@@ -82,12 +87,13 @@ def steady_window(
         return window
     last = point.steps if end is None else min(end, point.steps)
     everything = chosen_window(builder, point, 0, end)
-    since = max((at for at in point.perturbation_times if at < last), default=0)
+    since = max(0, point.last_change(last))
     window = second_half(point, since, everything[-1]) if last else everything
     if len(window) < 2 and last:
         builder.flag(point, ONE_RECORD)
         return range(0)
-    after = f"the perturbation at {since}" if since else "the start"
+    cause = "perturbation" if since in point.perturbation_times else "ramp's end"
+    after = f"the {cause} at {since}" if since else "the start"
     builder.note(
         f"the steady window is t = {window[0]} to {window[-1]}, the second half after {after}",
         point,
@@ -102,7 +108,9 @@ def judge_window(builder: FindingBuilder[Detail], point: Point, window: range) -
     if not flag_lasting(builder, point, window):
         return "unclear"
     found = stationarity(point, window)
-    if found.settled == "no":
+    if found.reason == DRIVEN:
+        builder.flag(point, NO_STEADY_STATE)
+    elif found.settled == "no":
         explanation = (
             f"{found.reason} in the window, so these are means over it and no steady state. Run "
             "longer, or choose a later --from"

@@ -84,7 +84,7 @@ class Model(ABC):
 
     # Set by the engines.
     one_a_site: ClassVar[bool]
-    synchronous: ClassVar[bool] = False  # whether all sites step at once
+    synchronous: bool = False  # whether all sites step at once
     largest_tile: ClassVar[int] = 128
     empty: str | None = None  # the background: no organism, and never extinct
     background_guessed: bool = False
@@ -158,6 +158,9 @@ class Region(ABC):
     advance: Kernel
     measure: Kernel
     landscape: NDArray[np.float32]
+
+    def adopt(self, rules: Rules) -> None:  # noqa: B027
+        """These rules apply from now on. They may need another `advance` and `state`."""
 
     def set_landscape(self, landscape: Array) -> None:
         """Take this replica's landscape."""

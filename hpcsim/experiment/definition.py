@@ -1,8 +1,7 @@
 """The model that an experiment names or defines, and its parameters."""
 
-import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from hpcsim.authoring.checks import check_model
@@ -14,12 +13,21 @@ from hpcsim.errors import InputError, match_name, shown
 from hpcsim.experiment import fields, limits
 from hpcsim.experiment.background import impose_background, read_background
 from hpcsim.experiment.fields import Document, Key, TopKey
+from hpcsim.experiment.parameters import (
+    ANY_NUMBER,
+    NAME,
+    Settings,
+    further_parameters,
+    read_setting,
+    resolve,
+    value_of,
+    words_of_formulas,
+)
 from hpcsim.models.own_reactions import OwnReactions
 from hpcsim.models.registry import find_model
 from hpcsim.storage.format import VERSION
 
-_NAME = re.compile(r"[^\W\d]\w{0,63}")
-_ANY_NUMBER = Parameter(0.0, low=-1e30, high=1e30)  # what must not be negative is a rate
+_TIMES = ("continuous", "discrete")
 
 
 @dataclass(frozen=True)
@@ -48,23 +56,64 @@ class Definition:
         if not isinstance(given, Mapping):
             raise InputError(f"[parameters] must be a table, not {shown(given)}")
         for word, value in given.items():
-            if isinstance(value, bool | str) or not match_name(str(word), fields.SHADOWED):
+            if (
+                isinstance(value, bool)
+                or _is_a_word(value)
+                or not match_name(str(word), fields.SHADOWED)
+            ):
                 fields.refuse_slipped(str(word), value, "[parameters]")
-            if not _NAME.fullmatch(str(word)) or word == "at":
+            if not NAME.fullmatch(str(word)) or word == "at":
                 raise InputError(
                     f"{shown(word)} cannot name a parameter: use letters, digits and _, not 'at'"
                 )
-        return cls(name, kind, dict.fromkeys(sorted(given), _ANY_NUMBER))
+        return cls(name, kind, dict.fromkeys(sorted(given), ANY_NUMBER))
 
-    def values(self, table: object) -> Values:
-        given = fields.table(table, "[parameters]", self.parameters, "parameter")
+    def with_further(
+        self, document: Mapping[str, object], overrides: Mapping[str, object]
+    ) -> "Definition":
+        """With the parameters that are not the model's, but are given and used in a formula."""
+        if self.kind is OwnReactions:
+            return self
+        top = {match_name(str(word), fields.TOP_LEVEL): item for word, item in document.items()}
+        given = top.get("parameters")
+        names = [*map(str, given)] if isinstance(given, Mapping) else []
+        names += [
+            key.removeprefix("parameters.")
+            for key in overrides
+            if not match_name(key, fields.TOP_LEVEL)
+        ]
+        used = set(words_of_formulas([given, top.get("press"), top.get("sweep"), overrides]))
+        further = further_parameters(names, used, self.parameters)
+        return replace(self, parameters={**self.parameters, **further})
+
+    @property
+    def own(self) -> list[str]:
+        """The parameters that the model gets."""
+        return list(self.parameters if self.kind is OwnReactions else self.kind.parameters)
+
+    def settings(self, table: object) -> Settings:
+        kinds = self.parameters
+        given = fields.table(table, "[parameters]", kinds, "parameter")
         return {
-            name: fields.parameter(given.get(name, kind.default), name, kind)
-            for name, kind in self.parameters.items()
+            name: read_setting(given.get(name, kind.default), name, name, kinds)
+            for name, kind in kinds.items()
         }
+
+    def first_values(self, settings: Settings) -> Values:
+        resolved = resolve(settings, self.parameters)
+        return {name: value_of(resolved[name], 0.5, self.parameters[name]) for name in self.own}
 
     def build(self, document: Document, values: Values) -> Model:
         model = self._construct(document, values)
+        if "time" in document:
+            discrete = fields.choice(document["time"], "time", _TIMES) == "discrete"
+            if isinstance(model, ReactionModel):
+                model.synchronous = discrete
+            elif discrete != model.synchronous:
+                raise InputError(
+                    f"{self.name} has {_TIMES[model.synchronous]} time. Only a list of reactions "
+                    "can choose"
+                )
         if "background" in document:
             impose_background(model, document["background"], self.name)
         elif self.version == 1 and isinstance(model, ReactionModel):
@@ -85,6 +134,11 @@ class Definition:
                     f'{self.name} has its own {key}; to list yours, use model = "reactions"'
                 )
         return self.kind(values, neighbourhood)
+
+
+def _is_a_word(value: object) -> bool:
+    """As the value of a top-level key would be, and neither a number nor a formula."""
+    return isinstance(value, str) and bool(NAME.fullmatch(value)) and value != "t"
 
 
 def missing(key: TopKey, document: Mapping[Key, object]) -> InputError:

@@ -14,7 +14,7 @@ from hpcsim.experiment.text import comma_advice
 TopKey = Literal[
     "model", "size", "steps", "replicas", "seed", "neighbourhood", "stop", "limit", "paired",
     "species", "reactions", "parameters", "initial", "press", "pulse", "sweep", "record",
-    "update", "control", "background",
+    "update", "control", "background", "time",
 ]  # fmt: skip
 RecordKey = Literal["every", "snapshots", "snapshot_replicas", "bins"]
 UpdateKey = Literal["scheme", "tile", "window", "method"]
@@ -29,7 +29,13 @@ UPDATE_KEYS: tuple[UpdateKey, ...] = get_args(UpdateKey)
 PULSE_KEYS: tuple[PulseKey, ...] = get_args(PulseKey)
 SUBKEYS = {"record": RECORD_KEYS, "update": UPDATE_KEYS, "pulse": PULSE_KEYS}
 # A parameter may have one of these names too, and then a bare word means the parameter.
-SHADOWED: tuple[TopKey, ...] = ("control", "background")
+SHADOWED: tuple[TopKey, ...] = ("control", "background", "time")
+
+
+def press_keys(parameters: Iterable[str]) -> list[str]:
+    """A parameter that is called `over` has first claim to the word."""
+    names = list(parameters)
+    return ["at", *names, *["over"] * (not match_name("over", names))]
 
 
 def number(value: object, key: str, low: float = 0, high: float = math.inf) -> float:

@@ -138,7 +138,7 @@ def _apply(
         written = assign(written, ("model",), word := overrides.pop(key))
         if Path(str(word).partition(":")[0]).is_file():  # typed here, or else beside the experiment
             written = assign(written, ("model",), os.path.abspath(str(word)))
-    definition = Definition.read(written, folder)
+    definition = Definition.read(written, folder).with_further(written, overrides)
     parameters = definition.parameters
     for word, value in written.items():
         if (name := match_name(word, parameters)) and not match_name(word, fields.SHADOWED):
@@ -146,7 +146,9 @@ def _apply(
     document = fields.table(written, "", fields.TOP_LEVEL)
     if "press" in document:
         presses = enumerate(fields.listed(document["press"]), 1)
-        document["press"] = [fields.table(p, f"press.{i}", ["at", *parameters]) for i, p in presses]
+        document["press"] = [
+            fields.table(p, f"press.{i}", fields.press_keys(parameters)) for i, p in presses
+        ]
     axes = sweep.read_axes(document.pop("sweep", {}), parameters)
     for key, value in overrides.items():
         path = resolve(key, parameters)
@@ -172,6 +174,8 @@ def _assign(document: Document, path: KeyPath, value: object, definition: Defini
 def _as_understood(settings: Document, path: KeyPath, given: object) -> object:
     """A swept value, for its column."""
     value = look_up(settings, path)
+    if value is None and path[::2] == ("press", "over"):
+        return 0
     if path == ("size",) and isinstance(value, list) and value[0] == value[1]:
         return value[0]
     return given if path == ("initial",) and isinstance(given, str) else value

@@ -3,9 +3,13 @@
 from collections.abc import Iterator
 
 from hpcsim.authoring.checks import doubts_about
+from hpcsim.engines.reactions.model import ReactionModel
+from hpcsim.errors import match_name, shown
 from hpcsim.experiment.background import background_note
 from hpcsim.experiment.load import Experiment
 from hpcsim.experiment.text import thousands_note
+from hpcsim.formulas.language import Formula, words_in
+from hpcsim.formulas.terms import follows_time, parameters_in
 from hpcsim.models.own_reactions import OwnReactions
 
 
@@ -19,10 +23,7 @@ def notes_on(experiment: Experiment) -> Iterator[str]:
     absent = [name for name in model.initial if name not in first.initial]
     if absent and first.start.lattice is None:
         yield f"[initial] does not name {' or '.join(absent)}, so there is none at the start"
-    if isinstance(model, OwnReactions):
-        used = {name for reaction in model.network for name in reaction.rate.names}
-        if unused := [name for name in first.values if name not in used]:
-            yield f"no reaction uses the parameter {' or '.join(unused)}"
+    yield from _on_formulas(experiment)
     if guessed := background_note(model):
         yield guessed
         if model.empty is None and first.pulses:
@@ -38,3 +39,24 @@ def notes_on(experiment: Experiment) -> Iterator[str]:
         yield "there is no press or pulse, so each control repeats its point"
     if (first.update.tile or first.update.window) and all(p.tiling.one_tile for p in points):
         yield 'update.tile and update.window apply only with update.scheme = "tiled"'
+
+
+def _on_formulas(experiment: Experiment) -> Iterator[str]:
+    first, model = experiment.points[0], experiment.points[0].model
+    if not isinstance(model, ReactionModel):
+        return
+    rates = [reaction.rate for reaction in model.network]
+    settings = [first.schedule.settings, *(press.changes for press in first.presses)]
+    formulas = [one for some in settings for one in some.values() if isinstance(one, Formula)]
+    used = {name for formula in rates + formulas for name in parameters_in(formula.term)}
+    if isinstance(model, OwnReactions) and (unused := [n for n in first.values if n not in used]):
+        yield f"no reaction uses the parameter {' or '.join(unused)}"
+    for rate in rates:
+        name = match_name("t", parameters_in(rate.term))
+        if name == "T" and "t" in words_in(rate.text) and not follows_time(rate.term):
+            yield f"in {shown(rate.text)}, t is the parameter T. To use the time there, rename T"
+    told = set[int]()
+    for stage in (stage for point in experiment.points for stage in point.stages):
+        for number, negative in stage.kinetics.negative_rates(told) if stage.kinetics else ():
+            told.add(number)
+            yield negative

@@ -35,7 +35,7 @@ def resolve(key: str, parameters: Iterable[str]) -> KeyPath:
         if len(rest) > 1 and match_name(rest[-1], ["count"]):
             return head, species.rpartition(".")[0].strip(), "count"
         return head, species.strip()
-    inner = {"parameters": parameters, "press": ["at", *parameters], **fields.SUBKEYS}
+    inner = {"parameters": parameters, "press": fields.press_keys(parameters), **fields.SUBKEYS}
     if rest and head in inner:
         path.append(choose_name(rest.pop(0), inner[head], f"{head} has no key"))
     if rest:
@@ -46,6 +46,8 @@ def resolve(key: str, parameters: Iterable[str]) -> KeyPath:
 def takes_whole_numbers(path: KeyPath, parameters: Mapping[str, Parameter]) -> bool:
     if path[0] in ("parameters", "press") and path[-1] in parameters:
         return parameters[path[-1]].whole
+    if path[0] == "press" and path[-1] == "over":
+        return True
     return bool(re.fullmatch(WHOLE_KEYS, path[-1])) and path != ("initial", path[-1])
 
 

@@ -1,21 +1,22 @@
-"""`[[press]]` and `[[pulse]]`, and the stages into which presses divide a run."""
+"""`[[press]]` and `[[pulse]]`."""
 
-import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from hpcsim.engines.interface import Model, Parameter, Removal, Values
+from hpcsim.engines.interface import Model, Parameter, Removal
 from hpcsim.errors import InputError, choose_name, shown
-from hpcsim.experiment import fields
+from hpcsim.experiment import fields, limits
+from hpcsim.experiment.parameters import Settings, read_setting
 
 
 class Press(NamedTuple):
     """Like a pulse, it acts just after the record at step `at`."""
 
     at: int
-    changes: Values
+    changes: Settings
+    over: int = 0  # the steps that a ramp takes
 
 
 class Pulse(NamedTuple):
@@ -30,19 +31,14 @@ class Pulse(NamedTuple):
         return Removal(probabilities, model.species.index(self.leave) if self.leave else 0)
 
 
-class Stage(NamedTuple):
-    """The parameters that hold from just after step `at` until the next press."""
-
-    at: int
-    values: Values
-
-
 def read_presses(presses: object, kinds: Mapping[str, Parameter], steps: int) -> list[Press]:
     checked, seen = [], set()
     for number, press in enumerate(fields.listed(presses), 1):
         name = f"press.{number}"
-        given = fields.table(press, name, ["at", *kinds])
+        given = fields.table(press, name, fields.press_keys(kinds))
         at, changes = _time(given.pop("at", None), name, steps), {}
+        over = 0 if "over" in kinds else given.pop("over", 0)
+        over = fields.whole(over, f"{name}.over", 0, limits.MOST_STEPS)
         if not given:
             raise InputError(f"{name} changes nothing: give a parameter's new value")
         for key, value in given.items():
@@ -51,30 +47,14 @@ def read_presses(presses: object, kinds: Mapping[str, Parameter], steps: int) ->
             if (at, key) in seen:
                 raise InputError(f"two presses change {key} at step {at}")
             seen.add((at, key))
-            changes[key] = fields.parameter(value, f"{name}.{key}", kinds[key])
-        checked.append(Press(at, changes))
+            changes[key] = read_setting(value, f"{name}.{key}", key, kinds)
+        checked.append(Press(at, changes, over))
     return checked
 
 
 def read_pulses(pulses: object, model: Model, steps: int) -> list[Pulse]:
     numbered = enumerate(fields.listed(pulses), 1)
     return [_read_pulse(pulse, f"pulse.{number}", model, steps) for number, pulse in numbered]
-
-
-def build_stages(values: Values, presses: Sequence[Press], model: Model) -> list[Stage]:
-    """The first stage is at step 0. The model checks each stage's values."""
-    model.rate(values)
-    stages = [Stage(0, values)]
-    in_order = sorted(presses, key=lambda press: press.at)
-    for at, together in itertools.groupby(in_order, lambda press: press.at):
-        for press in together:
-            values = {**values, **press.changes}
-        try:
-            model.rate(values)
-        except InputError as error:
-            raise InputError(f"after the press at step {at}, {error}") from None
-        stages.append(Stage(at, values))
-    return stages[1:] if in_order and in_order[0].at == 0 else stages
 
 
 def _read_pulse(table: object, name: str, model: Model, steps: int) -> Pulse:

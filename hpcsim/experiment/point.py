@@ -6,21 +6,19 @@ from pathlib import Path
 from typing import Literal, get_args
 
 from hpcsim.engines.interface import Model, Start, Values
+from hpcsim.engines.reactions.cases import rates_of
+from hpcsim.engines.reactions.kinetics import FOREVER
+from hpcsim.engines.reactions.model import ReactionModel
 from hpcsim.errors import InputError, shown
 from hpcsim.experiment import fields, limits
 from hpcsim.experiment.definition import Definition, missing
 from hpcsim.experiment.fields import Document
-from hpcsim.experiment.perturbations import (
-    Press,
-    Pulse,
-    Stage,
-    build_stages,
-    read_presses,
-    read_pulses,
-)
+from hpcsim.experiment.perturbations import Press, Pulse, read_presses, read_pulses
 from hpcsim.experiment.recording import Recording, extra_steps, read_record
+from hpcsim.experiment.stages import Schedule, Stage
 from hpcsim.experiment.starts import Stated, read_start
 from hpcsim.experiment.update import Update, choose_scheme, read_update
+from hpcsim.kernels.aliases import Rules
 from hpcsim.lattice.domain import Domain, Shape
 from hpcsim.lattice.tiling import Scheme, Tiling
 
@@ -39,7 +37,7 @@ class Point:
     limit: float | None  # of individuals a site
     paired: bool
     control: bool  # whether the experiment has controls
-    values: Values  # of the parameters, before any press
+    schedule: Schedule  # with the parameters as they were given
     initial: Stated
     presses: list[Press]
     pulses: list[Pulse]
@@ -47,6 +45,7 @@ class Point:
     update: Update
 
     # What follows from them.
+    values: Values  # of the parameters, as the model was built with them
     model: Model
     start: Start
     density: float  # of individuals at the start
@@ -78,32 +77,72 @@ class Point:
 
     def unperturbed(self) -> "Point":
         """This point's control. It keeps counts at the same steps."""
-        return replace(self, presses=[], pulses=[], stages=[Stage(0, self.values)])
+        try:
+            return replace(self, presses=[], pulses=[], stages=self.schedule.stages([]))
+        except InputError as error:
+            raise InputError(f"in the control, which has no presses, {error}") from None
 
     def stage_after(self, step: int) -> int:
         """Which stage takes the lattice on from this step."""
         return bisect.bisect_right(self.stages, step, key=lambda stage: stage.at) - 1
 
-    def substeps(self, stage: Stage) -> int:
+    def spell(self, stage: Stage, step: int) -> range:
+        """The steps round this one that have its `rules` and `substeps`, if the stage lasts."""
+        if stage.kinetics and stage.kinetics.timed and self.scheme is Scheme.TILED:
+            return stage.kinetics.epoch(step)
+        if stage.formulas and not isinstance(self.model, ReactionModel):
+            return range(step, step + 1)
+        return range(stage.at, FOREVER)
+
+    def rules(self, stage: Stage, step: int) -> Rules:
+        """As the model's kernel takes them."""
+        if stage.kinetics:
+            return rates_of(stage.kinetics)
+        return self.model.rules(self.schedule.values_in(stage, step))
+
+    def substeps(self, stage: Stage, step: int | None = None) -> int:
+        """In a step of this stage, by default its first."""
         if self.scheme is Scheme.SYNCHRONOUS:
             return 1
+        tiled = self.scheme is Scheme.TILED
+        spell = self.spell(stage, stage.at if step is None else step)
+        if not stage.kinetics:
+            rate = self.model.rate(self.schedule.values_in(stage, spell.start))
+        elif tiled:
+            kinetics = stage.kinetics
+            return self.tiling.substeps(
+                kinetics.rate(spell), self.update.window, kinetics.feedback(spell)
+            )
+        else:  # they are only places to pause
+            rate = stage.kinetics.rough_rate(range(stage.at, stage.at + 1))
         # Rules that look further feel a tile's border further in, and need shorter substeps.
-        reach = self.model.reach if self.scheme is Scheme.TILED else 1
-        return self.tiling.substeps(self.model.rate(stage.values) * reach, self.update.window)
+        return self.tiling.substeps(rate * (self.model.reach if tiled else 1), self.update.window)
+
+    def cost(self, stage: Stage) -> float:
+        """Rough seconds per site and step."""
+        if stage.kinetics:
+            return stage.kinetics.cost
+        return self.model.cost(stage.values, self.density)
 
     def seconds(self) -> float:
         """A rough time for one replica on one core."""
         ends = [stage.at for stage in self.stages[1:]] + [self.steps]
         return 1e-4 + sum(
-            (end - stage.at)
-            * (self.domain.sites * self.model.cost(stage.values, self.density) + 4e-7)
+            (end - stage.at) * (self.domain.sites * self.cost(stage) + self.overhead(stage))
             for stage, end in zip(self.stages, ends, strict=True)
         )
+
+    def overhead(self, stage: Stage) -> float:
+        """Rough seconds a step, on any lattice."""
+        if stage.kinetics:
+            return 2e-6
+        return 4e-5 if len(self.spell(stage, stage.at)) == 1 else 4e-7
 
 
 def read_point(document: Document, definition: Definition, folder: Path) -> Point:
     """`document` has a seed."""
-    values = definition.values(document.get("parameters", {}))
+    settings = definition.settings(document.get("parameters", {}))
+    values = definition.first_values(settings)
     if "size" not in document or "steps" not in document:
         raise missing("steps" if "size" in document else "size", document)
     shape = _shape(document["size"])
@@ -126,6 +165,10 @@ def read_point(document: Document, definition: Definition, folder: Path) -> Poin
             raise InputError(f"{definition.name} needs no limit: its population is bounded")
         limit = fields.number(document["limit"], "limit", density, 1e6)
     scheme, tiling = choose_scheme(update, domain, model)
+    schedule = Schedule(settings, definition.parameters, definition.own, model, domain, steps)
+    stages = schedule.stages(presses)
+    if definition.version == 1 and any(stage.formulas or stage.kinetics for stage in stages):
+        raise InputError("a file of format 1 cannot take ramps or formulas: start a new one")
     return Point(
         model_name=definition.name,
         domain=domain,
@@ -136,16 +179,17 @@ def read_point(document: Document, definition: Definition, folder: Path) -> Poin
         limit=limit,
         paired=fields.flag(document.get("paired", False), "paired"),
         control=fields.flag(document.get("control", False), "control"),
-        values=values,
+        schedule=schedule,
         initial=initial,
         presses=presses,
         pulses=pulses,
         record=record,
         update=update,
+        values=values,
         model=model,
         start=start,
         density=density,
-        stages=build_stages(values, presses, model),
+        stages=stages,
         scheme=scheme,
         tiling=tiling,
         extra_steps=extra_steps(perturbed_at, record.every, steps),

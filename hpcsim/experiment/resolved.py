@@ -6,8 +6,10 @@ from collections.abc import Mapping
 
 from hpcsim.engines.reactions.model import ReactionModel
 from hpcsim.experiment.fields import Document
-from hpcsim.experiment.perturbations import Stage
+from hpcsim.experiment.parameters import as_written
 from hpcsim.experiment.point import Point
+from hpcsim.experiment.stages import Stage
+from hpcsim.formulas import terms
 from hpcsim.lattice.tiling import Scheme
 from hpcsim.models.own_reactions import OwnReactions
 
@@ -28,9 +30,14 @@ def settings_of(point: Point) -> Document:
         "paired": point.paired,
         "control": point.control,
         "background": model.empty or False,
-        "parameters": point.values,
+        "time": "discrete" if model.synchronous else "continuous",
+        "parameters": as_written(point.schedule.settings),
         "initial": point.initial,
-        "press": [{"at": press.at, **press.changes} for press in point.presses],
+        "press": [
+            {"at": press.at, **({"over": press.over} if press.over else {})}
+            | as_written(press.changes)
+            for press in point.presses
+        ],
         "pulse": [{key: item for key, item in pulse if item is not None} for pulse in pulses],
         "record": point.record._asdict(),
         "update": point.update._asdict(),
@@ -74,7 +81,11 @@ def dumps(value: object, sort_keys: bool = False) -> str:
 
 def _stage(point: Point, stage: Stage) -> dict[str, object]:
     stored: dict[str, object] = {"at": stage.at, "parameters": stage.values}
-    if isinstance(point.model, ReactionModel):
+    if stage.formulas:
+        stored["formulas"] = {name: terms.stored(term) for name, term in stage.formulas.items()}
+    if stage.kinetics:
+        stored["rates"] = [*map(terms.stored, stage.kinetics.rates)]
+    elif isinstance(point.model, ReactionModel):
         stored["rates"] = point.model.rates(stage.values)
     if point.scheme is Scheme.TILED:
         stored["windows"] = point.substeps(stage)

@@ -36,6 +36,8 @@ def read_update(table: object) -> Update:
 
 def choose_scheme(update: Update, domain: Domain, model: Model) -> tuple[Scheme, Tiling]:
     longest = max(domain.shape)
+    if model.synchronous and domain.well_mixed and model.one_a_site:
+        return Scheme.SYNCHRONOUS, Tiling(domain)
     if model.synchronous:
         return Scheme.SYNCHRONOUS, Tiling.cut(domain, max(6, min(64, longest // 16)), model.reach)
     if update.scheme == "tiled" and domain.well_mixed:

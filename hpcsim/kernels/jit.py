@@ -37,7 +37,7 @@ def kernel(function: _Function) -> _Function:
 
 def subroutine(function: _Function) -> _Function:
     """A kernel that is large or seldom called, and so is not copied into its callers."""
-    register_jitable(**_OPTIONS)(function)
+    register_jitable(forceinline=False, **_OPTIONS)(function)  # or it takes its caller's
     DECORATORS[function] = subroutine
     return function
 

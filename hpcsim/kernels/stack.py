@@ -41,3 +41,9 @@ def local(_: Any, rules: Any) -> Any:
         return builder.bitcast(copy, args[0].type)
 
     return rules(rules), emit
+
+
+@intrinsic
+def stand_alone(_: Any) -> Any:
+    """Keeps the subroutine that calls this out of its callers, so that it has all the registers."""
+    return types.none(), lambda c, builder, s, args: builder.function.attributes.add("noinline")

@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 
 from hpcsim.kernels.aliases import Lanes
 from hpcsim.kernels.jit import kernel
-from hpcsim.kernels.lanes import load, repeat, view
+from hpcsim.kernels.lanes import load, repeat, store, view
 from hpcsim.kernels.random import Stream, next_word
 
-SEED_WORDS = 12
+STATE_WORDS = 16
 
 Generators = tuple[Lanes, Lanes, Lanes, Lanes]
 
@@ -20,9 +20,20 @@ Generators = tuple[Lanes, Lanes, Lanes, Lanes]
 @kernel
 def seed_wide(stream: Stream, seeds: NDArray[np.uint64]) -> Generators:
     """The generators' state. Every word of it is a hash, so no warm-up is needed."""
-    for i in range(SEED_WORDS):
+    for i in range(12):
         seeds[i] = next_word(stream)
     return load(seeds, 0, 4), load(seeds, 4, 4), load(seeds, 8, 4), repeat(np.uint64(1), 4)
+
+
+@kernel
+def keep_wide(state: Generators, words: NDArray[np.uint64]) -> None:
+    for k, lanes in enumerate(state):
+        store(words, 4 * k, lanes)
+
+
+@kernel
+def take_wide(words: NDArray[np.uint64]) -> Generators:
+    return load(words, 0, 4), load(words, 4, 4), load(words, 8, 4), load(words, 12, 4)
 
 
 @kernel

@@ -5,6 +5,7 @@ moment. For reactions that follows from the network. Rules that are code cannot 
 species can come back if its model says so or if it has been seen to, and as long as anything lives.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +29,27 @@ class Recovery(NamedTuple):
     since: int  # the step of the last perturbation, or 0
     organisms: NDArray[np.bool_]  # all species but the background
     supply: NDArray[np.int64]  # work space
+    # Where rates are formulas, the recipes hold only for one supply, and up to a step.
+    assumed: NDArray[np.int64]  # empty if they always hold
+    until: int
+
+
+def as_rows(recipes: Sequence[tuple[tuple[int, ...], tuple[int, ...]]]) -> NDArray[np.int64]:
+    """From the species before and after each reaction."""
+    rows = [(*before, NO_SITE)[:2] + (*after, NO_SITE)[:2] for before, after in recipes]
+    return np.array(rows, np.int64).reshape(-1, 4)
+
+
+@kernel
+def is_outdated(
+    recovery: Recovery, counts: NDArray[np.int64], noted: NDArray[np.int64], step: int
+) -> bool:
+    """Whether this step's counts need other recipes."""
+    missing, other = False, step > recovery.until
+    for species in range(len(recovery.assumed)):
+        missing |= counts[species] == 0 and noted[species] == PRESENT
+        other |= min(2, counts[species]) != recovery.assumed[species]
+    return missing and other
 
 
 @kernel

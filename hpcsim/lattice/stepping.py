@@ -27,9 +27,9 @@ from numpy.typing import NDArray
 from hpcsim.kernels.aliases import Array, Kernel, Record, Rules, State
 from hpcsim.kernels.jit import bind, compiled, kernel, unbound
 from hpcsim.kernels.random import fold, scale
-from hpcsim.lattice.extinction import Recovery, note_extinctions
+from hpcsim.lattice.extinction import Recovery, is_outdated, note_extinctions
 from hpcsim.lattice.patch import Patch
-from hpcsim.lattice.tiling import Scheme
+from hpcsim.lattice.tiling import Scheme, Tiling
 
 # Why the loop returned.
 PAUSED = 0  # it reached `until`, or its budget of substeps is spent
@@ -39,6 +39,7 @@ NEEDS_SUM = 3  # `measured.now` must be summed over the ranks
 QUIET = 4  # no count has changed for `patience` steps, and `measured.now` is complete
 EXTINCT = 5
 OVER_LIMIT = 6
+NEEDS_RECIPES = 7  # `recovery` is not for the counts in `measured.now`
 
 
 class Clock:
@@ -52,9 +53,10 @@ class Clock:
     colour: int  # the one that is running, or has just run
     is_measured: int  # 1 while the step's census waits for its sum over the ranks
 
-    # When to pause. The caller sets these.
+    # The caller sets these. The first two say when to pause.
     until: int  # a step
     budget: int  # of substeps
+    counting: int  # 1 if the rules follow the counts, which are then kept up within a step
 
     # How much of the buffers is filled.
     records: int
@@ -96,6 +98,10 @@ class Context(NamedTuple):
     upcoming: Record  # the tile that runs next, which may be prefetched
     duration: float  # in steps
     key: np.uint64  # of this tile's random numbers in this substep
+    time: float  # at which the substep begins
+    # For rules that follow the counts of the whole lattice.
+    counts: NDArray[np.int64]
+    changes: NDArray[np.int64]  # to which the kernel adds its own
 
 
 class LoopConstants(NamedTuple):
@@ -103,6 +109,7 @@ class LoopConstants(NamedTuple):
 
     tiles: Array  # this rank's, sorted by colour
     first_tile: NDArray[np.int64]  # of each colour, and one past the last
+    has_tiles: tuple[bool, ...]  # each colour, on any rank; none has if the scheme is not tiled
     shared: bool  # whether other ranks hold parts of the lattice
     every: int
     extra_steps: NDArray[np.int64]  # at which the counts are kept too; the last is never reached
@@ -123,6 +130,11 @@ class Measurements(NamedTuple):
     records: NDArray[np.int64]
     extra_counts: NDArray[np.int64]
 
+    # While the clock is `counting`.
+    held: NDArray[np.int64]  # the counts that the running colour is told
+    changes: NDArray[np.int64]  # that it has made to them
+    trend: NDArray[np.int64]  # those that the last colour made
+
 
 def colour_tiles(patch: Patch, scheme: Scheme) -> tuple[Array, NDArray[np.int64]]:
     """The patch's tiles sorted by colour, and where each colour starts."""
@@ -138,6 +150,11 @@ def colour_tiles(patch: Patch, scheme: Scheme) -> tuple[Array, NDArray[np.int64]
     colour = 2 * (down % 2) + across % 2
     order = np.argsort(colour, kind="stable")
     return tiles[order], np.searchsorted(colour[order], np.arange(5))
+
+
+def colours_with_tiles(tiling: Tiling, scheme: Scheme) -> tuple[bool, ...]:
+    down, across = (count > 1 and scheme is Scheme.TILED for count in tiling.counts)
+    return down or across, across, down, down and across
 
 
 def compile_loop(advance: Kernel, measure: Kernel) -> Kernel:
@@ -175,10 +192,15 @@ def _run(
                 # Every rank draws the same order of colours from the key.
                 clock.colour = _ORDERS[scale(substep_key, 24), clock.colours_done] % colours
                 first, end = first_tile[clock.colour], first_tile[clock.colour + 1]
+                if clock.counting:
+                    _hold_counts(measured)
                 while first + clock.tiles_done < end:
                     tile = tiles[first + clock.tiles_done]
                     upcoming = tiles[min(first + clock.tiles_done + 1, end - 1)]
-                    context = Context(tile, upcoming, 1 / substeps, fold(substep_key, tile.number))
+                    context = Context(
+                        tile, upcoming, 1 / substeps, fold(substep_key, tile.number),
+                        clock.step + clock.substep / substeps, measured.held, measured.changes,
+                    )  # fmt: skip
                     if not advance(state, rules, context):
                         return NEEDS_ROOM  # the tile is as it was, and will run again
                     clock.tiles_done += 1
@@ -186,6 +208,8 @@ def _run(
                 clock.colours_done += 1
                 if constants.shared:
                     return NEEDS_EXCHANGE
+                if clock.counting:
+                    note_changes(measured, constants.has_tiles[clock.colour])
             clock.colours_done = 0
             clock.budget -= 1
             clock.substep += 1
@@ -198,6 +222,8 @@ def _run(
             clock.is_measured = 1
             if constants.shared:
                 return NEEDS_SUM
+        if is_outdated(recovery, measured.now, measured.extinction, clock.step + 1):
+            return NEEDS_RECIPES
         clock.step += 1
         clock.substep = clock.is_measured = 0
         total = _note_counts(constants, measured, clock)
@@ -210,6 +236,24 @@ def _run(
             return OVER_LIMIT
         if maybe_frozen and clock.quiet:
             return QUIET
+
+
+@kernel
+def _hold_counts(measured: Measurements) -> None:
+    """Those to be expected halfway through a colour, which makes the error of second order."""
+    for species in range(len(measured.held)):
+        count = measured.now[species]
+        measured.held[species] = count + max(-count, min(count, int(measured.trend[species] / 2)))
+
+
+@kernel
+def note_changes(measured: Measurements, sets_trend: bool) -> None:
+    """After a colour, when they have been summed over the ranks."""
+    for species in range(len(measured.changes)):
+        measured.now[species] += measured.changes[species]
+        if sets_trend:
+            measured.trend[species] = measured.changes[species]
+        measured.changes[species] = 0
 
 
 @kernel

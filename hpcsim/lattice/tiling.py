@@ -53,18 +53,19 @@ class Tiling:
     def one_tile(self) -> bool:
         return self.counts == (1, 1)
 
-    def substeps(self, rate: float, length: float | None) -> int:
+    def substeps(self, rate: float, length: float | None, feedback: float = 0) -> int:
         """How many a step has, for a model that makes `rate` attempts per site and step.
 
         The tiling error grows as (rate · length)² / side, so the default length holds that
         constant. A single tile has no such error: its substeps are only places to pause.
+        `feedback` is the part of the rate that follows a held density, whose error no side lowers.
         """
         if self.one_tile:
             return max(1, math.ceil(rate * self.domain.sites / _ATTEMPTS_A_SUBSTEP))
         if length is None:
             cut = zip(self.domain.shape, self.counts, strict=True)
             side = min(whole // count for whole, count in cut if count > 1)
-            return max(1, math.ceil(rate / min(1, math.sqrt(side) / 16)))
+            return max(1, math.ceil(rate / min(1, math.sqrt(side) / 16)), math.ceil(4 * feedback))
         return math.ceil(1 / length - 1e-9)
 
 

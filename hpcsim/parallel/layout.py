@@ -99,7 +99,7 @@ def _split(point: Point, grid: Shape) -> Decomposition:
         odd = max(tiles) % 2 and count > 1 and point.scheme is Scheme.TILED
         share *= (max(tiles) + odd) / count
     patch = Patch(tiling, model.reach, grid, (place[0], place[1]))
-    step = point.domain.sites * model.cost(stage.values, point.density)
+    step = point.domain.sites * point.cost(stage)
     exchanges = 1 if point.scheme is Scheme.SYNCHRONOUS else 4 * point.substeps(stage)
     halo = sum(_EXCHANGE_SECONDS + 4e-9 * patch.shape[1 - a] for a in (0, 1) if grid[a] > 1)
     tiles_held = len(patch.tiles(0)) * len(patch.tiles(1))

@@ -91,7 +91,7 @@ def plan(
 
     largest = max(range(len(points)), key=lambda i: points[i].domain.sites)
     point, grid = points[largest], decompositions[largest].grid
-    scheme = point.scheme + " (exact)" * (point.scheme is Scheme.SEQUENTIAL)
+    scheme = point.scheme + " (exact)" * (point.scheme is not Scheme.TILED)
     if point.scheme is Scheme.TILED:
         substeps = max(point.substeps(stage) for stage in point.stages)
         scheme += ", {} x {} tiles".format(*point.tiling.counts) + f", window 1/{substeps}"

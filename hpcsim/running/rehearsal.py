@@ -9,9 +9,9 @@ from hpcsim.authoring.mistakes import explaining_mistakes
 from hpcsim.authoring.reading import first_line, own_classes, pointing_at
 from hpcsim.engines.interface import Start
 from hpcsim.errors import ModelError
-from hpcsim.experiment.perturbations import Stage
 from hpcsim.experiment.point import Point
 from hpcsim.experiment.recording import Recording
+from hpcsim.experiment.stages import Stage
 from hpcsim.lattice.tiling import Scheme, Tiling
 from hpcsim.parallel.group import Group
 from hpcsim.running.simulation import Simulation
@@ -31,7 +31,10 @@ def rehearse(points: Sequence[Point]) -> None:
     with explaining_mistakes(kind):
         for point in points[:: max(1, len(points) - 1)]:
             for stage in point.stages[:: max(1, len(point.stages) - 1)]:
-                if not np.array_equal(_records(point, stage), _records(point, stage)):
+                # Formulas have been checked, and are all that such a model has.
+                if not stage.kinetics and not np.array_equal(
+                    _records(point, stage), _records(point, stage)
+                ):
                     cause = (
                         f"two runs of {kind.__name__} with one seed differ. Its methods may not "
                         "draw random numbers of their own: for a landscape, use site_values"
@@ -59,7 +62,7 @@ def _records(point: Point, stage: Stage) -> list[list[int]]:
         steps=min(_STEPS, int(_SECONDS / step_seconds)),
         limit=_MOST_A_SITE,
         stop="never",
-        stages=[stage._replace(at=0)],
+        stages=[Stage(0, stage.values)],
         pulses=[],
         record=Recording(1, [], 1, point.record.bins),
         extra_steps=[],

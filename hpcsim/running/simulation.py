@@ -15,7 +15,7 @@ from hpcsim.kernels.jit import compiled
 from hpcsim.kernels.random import fold
 from hpcsim.lattice import stepping
 from hpcsim.lattice.domain import Shape
-from hpcsim.lattice.extinction import AWAITED, NO_SITE, PRESENT, RECURRENT, Recovery
+from hpcsim.lattice.extinction import AWAITED, PRESENT, RECURRENT, Recovery, as_rows
 from hpcsim.lattice.patch import Patch
 from hpcsim.lattice.tiling import Scheme
 from hpcsim.parallel.group import Group
@@ -28,16 +28,17 @@ _LANDSCAPE, _START, _DYNAMICS, _PULSES = range(4)
 
 _RECORD_BYTES = 2**21  # held before they are written
 _SECONDS_A_CALL = 0.1
+_SPELLS_KEPT = 2**14
 _ENDINGS = {stepping.EXTINCT: STOPPED_EXTINCT, stepping.OVER_LIMIT: HIT_LIMIT}
 
 
-class _StageRules(NamedTuple):
-    """What holds from one press to the next."""
+class _Spell(NamedTuple):
+    """What holds from one press to the next, or for a shorter time where parameters change."""
 
     rules: object  # as the model's kernel takes them
     substeps: int  # in a step
     seconds: float  # that a substep may take
-    recovery: Recovery
+    end: int  # the first step that it is not for
 
 
 class Simulation:
@@ -51,8 +52,9 @@ class Simulation:
         self.region = model.region(self.patch, point.bins)
         self.halo = Halo(group, self.patch, self.region)
         self.halo_seconds = 0.0
-        self._loop = stepping.compile_loop(self.region.advance, self.region.measure)
-        self._rules = functools.cache(self._prepare_stage)
+        self._loop = functools.cache(stepping.compile_loop)
+        self._spells = functools.lru_cache(_SPELLS_KEPT)(self._prepare_spell)
+        self._recoveries = functools.lru_cache(_SPELLS_KEPT)(self._prepare_recovery)
 
         species = len(model.species)
         self._layout = record_layout(species, point.bins)
@@ -65,11 +67,15 @@ class Simulation:
             count_sums=np.zeros(species, np.int64),
             records=np.zeros((room, width + species), np.int64),
             extra_counts=np.zeros((len(point.extra_steps), species), np.int64),
+            held=np.zeros(species, np.int64),
+            changes=np.zeros(species, np.int64),
+            trend=np.zeros(species, np.int64),
         )
         self._organisms = np.array([name != model.empty for name in model.species])
         self._arising = np.array([model.can_arise(name) for name in model.species])
         self._constants = stepping.LoopConstants(
             *stepping.colour_tiles(self.patch, point.scheme),
+            has_tiles=stepping.colours_with_tiles(point.tiling, point.scheme),
             shared=group.size > 1,
             every=point.record.every,
             extra_steps=np.array([*point.extra_steps, -1], np.int64),
@@ -89,7 +95,7 @@ class Simulation:
         self._key = _fold(self._point_key, replica)
         self._dynamics_key = _fold(self._key, _DYNAMICS)
         stepping.reset(self._clock)
-        self._measured.counts_before[:] = self._measured.count_sums[:] = 0
+        self._measured.counts_before[:] = self._measured.count_sums[:] = self._measured.trend[:] = 0
         self._enter_stage(0)
         self._extras_taken = 0
         self.ending: int | None = None
@@ -105,7 +111,7 @@ class Simulation:
         self._measured.extinction[:] = np.where(
             self._arising | (self._version > 1), AWAITED, PRESENT
         )
-        self._clock.step, self._clock.substep = -1, self._rules(0).substeps
+        self._clock.step, self._clock.substep = -1, self._spell(0).substeps
         self._call(until=0)
 
     def resume(self, position: Position) -> None:
@@ -117,15 +123,18 @@ class Simulation:
         self._clock.step, self._clock.substep = position.step, position.substep
         self._measured.extinction[:] = position.extinction
         self._measured.count_sums[:] = position.count_sums or 0
+        self._measured.trend[:] = position.trend or 0
         self._extras_taken = bisect.bisect_right(self.point.extra_steps, position.step)
         self._clock.extra_records = self._extras_taken
         if pending:
             self.perturb()
+        else:
+            self._recount()
 
     def can_resume(self, position: Position) -> bool:
-        return (
-            position.substep == 0
-            or position.substeps == self._rules(self.point.stage_after(position.step)).substeps
+        stage = self.point.stages[self.point.stage_after(position.step)]
+        return not position.substep or position.substeps == self.point.substeps(
+            stage, position.step
         )
 
     @property
@@ -134,9 +143,10 @@ class Simulation:
 
     @property
     def position(self) -> Position:
-        substep, substeps = self._clock.substep, self._rules(self._stage).substeps
-        noted, sums = self._measured.extinction.tolist(), self._measured.count_sums.tolist()
-        return Position(self.step, substep, substeps, noted, sums)
+        measured, substep = self._measured, self._clock.substep
+        substeps = self._spell(min(self.step, self.point.steps - 1)).substeps
+        noted, sums = measured.extinction.tolist(), measured.count_sums.tolist()
+        return Position(self.step, substep, substeps, noted, sums, trend=measured.trend.tolist())
 
     @property
     def counts(self) -> list[int]:
@@ -155,7 +165,7 @@ class Simulation:
     def perturb(self) -> None:
         """Carry out the pulses and presses of the step that has been reached."""
         point, step, noted = self.point, self.step, self._measured.extinction
-        values_before = point.stages[self._stage].values
+        before = point.stages[self._stage]
         self._enter_stage(step)
         for number, removal in enumerate(self._removals.get(step, [])):
             self.region.pulse(removal, _fold(_fold(_fold(self._key, _PULSES), step), number))
@@ -163,9 +173,11 @@ class Simulation:
             if point.model.one_a_site and self._version > 1 and self.ending is None:
                 self._note_arrival(removal.leave)
         if self._recovery.learns:
-            if point.stages[self._stage].values != values_before:
+            stage = point.stages[self._stage]
+            if (stage.values, stage.formulas) != (before.values, before.formulas):
                 noted[noted == RECURRENT] = PRESENT  # what was learnt was of other rules
             noted[self._arising & (noted == PRESENT)] = RECURRENT
+        self._recount()
 
     def advance(self, until: int) -> None:
         """Go toward a step, for a short while at most, and only while the records have room."""
@@ -173,8 +185,13 @@ class Simulation:
         until = min(until, (self.step // every + room + 1) * every - 1)
         if self._settled:
             self._repeat(until)
-        else:
-            self._call(until)
+            return
+        seconds = 0.0
+        while seconds < _SECONDS_A_CALL:  # by the estimates, so that all ranks return together
+            spell = self._call(until)
+            if self.step != spell.end or self.step == until or self._settled or self.ending:
+                return
+            seconds += spell.seconds * spell.substeps
 
     def _repeat(self, until: int) -> None:
         """Note what the loop would, of a lattice that no longer changes."""
@@ -211,55 +228,73 @@ class Simulation:
         noted = self._measured.extinction
         if self._organisms[species] and noted[species] == AWAITED:
             cells = self.region.snapshot()
-            here = any((cells[band.slices] == species).any() for band in self.patch.bands())
+            here = any((cells[band] == species).any() for band in self._bands)
             if self._group.any(here)[0]:
                 noted[species] = PRESENT
 
-    def _call(self, until: int) -> None:
-        rules, substeps, seconds, _ = self._rules(self._stage)
-        clock, model, measured = self._clock, self.point.model, self._measured
-        if model.unbounded:
-            seconds *= max(
-                1,
-                measured.counts_before.sum() / self.point.domain.sites / max(1, self.point.density),
-            )
+    def _recount(self) -> None:
+        """Rates that follow the counts need them anew after a pulse or a resumption."""
+        if kinetics := self.point.stages[self._stage].kinetics:
+            cells, counts = self.region.snapshot(), self._measured.now
+            for species in kinetics.counted:
+                counts[species] = sum(np.count_nonzero(cells[b] == species) for b in self._bands)
+            if kinetics.counted:
+                self._group.add_up(counts)
+
+    @functools.cached_property
+    def _bands(self) -> list[tuple[slice, slice]]:
+        return [band.slices for band in self.patch.bands()]
+
+    def _call(self, until: int) -> _Spell:
+        """Run the loop within one spell."""
+        clock, region, measured = self._clock, self.region, self._measured
+        rules, substeps, seconds, end = spell = self._spell(self.step)
+        if self.point.model.unbounded:
+            density = measured.counts_before.sum() / self.point.domain.sites
+            seconds *= max(1, density / max(1, self.point.density))
+            spell = spell._replace(seconds=seconds)
         # The budget comes from an estimate, not a clock, so that all ranks pause together.
-        clock.until, clock.budget = until, max(1, int(_SECONDS_A_CALL / seconds))
-        arguments = (
-            rules,
-            substeps,
-            self._recovery,
-            self._dynamics_key,
-            self._constants,
-            measured,
-            self._clock_record,
-        )
-        while (need := self._loop(self.region.state, *arguments)) != stepping.PAUSED:
+        clock.until, clock.budget = min(until, end), max(1, int(_SECONDS_A_CALL / seconds))
+        region.adopt(rules)
+        loop = self._loop(region.advance, region.measure)
+        rest = self._dynamics_key, self._constants, measured, self._clock_record
+        while (
+            need := loop(region.state, rules, substeps, self._recovery, *rest)
+        ) != stepping.PAUSED:
             if need == stepping.NEEDS_ROOM:
-                self.region.grow()
+                region.grow()
             elif need in (stepping.NEEDS_EXCHANGE, stepping.NEEDS_SUM):
                 self._communicate(need)
+            elif need == stepping.NEEDS_RECIPES:
+                self._choose_recipes()
             elif need != stepping.QUIET:
                 self.ending = _ENDINGS[need]
-                return
+                break
             elif self._check_settled():
-                return
+                break
+        return spell
 
     def _communicate(self, need: int) -> None:
-        began = time.perf_counter()
+        began, clock = time.perf_counter(), self._clock
         if need == stepping.NEEDS_SUM:
             self._group.add_up(self._measured.now)
         elif self.point.scheme is Scheme.SYNCHRONOUS:
             self.halo.renew()
         else:
-            self.halo.after_colour(self._clock.colour)
+            self.halo.after_colour(clock.colour)
+            if clock.counting:
+                self._group.add_up(self._measured.changes)
+                stepping.note_changes(self._measured, self._constants.has_tiles[clock.colour])
         self.halo_seconds += time.perf_counter() - began
 
     def _check_settled(self) -> bool:
-        point, now = self.point, self._measured.now
+        point, now, stage = self.point, self._measured.now, self.point.stages[self._stage]
         counts, pairs = now[self._layout.counts], now[self._layout.pairs]
-        values = point.stages[self._stage].values
-        self._settled = point.model.settled(values, counts, pairs, point.domain.sites)
+        if stage.kinetics:
+            calm = not self._measured.trend.any()  # as it would be after more steps
+            self._settled = calm and stage.kinetics.settled(counts.tolist(), self.step)
+        elif not stage.formulas:
+            self._settled = point.model.settled(stage.values, counts, pairs, point.domain.sites)
         self._clock.quiet = 0
         if not self._settled:  # ask ever more rarely: some models keep their counts and move on
             self._clock.patience *= 2
@@ -269,23 +304,43 @@ class Simulation:
         """Take up the rules that hold after this step's perturbations."""
         self._stage, self._settled = self.point.stage_after(step), False
         since = self.perturbation_steps[bisect.bisect_right(self.perturbation_steps, step) - 1]
-        self._recovery = self._rules(self._stage).recovery._replace(since=since)
+        self._recovery = self._recoveries(self._stage)._replace(since=since)
+        kinetics = self.point.stages[self._stage].kinetics
+        self._clock.counting = bool(kinetics and kinetics.counted)
 
-    def _prepare_stage(self, index: int) -> _StageRules:
+    def _choose_recipes(self) -> None:
+        kinetics = self.point.stages[self._stage].kinetics
+        assert kinetics is not None
+        supply = self._measured.now[self._layout.counts].clip(max=2)
+        recipes, until = kinetics.recipes(supply.tolist(), self.step + 1)
+        self._recovery = self._recovery._replace(
+            recipes=as_rows(recipes), assumed=supply, until=until
+        )
+
+    def _spell(self, step: int) -> _Spell:
+        stage = self.point.stages[self._stage]
+        return self._spells(self._stage, self.point.spell(stage, max(stage.at, step)))
+
+    def _prepare_spell(self, index: int, steps: range) -> _Spell:
         point, stage = self.point, self.point.stages[index]
-        substeps, sites = point.substeps(stage), point.domain.sites / self._group.size
-        seconds = sites * point.model.cost(stage.values, point.density) / substeps
+        substeps, sites = point.substeps(stage, steps.start), point.domain.sites / self._group.size
+        seconds = (sites * point.cost(stage) + point.overhead(stage)) / substeps
         overhead = 3e-4 if self._group.size > 1 else 3e-7 * len(self._constants.tiles)
-        recipes = point.model.recipes(stage.values) if self._version > 1 else []
-        rows = [(*a, NO_SITE)[:2] + (*b, NO_SITE)[:2] for a, b in recipes or []]
-        recovery = Recovery(
-            recipes=np.array(rows, np.int64).reshape(-1, 4),
+        return _Spell(point.rules(stage, steps.start), substeps, seconds + overhead, steps.stop)
+
+    def _prepare_recovery(self, index: int) -> Recovery:
+        stage, species = self.point.stages[index], len(self._organisms)
+        listed = self._version > 1 and not stage.kinetics
+        recipes = self.point.model.recipes(stage.values) if listed else []
+        return Recovery(
+            recipes=as_rows(recipes or []),
             learns=recipes is None,
             since=stage.at,
             organisms=self._organisms,
-            supply=np.zeros(len(self._organisms), np.int64),
+            supply=np.zeros(species, np.int64),
+            assumed=np.zeros(species if stage.kinetics else 0, np.int64),
+            until=-1,
         )
-        return _StageRules(point.model.rules(stage.values), substeps, seconds + overhead, recovery)
 
 
 def _fold(key: int | np.uint64, label: int) -> np.uint64:

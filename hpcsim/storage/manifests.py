@@ -24,6 +24,7 @@ class Position(NamedTuple):
     extinction: list[int]
     count_sums: list[int] | None = None  # since the last record; format 1 has none
     kept: bool = False  # it was the last step, so no perturbation has followed it
+    trend: list[int] | None = None  # of the counts, in a tiled run whose rates follow them
 
 
 class Pieces(NamedTuple):
@@ -71,6 +72,7 @@ class _StoredPosition(TypedDict):
     extinction: list[int]
     count_sums: NotRequired[list[int] | None]
     kept: NotRequired[bool]
+    trend: NotRequired[list[int] | None]
 
 
 class _StoredPieces(TypedDict):
@@ -97,6 +99,7 @@ def write_manifest(path: Path, manifest: Manifest, durable: bool = True) -> None
             "extinction": position.extinction,
             "count_sums": position.count_sums,
             "kept": position.kept,
+            "trend": position.trend,
         },
     }
     if isinstance(pieces := manifest.contents, Pieces):
@@ -125,7 +128,8 @@ def read_manifest(path: Path) -> Manifest:
         raise DamagedCheckpoint(f"{path.name} is damaged")
     at = body["position"]
     time = at["step"], at["window"], at["windows"]
-    position = Position(*time, at["extinction"], at.get("count_sums"), at.get("kept", False))
+    later = at.get("count_sums"), at.get("kept", False), at.get("trend")
+    position = Position(*time, at["extinction"], *later)
     contents = Pieces(**body["pieces"]) if "pieces" in body else body["bands"]
     return Manifest(body["experiment"], position, contents)
 

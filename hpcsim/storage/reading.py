@@ -28,6 +28,7 @@ class StoredPoint(TypedDict):
     swept: dict[str, object]
     control: bool
     empty: str | None
+    scheme: str
 
 
 class StoredExperiment(TypedDict):
@@ -76,6 +77,9 @@ def stored_methods(file: h5py.File) -> set[object]:
 def stored_experiment(file: h5py.File) -> StoredExperiment:
     """With the keys that an older format lacks."""
     experiment: StoredExperiment = json.loads(file.attrs["experiment"])
+    for point in experiment["points"]:
+        discrete = point["scheme"] == "synchronous"
+        point["settings"].setdefault("time", "discrete" if discrete else "continuous")
     for point in experiment["points"] if file.attrs["format_version"] == 1 else []:
         point["control"] = point["settings"]["control"] = False
         point["settings"]["background"] = point["empty"] or False

@@ -46,7 +46,11 @@ def after_a_turn(individuals, ground=0.5, tries=1, **values):
     start["species"], start["column"], start["trait"] = np.transpose(individuals)
     for key in np.random.default_rng(1).integers(2**63, size=tries, dtype=np.uint64):
         region.replace(patch.with_halo, start)
-        assert advance(region.state, model.rules(QUIET | values), Context(whole, whole, 0.0, key))
+        assert advance(
+            region.state,
+            model.rules(QUIET | values),
+            Context(whole, whole, 0.0, key, 0.0, *np.zeros((2, 2), int)),
+        )
         results.append(region.take(patch.with_halo)[["species", "column", "trait"]].tolist())
     return results
 

@@ -112,7 +112,9 @@ def test_counts_and_tiles_are_right_beyond_2_to_the_31_sites():
     assert record.tolist() == [47_000**2 - 2, 2, 0, 2 * 47_000**2 - 7, 6, 1, 0, 0, 0]
     last = colour_tiles(patch, Scheme.TILED)[0][-1]
     compiled(region.advance)(
-        region.state, model.rules({"r": 1, "m": 0.5}), Context(last, last, 9.0, np.uint64(1))
+        region.state,
+        model.rules({"r": 1, "m": 0.5}),
+        Context(last, last, 9.0, np.uint64(1), 0.0, *np.zeros((2, 3), int)),
     )
     grown = (
         region.cells[-40:, -40:].sum() + region.cells[0, -40:].sum() + region.cells[-40:, 0].sum()

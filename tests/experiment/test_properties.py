@@ -11,9 +11,10 @@ from hypothesis import strategies as st
 import hpcsim
 from experiments import AWKWARD
 from hpcsim.engines.reactions.network import parse_reaction
-from hpcsim.engines.reactions.rates import parse_rate
 from hpcsim.experiment import fields
 from hpcsim.experiment.text import decode, parse_toml, parse_value
+from hpcsim.formulas.language import Vocabulary, parse
+from hpcsim.formulas.terms import with_parameters
 from hpcsim.units import parse_duration
 
 WORDS = st.sampled_from(
@@ -145,7 +146,12 @@ def test_any_bytes_in_a_file_are_read_or_refused(junk, at):
 def test_any_rate_is_a_number_or_refused(text):
     with contextlib.suppress(hpcsim.InputError):
         reaction = parse_reaction(f"A -> B @ {text}", ["A", "B"], ["k", "lambda"])
-        assert 0 <= reaction.rate_at({"k": 2.0, "lambda": -0.5}) <= 1e6
+        rate = reaction.rate_at({"k": 2.0, "lambda": -0.5})
+        assert isinstance(rate, tuple) or 0 <= rate <= 1e6
+
+
+def value(text, parameters):
+    return with_parameters(parse(text, Vocabulary("rate", tuple(parameters))).term, parameters)
 
 
 def _joined(parts):
@@ -167,14 +173,14 @@ TERMS = st.recursive(
 
 @given(TERMS.filter(lambda term: not math.isnan(term[1])))
 def test_arithmetic_is_evaluated_rightly(term):
-    assert parse_rate(term[0], ["lambda"]).value({"lambda": 0.3}) == term[1]
+    assert value(term[0], {"lambda": 0.3}) == term[1]
     if 0 <= term[1] <= 1e6:
         reaction = parse_reaction(f"A -> B @ {term[0]}", ["A", "B"], ["lambda"])
         assert reaction.rate_at({"lambda": 0.3}) == term[1]
 
 
 def test_powers_bind_tighter_than_products():
-    assert parse_rate("3 * 2^3 - 2**2", []).value({}) == 20
+    assert value("3 * 2^3 - 2**2", {}) == 20
 
 
 @pytest.mark.parametrize(
@@ -193,7 +199,7 @@ def test_powers_bind_tighter_than_products():
 )
 def test_code_and_explosions_are_refused(text):
     with pytest.raises(hpcsim.InputError):
-        parse_rate(text, ["k", "open"]).value({"k": 1.0})
+        value(text, {"k": 1.0, "open": 1.0})
 
 
 @pytest.mark.parametrize(

@@ -16,9 +16,10 @@ import hpcsim
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from experiments import AWKWARD
 
+RELEASED = {name: one for name, one in AWKWARD.items() if name not in ("formulas", "discrete")}
 EXPERIMENTS = {
-    **{f"{name}, tiled": experiment for name, experiment in AWKWARD.items()},
-    **{f"{name}, sequential": one | {"update": {}} for name, one in AWKWARD.items()},
+    **{f"{name}, tiled": experiment for name, experiment in RELEASED.items()},
+    **{f"{name}, sequential": one | {"update": {}} for name, one in RELEASED.items()},
     "well-mixed": AWKWARD["prey-predator"] | {"update": {}, "neighbourhood": "well-mixed"},
     "a range of whole numbers": AWKWARD["prey-predator"]
     | {"sweep": {"r": {"from": 1, "to": 3, "count": 3}, "update.tile": [8, 12]}},

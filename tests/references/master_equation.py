@@ -4,6 +4,7 @@ import itertools
 
 import numpy as np
 from scipy import sparse
+from scipy.integrate import solve_ivp
 from scipy.sparse.linalg import expm_multiply
 
 STEPS = {"von-neumann": [(0, 1), (0, -1), (1, 0), (-1, 0)]}
@@ -59,3 +60,53 @@ class MasterEquation:
         """The counts' means, variances and fourth central moments."""
         mean = probabilities @ self.counts
         return mean, *(probabilities @ (self.counts - mean) ** k for k in (2, 4))
+
+
+class VaryingMasterEquation(MasterEquation):
+    """A rate is a function of `near`, `density` and `t`. The first two are indexed by species."""
+
+    def seen(self, site, origins):
+        around = self.states[origins][:, self.neighbours(site)]
+        near = [(around == k).mean(axis=1) for k in range(self.species)]
+        return near, self.counts[origins].T / self.sites
+
+    def flow(self, reactions):
+        moves = []
+        for (before, after, function), site in itertools.product(reactions, range(self.sites)):
+            places = [[site, other] for other in self.neighbours(site)] if before[1:] else [[site]]
+            for sites in places:
+                origins = np.flatnonzero((self.states[:, sites] == before).all(axis=1))
+                targets = origins + (np.subtract(after, before) * self.place[sites]).sum()
+                moves.append((origins, targets, function, self.seen(site, origins), len(places)))
+
+        def derivative(t, probabilities):
+            change = np.zeros(len(probabilities))
+            for origins, targets, function, seen, ways in moves:
+                flux = probabilities[origins] * np.maximum(0, function(*seen, t)) / ways
+                change[origins] -= flux
+                change[targets] += flux
+            return change
+
+        return derivative
+
+    def follow(self, reactions, probabilities, steps):
+        """At each step from 0."""
+        times = np.arange(steps + 1)
+        found = solve_ivp(
+            self.flow(reactions), (0, steps), probabilities, t_eval=times, rtol=1e-6, atol=1e-10
+        )
+        return found.y.T
+
+    def follow_discretely(self, reactions, probabilities, steps):
+        found, every = [probabilities], np.arange(len(self.states))
+        for t in range(steps):
+            joint = found[-1][:, None]  # by the old state, and the new states of the first sites
+            for site in range(self.sites):
+                own, seen = self.states[:, site], self.seen(site, every)
+                chances = np.zeros((len(own), self.species))
+                for (before,), (after,), function in reactions:
+                    chances[:, after] += (own == before) * np.maximum(0, function(*seen, t))
+                chances[every, own] += 1 - chances.sum(axis=1)
+                joint = (joint[:, :, None] * chances[:, None]).reshape(len(own), -1)
+            found.append(joint.sum(axis=0))
+        return np.array(found)

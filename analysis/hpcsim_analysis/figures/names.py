@@ -12,6 +12,7 @@ from hpcsim_analysis.reading.setup import CONTROL
 _NAMES = {
     r"parameters\.(.*)": r"\1",
     r"(press|pulse)(\.\d+)\.at": r"time of the \1\2",
+    r"press(\.\d+)\.over": r"length of the press\1",
     r"press(\.\d+)\.(.*)": r"\2 after the press\1",
     r"pulse(\.\d+)\.remove": r"share removed by the pulse\1",
     r"initial\.(.*)\.count": r"\1 at the start",
@@ -101,6 +102,8 @@ def _setting(results: Results, key: str, value: object) -> str:
 
 def _name(results: Results, key: str) -> str:
     path = results.swept[key]
+    if path.endswith(".over") and "over" in results.points[0].setup.parameters:
+        return key
     for pattern, template in _NAMES.items():
         if found := re.fullmatch(pattern, path):
             name = found.expand(template)

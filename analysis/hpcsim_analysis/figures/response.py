@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from hpcsim_analysis.arrays import Floats, Integers
-from hpcsim_analysis.figures import style
+from hpcsim_analysis.figures import forcing, style
 from hpcsim_analysis.figures.curves import has_panels_by_point, over_sweep
 from hpcsim_analysis.figures.names import point_name
 from hpcsim_analysis.figures.style import Colour, Stack
@@ -47,7 +47,9 @@ def draw(builder: FindingBuilder[list[Spans]]) -> Figure:
     titles = (
         [style.title(results, p) for p in points] if by_point else list(map(style.text, colours))
     )
-    figure, stacks = style.stacks(len(titles), 1 + with_variance)
+    driven = by_point and forcing.is_shown(points)
+    figure, whole = style.stacks(len(titles), 1 + with_variance + driven)
+    stacks = [stack[: 1 + with_variance] for stack in whole]
     shades = dict(zip(points, style.shades(len(points)), strict=True))
     for number, (point, rows) in enumerate(tables.items()):
         trajectory = _trajectory(point, builder.details[point])
@@ -64,6 +66,8 @@ def draw(builder: FindingBuilder[list[Spans]]) -> Figure:
     for stack, title in zip(stacks, titles, strict=True):
         stack[0].set_title(title)
         _label(stack, [builder.details[point] for point in points], bool(controlled))
+    for point, stack in zip(points if driven else [], whole, strict=False):
+        _add_forcing(stack[-2], stack[-1], point, builder.details[point][0].at)
     keys = style.species_keys(results)
     if not by_point:
         keys = {point_name(results, point): style.line_key(shades[point]) for point in points}
@@ -118,6 +122,20 @@ def _add(
             stack[1].errorbar(*peak, marker="o", capsize=2, color=colour)
 
 
+def _add_forcing(above: Axes, axes: Axes, point: Point, at: int) -> None:
+    left, right = above.get_xlim()
+    forcing.draw(axes, point, range(max(0, at + int(left)), at + int(right) + 1), at)
+    if above.get_xscale() == "symlog":
+        _log_time(axes)
+    axes.set(xlim=(left, right), xlabel=above.get_xlabel())
+    above.set_xlabel("")
+
+
+def _log_time(axes: Axes) -> None:
+    axes.set_xscale("symlog", linthresh=2, linscale=0.4)
+    axes.xaxis.set_major_formatter("{x:g}")
+
+
 def _label(stack: Stack, every: list[list[Spans]], controlled: bool) -> None:
     """The time since a lone perturbation is on a log scale, to show both terms."""
     of_control = any(spans[0].baseline for spans in every)
@@ -130,7 +148,7 @@ def _label(stack: Stack, every: list[list[Spans]], controlled: bool) -> None:
     for level, (axes, label) in enumerate(zip(stack, labels, strict=False)):
         axes.axhline(level, color=style.GREY, linewidth=0.6, zorder=0)
         if len(later) == 1:
-            axes.set_xscale("symlog", linthresh=2, linscale=0.4)
+            _log_time(axes)
         axes.set(ylabel=label, xlim=(-2 if len(later) == 1 else None, max(2, stack[0].dataLim.x1)))
         axes.xaxis.set_major_formatter("{x:g}")
         style.mark_times(axes, later)

@@ -1,4 +1,4 @@
-"""A(t) above V(t). A control is dashed, in the panels of its point."""
+"""A(t), V(t), and what follows the time. A control is dashed, in the panels of its point."""
 
 from typing import Unpack
 
@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from hpcsim_analysis.controls import Controls
-from hpcsim_analysis.figures import style
+from hpcsim_analysis.figures import forcing, style
 from hpcsim_analysis.figures.style import Line, Stack
 from hpcsim_analysis.finding import FindingBuilder
 from hpcsim_analysis.reading.point import Point
@@ -18,8 +18,10 @@ _CONTROL: Line = {"linestyle": "--", "linewidth": 0.9}
 def draw(builder: FindingBuilder[str]) -> Figure:
     results, twins = builder.results, _twins(builder)
     with_variance = any(point.whole > 1 for point in results.points)
-    figure, stacks = style.point_panels(results, 1 + with_variance, without=twins.values())
-    for point, stack in stacks:
+    rows, driven = 1 + with_variance, forcing.is_shown(results.points)
+    figure, stacks = style.point_panels(results, rows + driven, without=twins.values())
+    for point, whole in stacks:
+        stack = whole[:rows]
         _add(builder, stack, point)
         if point in twins:
             _add(builder, stack, twins[point], **_CONTROL)
@@ -31,12 +33,18 @@ def draw(builder: FindingBuilder[str]) -> Figure:
                 axes.set_ylim(0, None)
             if "x" in log and axes.dataLim.x1 > 0:
                 axes.set_xscale("log", nonpositive="mask")
-            else:
+            elif not driven:
                 axes.locator_params(axis="x", nbins=6)
             axes.set_ylabel(label)
             axes.margins(x=0)
             style.mark_perturbations(axes, point)
-        stack[-1].set_xlabel("time (Monte Carlo steps)")
+        if driven:
+            first, last = stack[0].get_xlim()
+            forcing.draw(whole[-1], point, range(max(0, int(first)), int(last) + 1))
+            if whole[-1].lines:
+                whole[-1].set(xscale=stack[0].get_xscale(), xlim=(first, last))
+                style.mark_perturbations(whole[-1], point)
+        whole[-1].set_xlabel("time (Monte Carlo steps)")
     keys = style.species_keys(results) | ({"control": style.line_key(**_CONTROL)} if twins else {})
     style.legend(figure, keys | style.perturbation_key(results.points))
     return figure

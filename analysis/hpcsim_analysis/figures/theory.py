@@ -7,7 +7,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from hpcsim_analysis.figures import style, traits
+from hpcsim_analysis.figures import forcing, style, traits
 from hpcsim_analysis.figures.curves import families
 from hpcsim_analysis.figures.scales import Scale
 from hpcsim_analysis.figures.style import Dashes, Line
@@ -31,11 +31,14 @@ def draw(builder: FindingBuilder[Curves]) -> Figure:
     results, with_traits = builder.results, "distribution" in builder.rows
     if len(results.points) > _MOST_PANELS and builder.axes:
         return _over_sweep(builder)
-    figure, stacks = style.point_panels(results, 1 + with_traits)
+    driven = forcing.is_shown(results.points)
+    figure, stacks = style.point_panels(results, 1 + driven + with_traits)
     for point, stack in stacks:
+        if driven:
+            forcing.draw(stack[1], point, builder.details[point].window)
         _in_time(builder, stack[0], point)
         if with_traits:
-            _distributions(builder, stack[1], point)
+            _distributions(builder, stack[-1], point)
     keys = {"simulation": style.line_key(**_SIMULATED)} | _theory_keys(builder)
     style.legend(figure, style.species_keys(results) | keys)
     return figure
@@ -62,7 +65,7 @@ def _in_time(builder: FindingBuilder[Curves], axes: Axes, point: Point) -> None:
 
 
 def _distributions(builder: FindingBuilder[Curves], axes: Axes, point: Point) -> None:
-    late = second_half(point, max(point.perturbation_times, default=0), point.steps)
+    late = second_half(point, max(0, point.last_change(point.steps)), point.steps)
     counts = window_samples(point, ("trait_histograms",), late).mean.reshape(len(point.species), -1)
     steady, bins = builder.frame("distribution", point), counts.shape[1]
     for name, own in zip(point.species, counts, strict=True):
@@ -113,7 +116,7 @@ def _late_means(
 ) -> tuple[Estimate, dict[str, dict[str, float]]]:
     """The simulation's, and by species each theory's, over the same records."""
     window, theories = builder.details[point]
-    since = max((at for at in point.perturbation_times if at < window.stop - 1), default=-1)
+    since = point.last_change(window.stop - 1)
     first = (bisect.bisect_right(window, since) + len(window)) // 2
     return window_samples(point, ("counts",), window[first:]).estimate(), {
         name: dict(zip(point.species, own[first:].mean(axis=0), strict=True))

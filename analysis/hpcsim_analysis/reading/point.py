@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 from hpcsim_analysis.arrays import Floats, Integers
 from hpcsim_analysis.formatting import shown
 from hpcsim_analysis.reading.file import ResultsFile
-from hpcsim_analysis.reading.setup import Setup, Values
+from hpcsim_analysis.reading.forcing import Forcing
+from hpcsim_analysis.reading.setup import Setup, Stage
 
 if TYPE_CHECKING:
     from hpcsim_analysis.reading.fates import Fates
@@ -82,6 +83,19 @@ class Point:
             {one.at for one in self.setup.presses} | {one.at for one in self.setup.pulses}
         )
 
+    def last_change(self, before: float) -> int:
+        """The last perturbation or end of a ramp before this step, or -1."""
+        times = self._change_times
+        return times[k - 1] if (k := bisect.bisect_left(times, before)) else -1
+
+    @cached_property
+    def _change_times(self) -> list[int]:
+        return sorted({*self.perturbation_times, *(one.at for one in self.setup.stages[1:])})
+
+    @cached_property
+    def forcing(self) -> Forcing:
+        return Forcing(self.setup)
+
     def kinds_of_perturbation(self, at: int | None = None) -> list[str]:
         """Which of "press" and "pulse" it has, at that step or at any."""
         times = self._times_by_kind
@@ -122,9 +136,9 @@ class Point:
             steps = np.union1d(source.read("extra_steps"), steps)
         return steps[(steps > 0) & (steps % self.every > 0)]
 
-    def parameters_after(self, step: int) -> Values:
+    def stage_after(self, step: int) -> Stage:
         stages = self.setup.stages
-        return stages[bisect.bisect_right(stages, step, key=lambda one: one.at) - 1].parameters
+        return stages[bisect.bisect_right(stages, step, key=lambda one: one.at) - 1]
 
     def has_counts_at(self, step: int) -> bool:
         return 0 <= step <= self.steps and (step % self.every == 0 or step in self.extra_steps)

@@ -10,10 +10,11 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple, NotRequired, TypedDict, cast
 
 from hpcsim_analysis.formatting import Cell
+from hpcsim_analysis.reading.formulas import Tree, read_tree
 
 CONTROL = "control"  # the column that tells a control from its point
 
-Values = Mapping[str, float | str | None]  # of parameters; infinity is the text "inf"
+Values = Mapping[str, float | str | None]  # of parameters; a text is "inf", or a formula
 Scheme = Literal["sequential", "tiled", "synchronous"]
 
 
@@ -32,6 +33,7 @@ class Domain(NamedTuple):
 class Press(NamedTuple):
     at: int
     changes: Values
+    over: int  # the steps that a ramp takes
 
 
 class Pulse(NamedTuple):
@@ -42,11 +44,12 @@ class Pulse(NamedTuple):
 
 
 class Stage(NamedTuple):
-    """What holds from just after step `at` until the next press."""
+    """What holds from just after step `at` until the next press, or a ramp's end."""
 
     at: int
-    parameters: Values
-    rates: list[float]  # of the reactions
+    parameters: Values  # as it begins
+    formulas: Mapping[str, Tree]  # of those that follow the time
+    rates: list[Tree]  # of the reactions
 
 
 class Reaction(NamedTuple):
@@ -99,6 +102,10 @@ class Setup:
     # Only for showing and for comparing as a whole.
     settings: Mapping[str, object]  # shaped like an experiment file
     stored: Mapping[str, object]
+
+    @property
+    def discrete(self) -> bool:
+        return self.scheme == "synchronous"
 
 
 @dataclass(frozen=True)
@@ -161,7 +168,8 @@ class _Domain(TypedDict):
 class _Stage(TypedDict):
     at: int
     parameters: Values
-    rates: NotRequired[list[float]]
+    formulas: NotRequired[dict[str, object]]
+    rates: NotRequired[list[object]]
 
 
 class _Reaction(TypedDict):
@@ -227,10 +235,7 @@ def _read_setup(point: _Point) -> Setup:
         stops=settings["stop"] != "never",
         paired=settings["paired"],
         parameters=settings["parameters"],
-        presses=[
-            Press(cast(int, one["at"]), {key: new for key, new in one.items() if key != "at"})
-            for one in settings["press"]
-        ],
+        presses=[_read_press(one, settings["parameters"]) for one in settings["press"]],
         pulses=[
             Pulse(one["at"], one["remove"], one.get("species"), one.get("leave"))
             for one in settings["pulse"]
@@ -249,7 +254,7 @@ def _read_setup(point: _Point) -> Setup:
         has_landscape=point["has_landscape"],
         start=point["start"],
         scheme=point["scheme"],
-        stages=[Stage(s["at"], s["parameters"], s.get("rates", [])) for s in point["stages"]],
+        stages=[_read_stage(stage) for stage in point["stages"]],
         reactions=None
         if reactions is None
         else [Reaction(one["text"], one["before"], one["after"]) for one in reactions],
@@ -257,6 +262,18 @@ def _read_setup(point: _Point) -> Setup:
         settings=settings,
         stored=point,
     )
+
+
+def _read_press(press: Values, parameters: Values) -> Press:
+    changes = {key: new for key, new in press.items() if key in parameters}
+    over = 0 if "over" in parameters else press.get("over", 0)
+    return Press(cast(int, press["at"]), changes, cast(int, over))
+
+
+def _read_stage(stage: _Stage) -> Stage:
+    formulas = {name: read_tree(tree) for name, tree in stage.get("formulas", {}).items()}
+    rates = [read_tree(tree) for tree in stage.get("rates", [])]
+    return Stage(stage["at"], stage["parameters"], formulas, rates)
 
 
 def _read_domain(point: _Point) -> Domain:

@@ -13,6 +13,7 @@ from hpcsim_analysis.reading.point import Point
 from hpcsim_analysis.statistics.averages import window_samples
 from hpcsim_analysis.statistics.cycles import centred_series
 from hpcsim_analysis.statistics.samples import ratio
+from hpcsim_analysis.theories.averaging import mean_rates
 
 SHORTEST_PERIOD = 3  # records
 
@@ -64,9 +65,9 @@ def _turnover(point: Point, window: range) -> Floats:
         return np.full(count, 1.5)
     means = window_samples(point, ("counts", "pairs"), window[:: len(window) // 50 + 1]).mean
     densities, pairs = means[:count], point.pair_probabilities(means[count:])
-    stage = [stage for stage in point.setup.stages if stage.at < window[-1]][-1]
+    rates = mean_rates(point.setup, point.stage_after(window[-1] - 1))(densities, window[-1])
     events = np.zeros(count)
-    for reaction, rate in zip(reactions, stage.rates, strict=True):
+    for reaction, rate in zip(reactions, rates, strict=True):
         before = tuple(sorted(reaction.before))
         flux = rate * (
             densities[before[0]]

@@ -33,6 +33,8 @@ _SLOW = 1.5  # a corner, for a window of under five memories
 _REMNANT = 0.5  # a density, in errors of the least precise species
 _NOTICEABLE = 0.3  # a drift, in standard deviations of one replica
 
+DRIVEN = "the rules keep changing"
+
 
 class Stationarity(NamedTuple):
     settled: Literal["yes", "no", "unclear"]
@@ -65,6 +67,8 @@ def stationarity(point: Point, window: range, pattern_counts: bool = True) -> St
 
 
 def _judge(point: Point, window: range, pattern_counts: bool) -> Stationarity:
+    if window and point.forcing.acts(max(0, window[0] - 1), window[-1]):
+        return Stationarity("no", DRIVEN, True)
     if len(window) < 2 or not lasting(point, window).any():
         return Stationarity("unclear", "it has too few records")
     found = _examine(point, window)
@@ -100,7 +104,7 @@ def _earlier_trend(point: Point, window: range, columns: int) -> Floats:
 
     With a memory as long as the window, a drift just before it cannot have ended within it.
     """
-    since = max((at + 1 for at in point.perturbation_times if at < window[0]), default=0)
+    since = point.last_change(window[0]) + 1
     longer = point.window(max(since, window[0] - (window[-1] - window[0]) // 2), window[-1])
     if len(longer) == len(window) or len(window) < _FEWEST_RECORDS:
         return np.zeros(columns)

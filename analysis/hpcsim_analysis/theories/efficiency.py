@@ -4,14 +4,16 @@ The paper has the indices of f transposed. Here f[i, k] is the probability that 
 has a child in bin i. Site efficiencies enter through their mean of 1/2.
 """
 
+import functools
 import math
 
 import numpy as np
 from scipy.special import ndtr
 
 from hpcsim_analysis.arrays import Floats
+from hpcsim_analysis.reading.formulas import TIME, evaluate
 from hpcsim_analysis.reading.setup import Stage
-from hpcsim_analysis.theories.base import FixedPoint, Flow, Theory, eigenvalues
+from hpcsim_analysis.theories.base import FixedPoint, Flow, Theory
 
 BINS = 400
 TRAITS = (np.arange(BINS) + 0.5) / BINS
@@ -25,9 +27,10 @@ class InheritedEfficiency(Theory):
         return np.outer(densities, (np.abs(TRAITS - 0.5) < 1 / BINS) / 2).ravel()
 
     def flow(self, stage: Stage) -> Flow:
-        sigma, mu, own, inherit = _terms(stage)
+        constant = None if stage.formulas else _terms(stage, stage.at)
 
-        def derivative(state: Floats) -> Floats:
+        def derivative(state: Floats, time: float) -> Floats:
+            sigma, mu, own, inherit = constant or _terms(stage, time)
             a, b = state[..., :BINS], state[..., BINS:]
             (all_a, own_a), (all_b, own_b) = (
                 (x.sum(axis=-1, keepdims=True), (x @ own)[..., None]) for x in (a, b)
@@ -46,7 +49,7 @@ class InheritedEfficiency(Theory):
 
     def fixed_points(self, stage: Stage, visited: Floats) -> list[FixedPoint]:
         """Coexistence, by iterating the two distributions from generation to generation."""
-        sigma, mu, own, inherit = _terms(stage)
+        sigma, mu, own, inherit = _terms(stage, stage.at + 0.5)
         if not (sigma and mu):
             return []
         a, b = self.start(np.ones(2), None).reshape(2, BINS)
@@ -64,18 +67,25 @@ class InheritedEfficiency(Theory):
         state = np.concatenate([sigma * a, mu * b]) / catch
         # Without mutation the traits stay where they are, and only the two totals can move.
         along = None if inherited else np.asarray(np.kron(np.eye(2), a / np.linalg.norm(a)).T)
-        return [FixedPoint(state, eigenvalues(self.flow(stage), state, along)[:_LEADING])]
+        return [
+            FixedPoint(state, self.eigenvalues(self.steady_flow(stage), state, along)[:_LEADING])
+        ]
 
 
-def _terms(stage: Stage) -> tuple[float, float, Floats, Floats]:
+def _terms(stage: Stage, time: float) -> tuple[float, float, Floats, Floats]:
     """sigma, mu, each individual's half of the catch probability, and f."""
     values = {name: float(value or 0) for name, value in stage.parameters.items()}
+    values |= {name: float(evaluate(one, {TIME: time})) for name, one in stage.formulas.items()}
     own = (values["zeta"] / 2 + (1 - values["zeta"]) * TRAITS) / 2
-    width = values["w_P"]
+    return values["sigma"], values["mu"], own, _inheritance(max(0, values["w_P"]))
+
+
+@functools.lru_cache(maxsize=2)
+def _inheritance(width: float) -> Floats:
     if width == 0 or math.isinf(width):
         inherit = np.ones((BINS, BINS)) if width else np.eye(BINS)
     else:
         inherit = np.diff(
             ndtr((np.linspace(0, 1, BINS + 1)[:, None] - TRAITS) / min(width, 1e4)), axis=0
         )
-    return values["sigma"], values["mu"], own, inherit / inherit.sum(axis=0)
+    return np.asarray(inherit / inherit.sum(axis=0))

@@ -8,7 +8,8 @@ from scipy import linalg
 
 from hpcsim_analysis.arrays import Floats
 from hpcsim_analysis.reading.setup import Stage
-from hpcsim_analysis.theories.base import FixedPoint, Flow, Theory, eigenvalues, slopes
+from hpcsim_analysis.theories.averaging import mean_rates
+from hpcsim_analysis.theories.base import FixedPoint, Flow, Steady, Theory, fastest_rate, slopes
 
 _ALL_FACES_UP_TO = 8  # species
 _MOST_ITERATIONS = 200
@@ -24,10 +25,10 @@ class MeanField(Theory):
         for k, reaction in enumerate(reactions):
             np.add.at(change[:, k], reaction.after, 1)
             np.subtract.at(change[:, k], reaction.before, 1)
-        change *= stage.rates
+        rates = mean_rates(self.point.setup, stage)
         first, last = (np.array([r.before[k] for r in reactions], int) for k in (0, -1))
         paired = np.array([len(r.before) == 2 for r in reactions], int)
-        return lambda x: (x[..., first] * x[..., last] ** paired) @ change.T
+        return lambda x, t: (rates(x, t) * x[..., first] * x[..., last] ** paired) @ change.T
 
     def strike(self, state: Floats, fate: Floats) -> Floats:
         return state @ fate
@@ -37,16 +38,20 @@ class MeanField(Theory):
 
     def fixed_points(self, stage: Stage, visited: Floats) -> list[FixedPoint]:
         """Searched for on every face of the simplex. Of a continuum, one point stands for all."""
-        flow, count = self.flow(stage), len(self.point.species)
-        scale, found = max(stage.rates, default=0) or 1.0, list[FixedPoint]()
-        for state in _solve(lambda x: flow(x) / scale, _guesses(count)):
+        flow, count = self.steady_flow(stage), len(self.point.species)
+        scale, found = fastest_rate(stage), list[FixedPoint]()
+        # Formulas can have several fixed points on one face.
+        tries = 40 if any(isinstance(rate, tuple) for rate in stage.rates) else 8
+        with np.errstate(all="ignore"):
+            states = _solve(lambda x: flow(x) / scale, guesses(count, tries))
+        for state in states:
             if not any(_same(state, other) for other in found):
                 size = np.count_nonzero(state)
                 tangent = np.zeros((size - 1, count))
                 tangent[:, state > 0] = _level_ways(size).T
                 images = slopes(flow, state, tangent) / scale
                 isolated = size == 1 or np.linalg.matrix_rank(images, 1e-9) == size - 1
-                values = eigenvalues(flow, state, _level_ways(count))
+                values = self.eigenvalues(flow, state, _level_ways(count))
                 found.append(FixedPoint(state, values, bool(isolated)))
         return found
 
@@ -58,14 +63,14 @@ def _level_ways(count: int) -> Floats:
 
 
 @functools.cache
-def _guesses(count: int) -> Floats:
+def guesses(count: int, most_tries: int) -> Floats:
     """The centre of each face, and some other places on it."""
     faces = [list(range(count)), *([k] for k in range(count))]
     for size in range(2, count if count <= _ALL_FACES_UP_TO else 0):
         faces += map(list, itertools.combinations(range(count), size))
     random, guesses = np.random.default_rng(0), []
     for face in faces:
-        tries = 8 if len(face) == count or (count <= 4 and len(face) > 1) else 0
+        tries = most_tries if len(face) == count or (count <= 4 and len(face) > 1) else 0
         guesses.append(np.zeros((1 + tries, count)))
         guesses[-1][:, face] = [
             [1 / len(face)] * len(face),
@@ -74,7 +79,7 @@ def _guesses(count: int) -> Floats:
     return np.concatenate(guesses)
 
 
-def _solve(flow: Flow, guesses: Floats) -> Floats:
+def _solve(flow: Steady, guesses: Floats) -> Floats:
     """The fixed points that are reached from these, each with just the species of its guess.
 
     This is Levenberg and Marquardt's method for all guesses at once. scipy's takes one at a time,

@@ -2,7 +2,10 @@
 
 The state is P[a, b], the probability of a on a site and b on a given neighbour. A pair changes
 through a reaction on its own bond, or when one of its sites reacts alone or with one of its
-z - 1 other neighbours, which is in state e with probability P[a, e] / density[a].
+z - 1 other neighbours, which is in state e with probability P[a, e] / density[a]. A rate that
+depends on the neighbours is averaged over them, with those that are known put in.
+
+In discrete time the two sites of a pair change at once, and independently given each other's state.
 """
 
 import functools
@@ -12,10 +15,14 @@ import numpy as np
 from scipy import linalg, optimize, sparse
 
 from hpcsim_analysis.arrays import Floats, Integers
-from hpcsim_analysis.reading.setup import Stage
-from hpcsim_analysis.theories.base import FixedPoint, Flow, Theory, eigenvalues
+from hpcsim_analysis.reading.setup import Reaction, Stage
+from hpcsim_analysis.theories.averaging import AveragedRate
+from hpcsim_analysis.theories.base import FixedPoint, Flow, Theory, fastest_rate
 
 _FIXED_POINTS_UP_TO = 12  # species
+_GUESSES = 8
+
+_Averaged = list[tuple[Reaction, AveragedRate]]
 
 
 class PairApproximation(Theory):
@@ -23,10 +30,31 @@ class PairApproximation(Theory):
         return (np.outer(densities, densities) if pairs is None else pairs).ravel()
 
     def flow(self, stage: Stage) -> Flow:
+        setup, count = self.point.setup, len(self.point.species)
+        averaged = [
+            (reaction, AveragedRate(rate, setup))
+            for reaction, rate in zip(setup.reactions or [], stage.rates, strict=True)
+            if (isinstance(rate, tuple) or setup.discrete) and reaction.before != reaction.after
+        ]
+        of_constants = self._flow_of_constants(stage)
+
+        def derivative(state: Floats, time: float) -> Floats:
+            pairs = state.reshape(*state.shape[:-1], count, count)
+            pairs = (pairs + pairs.mT) / 2
+            if setup.discrete:
+                return (_step(averaged, pairs, time) - pairs).reshape(state.shape)
+            change = _change(averaged, pairs, time, setup.domain.neighbours)
+            return of_constants(state, time) + change.reshape(state.shape)
+
+        return derivative if averaged or setup.discrete else of_constants
+
+    def _flow_of_constants(self, stage: Stage) -> Flow:
         count, z = len(self.point.species), self.point.domain.neighbours
         alone, bonds = np.zeros((count, count)), []
         for reaction, rate in zip(self.point.setup.reactions or [], stage.rates, strict=True):
             before, after = reaction.before, reaction.after
+            if isinstance(rate, tuple):
+                continue
             if len(before) == 1:
                 alone[before[0], after[0]] += rate * (before != after)
             elif before != after:
@@ -39,7 +67,7 @@ class PairApproximation(Theory):
         others = _spread(count, a, c, (z - 1) * (a != c)) - _spread(count, a, a, (z - 1) * (a != c))
         alone -= np.diag(alone.sum(axis=1))
 
-        def derivative(state: Floats) -> Floats:
+        def derivative(state: Floats, time: float) -> Floats:
             pairs = state.reshape(*state.shape[:-1], count, count)
             pairs = (pairs + pairs.mT) / 2
             # Rounding may take a dying species' pairs below 0, and their ratios beyond all bounds.
@@ -59,20 +87,71 @@ class PairApproximation(Theory):
         return states.reshape(*states.shape[:-1], count, count).sum(axis=-1)
 
     def fixed_points(self, stage: Stage, visited: Floats) -> list[FixedPoint]:
-        """The one with all species present, if there is one. The closure is singular at others."""
-        count, flow = len(self.point.species), self.flow(stage)
+        """Those with all species present. The closure is singular at others."""
+        count, flow = len(self.point.species), self.steady_flow(stage)
         if count > _FIXED_POINTS_UP_TO or not np.isfinite(visited).all():
             return []
-        along = _symmetric_ways(count)
-        even, scale = np.full(count**2, count**-2.0), max(stage.rates, default=0) or 1.0
-        for guess in visited, even:
-            fit = optimize.root(
-                lambda x: flow(even + along @ x) @ along / scale, (guess - even) @ along, tol=1e-13
-            )
+        along, found = _symmetric_ways(count), list[FixedPoint]()
+        even, scale = np.full(count**2, count**-2.0), fastest_rate(stage)
+        several = any(isinstance(rate, tuple) for rate in stage.rates)
+        others = np.random.default_rng(0).dirichlet([0.7] * count, _GUESSES * several)
+        for guess in visited, even, *(np.outer(one, one).ravel() for one in others):
+            with np.errstate(all="ignore"):
+                fit = optimize.root(
+                    lambda x: flow(even + along @ x) @ along / scale,
+                    (guess - even) @ along,
+                    tol=1e-13,
+                )
             state = even + along @ fit.x
-            if np.abs(fit.fun).max() < 1e-12 and state.min() > 1e-9:
-                return [FixedPoint(state, eigenvalues(flow, state, along))]
-        return []
+            new = all(np.abs(state - other.state).max() > 1e-6 for other in found)
+            if np.abs(fit.fun).max() < 1e-12 and state.min() > 1e-9 and new:
+                found.append(FixedPoint(state, self.eigenvalues(flow, state, along)))
+                if not several or np.abs(found[-1].eigenvalues).min() < 1e-7:  # a continuum
+                    break
+        return found
+
+
+def _conditional(pairs: Floats) -> tuple[Floats, Floats]:
+    """The densities, and by a site's state the chances for a neighbour's."""
+    pairs = np.where(pairs.real < 0, 0, pairs)
+    densities = pairs.sum(axis=-1)
+    return densities, pairs / np.where(densities.real > 1e-300, densities, np.inf)[..., None]
+
+
+def _change(reactions: _Averaged, pairs: Floats, time: float, z: int) -> Floats:
+    """What happens to a pair's first site or to both. The mirror image is added last."""
+    (densities, chances), change = _conditional(pairs), np.zeros_like(pairs)
+
+    def turn(old: int, new: int, flux: Floats) -> None:
+        change[..., old, :] -= flux
+        change[..., new, :] += flux
+
+    for (_, before, after), rate in reactions:
+        a, c, by_mix = before[0], after[0], rate.by_mix(densities, time)
+        own = chances[..., a, :]
+        if len(before) == 1:
+            turn(a, c, pairs[..., a, :] * rate.mean_by_neighbour(by_mix, own))
+            continue
+        b, d = before[1], after[1]
+        flux = pairs[..., a, b] * rate.mean(by_mix, own, b) / z
+        change[..., a, b] -= flux
+        change[..., c, d] += flux
+        # With one of its other neighbours: as the first site of the reaction, and as the second.
+        others = (z - 1) / z * pairs[..., a, b, None]
+        turn(a, c, others * own * rate.mean_by_neighbour(by_mix, own, b))
+        turn(b, d, (z - 1) * flux[..., None] * chances[..., b, :])
+    return change + change.mT
+
+
+def _step(reactions: _Averaged, pairs: Floats, time: float) -> Floats:
+    (densities, chances), count = _conditional(pairs), pairs.shape[-1]
+    # By a site's state, a neighbour's, and the site's next state.
+    fate = np.zeros((*pairs.shape, count), pairs.dtype) + np.eye(count)[:, None]
+    for (_, (a,), (c,)), rate in reactions:
+        chance = rate.mean_by_neighbour(rate.by_mix(densities, time), chances[..., a, :])
+        fate[..., a, :, c] += chance
+        fate[..., a, :, a] -= chance
+    return np.asarray(np.einsum("...ab,...abc,...bad->...cd", pairs, fate, fate))
 
 
 def _spread(count: int, rows: Integers, columns: Integers, weights: int | Integers) -> Floats:

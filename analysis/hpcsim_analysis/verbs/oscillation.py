@@ -33,6 +33,11 @@ TOO_SPARSE = Caveat(
     "a fast cycle could pass for a slow one between these records, or for none. Lower "
     "record.every; if it is 1, slow all rates down",
 )
+DRIVEN = Caveat(
+    "driven",
+    "the rules follow the time in the window, so a cycle in it may be only that forcing. "
+    "To see whether the system cycles by itself, run it with constant parameters",
+)
 NO_FIT = Caveat(
     "no fit", "the cycle is too weak, or too little damped in this window, to fit all its numbers"
 )
@@ -63,9 +68,7 @@ def oscillation(
         default = "prey" if "prey" in point.organisms else point.organisms[0]
         leader = choose(reference or default, point.organisms, "species")
         if transient:
-            since = max(
-                (t + 1 for t in point.perturbation_times if end is None or t < end), default=0
-            )
+            since = point.last_change(point.steps if end is None else end) + 1
             window = chosen_window(builder, point, since if start is None else start, end)
             flag_lasting(builder, point, window)
         else:
@@ -74,11 +77,22 @@ def oscillation(
         if len(window) < cycles.FEWEST_RECORDS or not lasting(point, window).any():
             for name in point.organisms:
                 _add(builder, point, name, TOO_SHORT)
+        elif point.forcing.acts(window[0], window[-1]):
+            _add_driven(builder, point, window, leader)
         elif transient:
             _add_transient(builder, point, window)
         else:
             _add_stationary(builder, point, window, leader)
     return builder.finish()
+
+
+def _add_driven(builder: FindingBuilder[Shown], point: Point, window: range, leader: str) -> None:
+    for name in point.organisms:
+        _add(builder, point, name, DRIVEN)
+    if not builder.details[point].transient:
+        _add_spectra(
+            builder, point, cycles.fluctuations(point, window, point.species.index(leader))
+        )
 
 
 def _add_transient(builder: FindingBuilder[Shown], point: Point, window: range) -> None:
@@ -102,9 +116,9 @@ def _add_transient(builder: FindingBuilder[Shown], point: Point, window: range) 
 def _add_stationary(
     builder: FindingBuilder[Shown], point: Point, window: range, leader: str
 ) -> None:
-    settled, every = judge_window(builder, point, window), point.every
+    settled = judge_window(builder, point, window)
     found = cycles.fluctuations(point, window, point.species.index(leader))
-    resolution, auto = Resolution(point, window), found.auto.estimate()
+    resolution = Resolution(point, window)
     builder.note(f"a positive lag is behind {leader}", point)
     leads = cycles.cycle_frequency(found, point.species.index(leader)) is not None
     for name in point.organisms:
@@ -134,6 +148,13 @@ def _add_stationary(
             _add(builder, point, name, "no")
         else:
             _add(builder, point, name, TOO_NOISY)
+    _add_spectra(builder, point, found)
+
+
+def _add_spectra(builder: FindingBuilder[Shown], point: Point, found: cycles.Fluctuations) -> None:
+    auto, every = found.auto.estimate(), point.every
+    for name in point.organisms:
+        k = point.species.index(name)
         spectrum = {"frequency": found.frequencies / every, "power": found.power[:, k] * every}
         builder.add("spectrum", point, species=name, **spectrum)
         lags = np.arange(len(auto.value)) * every

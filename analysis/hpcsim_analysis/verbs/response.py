@@ -16,7 +16,7 @@ from hpcsim_analysis.statistics import changes
 from hpcsim_analysis.statistics.averages import curve_samples, lasting, window_samples
 from hpcsim_analysis.statistics.relaxation import Failure, fit_relaxation
 from hpcsim_analysis.statistics.samples import Estimate
-from hpcsim_analysis.statistics.stationarity import stationarity
+from hpcsim_analysis.statistics.stationarity import DRIVEN, stationarity
 from hpcsim_analysis.statistics.variance_peak import FEWEST_REPLICAS, Peak, variance_peak
 from hpcsim_analysis.verb import WINDOW, Option, Section, Verb
 from hpcsim_analysis.windows import flag_errors, flag_lasting, second_half
@@ -38,6 +38,12 @@ CONTROL_STANDS_IN = Caveat(
     "not settled",
     "the replicas drift before the perturbation or in the long-term window. The differences from "
     "the control hold for those times, but need not last",
+)
+NO_LEVEL_IF_DRIVEN = Caveat(
+    "driven",
+    "a parameter or a rate follows the time before the perturbation or in the long term, so there "
+    "is no level to take a change against, and no relaxation to one. With control = true, the "
+    "differences from the control hold for those times",
 )
 NO_LEVEL = Caveat(
     "no level before",
@@ -123,11 +129,10 @@ def response(
 
 def _spans(point: Point, at: int, short: int, start: float | None, end: float | None) -> Spans:
     times = point.perturbation_times
-    place = bisect.bisect_left(times, at)
-    previous, following = [0, *times][place], [*times, point.steps][place + 1]
-    before = second_half(point, previous, at) if at else point.window(0, 0)
+    following = [*times, point.steps][bisect.bisect_right(times, at)]
+    before = second_half(point, max(0, point.last_change(at)), at) if at else point.window(0, 0)
     after = point.window(at + 1, following if end is None or end <= at else min(end, following))
-    late = second_half(point, at, after[-1]) if after else after
+    late = second_half(point, max(at, point.last_change(after[-1])), after[-1]) if after else after
     if after and start is not None and at < start <= after[-1]:
         late = point.window(start, after[-1])
     return Spans(at, before, min(at + short, following), late, after)
@@ -213,8 +218,10 @@ class _Row:
                 f"the window {which} the perturbation may not be stationary: {found.reason}"
             )
             self._flag(Caveat("may not be settled", explanation))
-        for verdict, caveat in zip(verdicts, (DRIFTS_BEFORE, DRIFTS_AFTER), strict=True):
-            if verdict == "no":
+        for found, caveat in (self._before, DRIFTS_BEFORE), (self._late, DRIFTS_AFTER):
+            if found.reason == DRIVEN:
+                self._flag(NO_LEVEL_IF_DRIVEN)
+            elif found.settled == "no":
                 self._flag(CONTROL_STANDS_IN if spans.control else caveat)
         return "no" if "no" in verdicts else "unclear" if "unclear" in verdicts else "yes"
 
@@ -276,11 +283,16 @@ class _Row:
 
     def _relaxation_time(self) -> Estimate:
         point, after = self._point, self.spans.after
+        at = max(self.spans.at, point.last_change(after[-1])) if after else self.spans.at
+        after = after[bisect.bisect_right(after, at) :]  # from the end of a ramp
         if not lasting(point, after).any():
             return self._gap
+        if point.forcing.acts(at, after[-1]):
+            self._flag(NO_LEVEL_IF_DRIVEN)
+            return self._gap
         # Under other rules the control has a transient of its own, which would join the difference.
-        control, at = self.spans.baseline, self.spans.at
-        same_rules = control and control.parameters_after(at) == point.parameters_after(at)
+        control = self.spans.baseline
+        same_rules = control and control.stage_after(at)[1:] == point.stage_after(at)[1:]
         curves = curve_samples(point, after, control if same_rules else None)
         times = []
         for k, name in enumerate(point.species):

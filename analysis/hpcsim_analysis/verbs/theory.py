@@ -43,10 +43,14 @@ def theory(
             if np.isnan(curves[name]).any():
                 explanation = f"the {name} solution runs away or cannot be followed to the end"
                 builder.flag(point, Caveat("theory breaks off", explanation))
-            rules = None
-            for stage, state in zip(point.setup.stages, ends, strict=False):
-                if stage.parameters != rules:
-                    rules = stage.parameters
+            rules, stages = None, point.setup.stages
+            lasts = [*(stage.at for stage in stages[1:]), point.steps]
+            for stage, last, state in zip(stages, lasts, ends, strict=False):
+                if point.forcing.acts(stage.at, last):
+                    builder.note("there are no fixed points while the rules follow the time", point)
+                    rules = None
+                elif stage[1:] != rules:
+                    rules = stage[1:]
                     for number, fixed in enumerate(own.fixed_points(stage, state), 1):
                         _add_fixed_point(
                             builder, own, fixed, theory=name, since=stage.at, fixed_point=number
@@ -68,6 +72,8 @@ def _theories(builder: FindingBuilder[Curves], point: Point) -> dict[str, Theory
         raise NotApplicable(
             f"{point.setup.model} has no theory: its rules are not a list of reactions"
         )
+    if point.setup.discrete:
+        builder.note("time is discrete, so an eigenvalue is the logarithm of a multiplier", point)
     if point.domain.well_mixed:
         builder.note("in a well-mixed run the pair approximation is the mean field", point)
         return {"mean_field": MeanField(point)}

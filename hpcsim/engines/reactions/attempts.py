@@ -10,65 +10,34 @@ time in vector lanes, a little ahead of a scalar loop that only loads two states
 outcome and stores two. No branch depends on the lattice, and the drawing hides behind the byte
 stores, which set the pace.
 
-Sixteen bits choose a row and sixteen a column. A draw that would favour some of them becomes an
-idle attempt (Lemire, 2019), and the number of attempts is raised to match. So every site is
-exactly as likely, and with ties refined, every probability is exact to 53 bits.
-
-A mask is all ones in the lanes where something holds, and 0 elsewhere. `made` masks the attempts
-that are not idle.
+With ties refined, every probability is exact to 53 bits. `picks.py` explains masks and `made`.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 from numpy import int16, uint8, uint16, uint64
 from numpy.typing import NDArray
 
-from hpcsim.engines.reactions.table import COARSE, LANES, UNROLLED_CUTS, Table
+from hpcsim.engines.reactions import picks as pick
+from hpcsim.engines.reactions.picks import AHEAD, LANES, QUEUE, Picks
+from hpcsim.engines.reactions.table import COARSE, UNROLLED_CUTS, Table
 from hpcsim.engines.sites.tile import Frame
 from hpcsim.kernels.aliases import Array, Kernel, Lanes
 from hpcsim.kernels.jit import bind, kernel, signed, subroutine, unbound
-from hpcsim.kernels.lanes import (
-    aligned_zeros,
-    bits,
-    convert,
-    high_product,
-    load,
-    lowest_one,
-    repeat,
-    store,
-    view,
-)
+from hpcsim.kernels.lanes import bits, convert, load, lowest_one, repeat, store, view
 from hpcsim.kernels.random import Stream, poisson, uniform
-from hpcsim.kernels.wide_random import SEED_WORDS, Generators, draw_wide, seed_wide
+from hpcsim.kernels.wide_random import Generators, draw_wide, seed_wide
+from hpcsim.lattice.stepping import Context
 
-# The queue is a ring of four batches. A batch is carried out two rounds after it was drawn, because
-# reading single lanes of a vector that has only just been stored would stall the processor.
-_QUEUE = 4 * LANES
-_AHEAD = 2 * LANES
-
-# Constants are kept in memory, once for each lane. Left to itself the compiler spills them and
-# the generators' state to an unaligned stack, which halves the speed of drawing.
-_ROWS, _COLUMNS, _FAIR_ROW, _FAIR_COLUMN, _LAST_ROW, _LAST_COLUMN, _DRAWS = range(
-    0, 7 * LANES, LANES
-)
-_FIRST, _STRIDE, _PAST_BOTTOM, _PAST_RIGHT, _PAST_LEFT, _PAIRS = range(0, 6 * LANES, LANES)
-_SITE, _PARTNER, _CHANNEL, _END = range(6 * LANES, 6 * LANES + 4 * _QUEUE, _QUEUE)
-
+# Among the offsets, the number of pairs of states and the queue. Among the sides, a batch's draws.
+_PAIRS, _DRAWS = pick.OFFSETS, pick.SIDES
+_SITE, _PARTNER, _CHANNEL, _END = range(_PAIRS + LANES, _PAIRS + LANES + 4 * QUEUE, QUEUE)
 
 _Partners = tuple[Lanes, Lanes, Generators]  # their places in the tile, `made`, and the state
 
 
-class Scratch(NamedTuple):
-    sides: NDArray[np.uint16]  # the tile's size
-    offsets: Array  # its layout, then the queue of attempts; narrow if that is enough
-    seeds: NDArray[np.uint64]
-
-
-def new_scratch(sites: int, table_entries: int) -> Scratch:
+def new_scratch(sites: int, table_entries: int) -> Picks:
     index = np.uint16 if max(sites, table_entries) <= 2**16 else np.uint32
-    sides, offsets = aligned_zeros(_DRAWS + LANES, np.uint16), aligned_zeros(_END, index)
-    return Scratch(sides, offsets, np.zeros(SEED_WORDS, np.uint64))
+    return pick.new_picks(_DRAWS + LANES, _END, index)
 
 
 def reaction_kernel(neighbourhood: str) -> Kernel:
@@ -81,32 +50,31 @@ partners: Kernel = unbound
 share_made: Kernel = unbound
 
 
-def _react(frame: Frame, table: Table, duration: float, stream: Stream, scratch: Scratch) -> None:
+def _react(frame: Frame, table: Table, context: Context, stream: Stream, picks: Picks) -> None:
     sites = frame.rows * frame.columns
-    # The share of the draws of a site that favour none.
-    fair = (1 - 65536 % frame.rows / 65536) * (1 - 65536 % frame.columns / 65536)
-    attempts = poisson(stream, table.rate * duration * sites / share_made(fair, sites))
-    _prepare(frame, table, scratch)
-    state = seed_wide(stream, scratch.seeds)
+    attempts = poisson(stream, table.rate * context.duration * sites / share_made(frame))
+    pick.prepare(frame, picks)
+    store(picks.offsets, _PAIRS, convert(repeat(table.species**2, LANES), picks.offsets))
+    state = seed_wide(stream, picks.seeds)
     drawn = 0
-    while drawn < attempts + _AHEAD:  # two more rounds empty the queue; what they draw is unused
+    while drawn < attempts + AHEAD:  # two more rounds empty the queue; what they draw is unused
         # Draw a batch into the queue.
-        at = drawn & (_QUEUE - 1)
-        row, column, site, made, state = _draw_sites(scratch, state)
+        at = drawn & (QUEUE - 1)
+        row, column, site, made, state = pick.draw_sites(picks, state)
         word, state = draw_wide(state)
-        partner, made, state = partners(scratch, row, column, site, made, word, state)
-        store(scratch.offsets, _SITE + at, site)
-        store(scratch.offsets, _PARTNER + at, partner)
-        _draw_channels(table, scratch, at, word, made, stream)
+        partner, made, state = partners(picks, row, column, site, made, word, state)
+        store(picks.offsets, _SITE + at, site)
+        store(picks.offsets, _PARTNER + at, partner)
+        _draw_channels(table, picks, at, word, made, stream)
         drawn += LANES
         # Carry out, in order, the batch that lies opposite in the ring. The first two rounds have
         # none, and the last has only part of one.
-        due = scratch.offsets[uint64(at ^ _AHEAD) :]
-        if _AHEAD < drawn <= attempts + _AHEAD and not len(table.first):
+        due = picks.offsets[uint64(at ^ AHEAD) :]
+        if AHEAD < drawn <= attempts + AHEAD and not len(table.first):
             for k in range(LANES):
                 _attempt(frame.cells, table, due, k)
-        elif drawn > _AHEAD:
-            count = LANES if drawn <= attempts + _AHEAD else attempts % LANES
+        elif drawn > AHEAD:
+            count = LANES if drawn <= attempts + AHEAD else attempts % LANES
             _attempt_slowly(frame.cells, table, due, count, stream)
 
 
@@ -137,55 +105,8 @@ def _attempt_slowly(
 
 
 @kernel
-def _prepare(frame: Frame, table: Table, scratch: Scratch) -> None:
-    rows, columns = frame.rows, frame.columns
-    for k, value in enumerate(
-        (rows, columns, 65536 % rows, 65536 % columns, rows - 1, columns - 1)
-    ):
-        store(scratch.sides, k * LANES, repeat(uint16(value), LANES))
-    # The three steps past an edge are 0, unless the tile wraps round there.
-    stride = columns + 2 * frame.margin[1]
-    past_bottom, past_left = -rows * stride * frame.wraps[0], columns * frame.wraps[1]
-    first, pairs = frame.margin[0] * stride + frame.margin[1], table.species * table.species
-    for k, value in enumerate((first, stride, past_bottom, -past_left, past_left, pairs)):
-        store(scratch.offsets, k * LANES, convert(repeat(value, LANES), scratch.offsets))
-
-
-@kernel
-def _side(scratch: Scratch, which: int) -> Lanes:
-    return load(scratch.sides, which, LANES)
-
-
-@kernel
-def _offset(scratch: Scratch, which: int) -> Lanes:
-    return load(scratch.offsets, which, LANES)
-
-
-@kernel
-def _wide(mask: Lanes, scratch: Scratch) -> Lanes:
-    """A mask, in lanes as wide as the offsets."""
-    return convert(view(mask, int16), scratch.offsets)
-
-
-@kernel
-def _draw_sites(
-    scratch: Scratch, state: Generators
-) -> tuple[Lanes, Lanes, Lanes, Lanes, Generators]:
-    """Rows, columns, their places in the tile, and which of the draws are fair."""
-    x, state = draw_wide(state)
-    y, state = draw_wide(state)
-    rows, columns = _side(scratch, _ROWS), _side(scratch, _COLUMNS)
-    row, column = high_product(x, rows), high_product(y, columns)
-    fair = (x * rows >= _side(scratch, _FAIR_ROW)) & (y * columns >= _side(scratch, _FAIR_COLUMN))
-    site = convert(row, scratch.offsets) * _offset(scratch, _STRIDE) + convert(
-        column, scratch.offsets
-    )
-    return row, column, site + _offset(scratch, _FIRST), fair, state
-
-
-@kernel
 def _draw_channels(
-    table: Table, scratch: Scratch, at: int, word: Lanes, made: Lanes, stream: Stream
+    table: Table, picks: Picks, at: int, word: Lanes, made: Lanes, stream: Stream
 ) -> None:
     """A channel's number is 1, plus the number of cuts below the draw. An idle attempt's is 0.
 
@@ -198,53 +119,39 @@ def _draw_channels(
         cut = load(table.coarse_cuts, k * LANES, LANES)
         channel -= draw > cut
         tied |= draw == cut
-    offset = convert(view(channel, uint16) & made, scratch.offsets) * _offset(scratch, _PAIRS)
-    store(scratch.offsets, _CHANNEL + at, offset)
+    offset = convert(view(channel, uint16) & made, picks.offsets) * pick.offset(picks, _PAIRS)
+    store(picks.offsets, _CHANNEL + at, offset)
     if bits(view(tied, uint8)) or len(table.cuts) > UNROLLED_CUTS:
-        store(scratch.sides, _DRAWS, view(draw, uint16))
-        _finish_channels(table, scratch, at, stream)
+        store(picks.sides, _DRAWS, view(draw, uint16))
+        _finish_channels(table, picks, at, stream)
 
 
 @subroutine
-def _finish_channels(table: Table, scratch: Scratch, at: int, stream: Stream) -> None:
+def _finish_channels(table: Table, picks: Picks, at: int, stream: Stream) -> None:
     """The general case: any number of cuts, and more random bits where a draw ties with one."""
-    draw = view(_side(scratch, _DRAWS), int16)
+    draw = view(pick.side(picks, _DRAWS), int16)
     channel, tied = repeat(int16(1), LANES), repeat(int16(0), LANES)
     for k in range(len(table.cuts)):
         cut = load(table.coarse_cuts, k * LANES, LANES)
         channel -= draw > cut
         tied |= draw == cut
-    made = _offset(scratch, _CHANNEL + at) != 0
-    offset = convert(view(channel, uint16), scratch.offsets) * _offset(scratch, _PAIRS)
-    store(scratch.offsets, _CHANNEL + at, offset & made)
+    made = pick.offset(picks, _CHANNEL + at) != 0
+    offset = convert(view(channel, uint16), picks.offsets) * pick.offset(picks, _PAIRS)
+    store(picks.offsets, _CHANNEL + at, offset & made)
     ties = bits(tied) & bits(made)
     while ties:
         k = lowest_one(ties)
         ties &= ties - uint64(1)
-        fine = (scratch.sides[_DRAWS + k] + uniform(stream)) / COARSE
+        fine = (picks.sides[_DRAWS + k] + uniform(stream)) / COARSE
         passed = 0
         while passed < len(table.cuts) and fine >= table.cuts[passed]:
             passed += 1
-        scratch.offsets[_CHANNEL + at + k] = (passed + 1) * table.species * table.species
-
-
-@kernel
-def _down(scratch: Scratch, row: Lanes) -> Lanes:
-    """What to add to a site to get the one below, round the edge if the tile wraps."""
-    wraps = _wide(row == _side(scratch, _LAST_ROW), scratch)
-    return (wraps & _offset(scratch, _PAST_BOTTOM)) + _offset(scratch, _STRIDE)
-
-
-@kernel
-def _right(scratch: Scratch, column: Lanes) -> Lanes:
-    return (
-        _wide(column == _side(scratch, _LAST_COLUMN), scratch) & _offset(scratch, _PAST_RIGHT)
-    ) + 1
+        picks.offsets[_CHANNEL + at + k] = (passed + 1) * table.species * table.species
 
 
 @kernel
 def _four(
-    scratch: Scratch,
+    picks: Picks,
     row: Lanes,
     column: Lanes,
     site: Lanes,
@@ -253,17 +160,13 @@ def _four(
     state: Generators,
 ) -> _Partners:
     """The bond to the right, or the one downward."""
-    down = _wide(view(word, int16) < 0, scratch)
-    return (
-        site + ((_down(scratch, row) & down) | (_right(scratch, column) & (down ^ -1))),
-        made,
-        state,
-    )
+    down = pick.wide(view(word, int16) < 0, picks)
+    return site + pick.choose(down, pick.down(picks, row), pick.right(picks, column)), made, state
 
 
 @kernel
 def _eight(
-    scratch: Scratch,
+    picks: Picks,
     row: Lanes,
     column: Lanes,
     site: Lanes,
@@ -273,14 +176,14 @@ def _eight(
 ) -> _Partners:
     """The bond to the right, down and right, down, or down and left."""
     way = view(word >> 14, int16)
-    left = (_wide(column == 0, scratch) & _offset(scratch, _PAST_LEFT)) - 1
-    across = (_right(scratch, column) & _wide(way < 2, scratch)) + (left & _wide(way > 2, scratch))
-    return site + (_down(scratch, row) & _wide(way > 0, scratch)) + across, made, state
+    right = pick.right(picks, column) & pick.wide(way < 2, picks)
+    across = right + (pick.left(picks, column) & pick.wide(way > 2, picks))
+    return site + (pick.down(picks, row) & pick.wide(way > 0, picks)) + across, made, state
 
 
 @kernel
 def _anywhere(
-    scratch: Scratch,
+    picks: Picks,
     row: Lanes,
     column: Lanes,
     site: Lanes,
@@ -289,15 +192,14 @@ def _anywhere(
     state: Generators,
 ) -> _Partners:
     """Any other site."""
-    other_row, other_column, partner, fair, state = _draw_sites(scratch, state)
-    return partner, made & fair & ((other_row != row) | (other_column != column)), state
+    return pick.draw_others(picks, row, column, made, state)
 
 
 @kernel
-def _share_nearby(fair: float, sites: int) -> float:
-    return fair
+def _share_nearby(frame: Frame) -> float:
+    return pick.share_made(frame, False)
 
 
 @kernel
-def _share_anywhere(fair: float, sites: int) -> float:
-    return fair * fair * (1 - 1 / sites)
+def _share_anywhere(frame: Frame) -> float:
+    return pick.share_made(frame, True)

@@ -2,19 +2,14 @@
 
 import contextlib
 from collections.abc import Mapping, Sequence
-from typing import Literal
-
-import numpy as np
+from typing import Literal, cast
 
 from hpcsim.engines.interface import Counts, Model, Region, Values, pair_index
 from hpcsim.engines.reactions import table
-from hpcsim.engines.reactions.attempts import new_scratch, reaction_kernel
 from hpcsim.engines.reactions.network import NoBackground, Reaction, parse_reaction
-from hpcsim.engines.sites.region import SiteRegion, site_memory
+from hpcsim.engines.reactions.region import ReactionRegion
+from hpcsim.engines.sites.region import site_memory
 from hpcsim.lattice.patch import Patch
-
-# Prefetching more rows of the next tile at once stalls; fewer, and the pieces' set-up shows.
-_ROWS_A_PIECE = 24
 
 
 class ReactionModel(Model):
@@ -83,18 +78,14 @@ class ReactionModel(Model):
         }
 
     def rates(self, values: Values) -> list[float]:
-        return [reaction.rate_at(values) for reaction in self.network]
+        """Where all are constant. Otherwise a stage has its `Kinetics`."""
+        return [cast(float, reaction.rate_at(values)) for reaction in self.network]
 
     def region(self, patch: Patch, bins: int) -> Region:
         count = len(self.species)
         # However the rates are pressed, there are no more cuts than outcomes.
         cuts = sum(2 * (count if len(r.before) == 1 else 1) for r in self.network)
-        scratch = new_scratch(int(np.prod(patch.footprint)), (cuts + 2) * count * count)
-        margin = patch.ring(0), patch.ring(1)
-        pieces = 1 if patch.tiling.one_tile else 1 + patch.footprint[0] // _ROWS_A_PIECE
-        return SiteRegion(
-            self, patch, reaction_kernel(patch.domain.neighbourhood), scratch, margin, pieces
-        )
+        return ReactionRegion(self, patch, cuts)
 
     def memory(self, patch: Patch, density: float) -> float:
         return site_memory(patch)

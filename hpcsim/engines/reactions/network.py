@@ -5,8 +5,9 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
-from hpcsim.engines.reactions.rates import Rate, parse_rate
 from hpcsim.errors import InputError, choose_name, match_name, shown
+from hpcsim.formulas.language import Formula, Vocabulary, parse
+from hpcsim.formulas.terms import Term, Undefined, with_parameters
 
 LARGEST_RATE = 1e6
 ARROW = re.compile("[-\N{MINUS SIGN}]>|\N{RIGHTWARDS ARROW}")
@@ -26,18 +27,20 @@ class Reaction:
     text: str
     before: tuple[int, ...]
     after: tuple[int, ...]
-    rate: Rate
+    rate: Formula
 
-    def rate_at(self, values: Mapping[str, float]) -> float:
+    def rate_at(self, values: Mapping[str, Term | None]) -> Term:
+        """A number, unless it depends on the lattice or the time."""
         try:
-            rate = self.rate.value(values)
-            if rate < 0:
-                raise InputError(f"the rate is negative ({rate:g})")
-            if not rate <= LARGEST_RATE:
-                raise InputError(f"the rate is {rate:,.15g}, and the limit is {LARGEST_RATE:,.0f}")
-        except InputError as error:
-            raise InputError(f"reaction {shown(self.text)}: {error}") from None
-        return rate
+            rate = with_parameters(self.rate.term, values)
+        except Undefined as error:
+            cause = f"the rate {shown(self.rate.text)} {error}"
+        else:
+            if not isinstance(rate, float) or 0 <= rate <= LARGEST_RATE:
+                return rate
+            cause = f"the rate is {rate:,.15g}, and the limit is {LARGEST_RATE:,.0f}"
+            cause = f"the rate is negative ({rate:g})" if rate < 0 else cause
+        raise InputError(f"reaction {shown(self.text)}: {cause}")
 
 
 def parse_reaction(
@@ -65,7 +68,8 @@ def _parse(
             )
         left, right = ([species[i] for i in side] for side in (before, after))
         _check_sites(left, right, background or species[0])
-        parsed = parse_rate(rate.replace("\N{MINUS SIGN}", "-"), parameters)
+        named = tuple((word, k) for word, k in words.items() if k >= 0)
+        parsed = parse(rate, Vocabulary("rate", parameters, named))
     except InputError as error:
         raise type(error)(f"reaction {shown(text)}: {error}") from None
     return Reaction(

@@ -21,9 +21,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcsim.engines.reactions.network import Reaction
+from hpcsim.engines.reactions.picks import LANES
 from hpcsim.kernels.lanes import aligned_zeros
 
-LANES = 16
 COARSE = 2**14  # a channel is first drawn to this resolution, and refined only on a tie
 UNROLLED_CUTS = 4
 

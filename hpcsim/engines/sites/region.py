@@ -15,7 +15,7 @@ _SPARE_BYTES = 64  # for lanes that overshoot the last row
 
 
 class SiteRegion(Region):
-    """`run_frame(frame, rules, duration, stream, scratch)` is the exact dynamics on one tile."""
+    """`run_frame(frame, rules, context, stream, scratch)` is the exact dynamics on one tile."""
 
     def __init__(
         self,

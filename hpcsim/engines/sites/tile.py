@@ -57,7 +57,10 @@ def advance_tile(sites: Sites, rules: Rules, context: Context) -> bool:
     for piece in range(sites.pieces):
         if upcoming.number != tile.number:
             _prefetch_piece(sites, upcoming, piece)
-        run_frame(frame, rules, context.duration / sites.pieces, sites.stream, sites.scratch)
+        duration = context.duration / sites.pieces
+        time, counts, changes = context.time + piece * duration, context.counts, context.changes
+        part = Context(tile, upcoming, duration, context.key, time, counts, changes)
+        run_frame(frame, rules, part, sites.stream, sites.scratch)
     if copied:
         _copy_tile(sites, tile, False)
     return True
@@ -85,16 +88,20 @@ def _copy_tile(sites: Sites, tile: Record, inward: bool) -> None:
         length, in_tile = min(right - column, columns - wrapped), column - left
         for _ in range(tile.bottom - tile.top + 2 * sites.margin[0]):
             if inward:
-                _copy(sites.cells, row * sites.stride + wrapped, sites.tile_cells, in_tile, length)
+                copy_run(
+                    sites.cells, row * sites.stride + wrapped, sites.tile_cells, in_tile, length
+                )
             else:
-                _copy(sites.tile_cells, in_tile, sites.cells, row * sites.stride + wrapped, length)
+                copy_run(
+                    sites.tile_cells, in_tile, sites.cells, row * sites.stride + wrapped, length
+                )
             in_tile += right - left
             row = row + 1 if row + 1 < rows else 0
         column += length
 
 
 @kernel
-def _copy(source: Array, start: int, target: Array, to: int, length: int) -> None:
+def copy_run(source: Array, start: int, target: Array, to: int, length: int) -> None:
     i = 0
     while i + 32 <= length:
         store(target, to + i, load(source, start + i, 32))

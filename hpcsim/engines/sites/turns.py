@@ -27,6 +27,7 @@ from hpcsim.kernels.jit import kernel, signed, subroutine, unbound
 from hpcsim.kernels.lanes import bits, load, lowest_one, prefetch, store
 from hpcsim.kernels.random import Stream, below, next_word, poisson, time_left
 from hpcsim.kernels.stack import local, register
+from hpcsim.lattice.stepping import Context
 
 
 class SiteList(NamedTuple):
@@ -49,9 +50,9 @@ turn: Kernel = unbound
 
 
 def take_turns(
-    frame: Frame, rules: Rules, duration: float, stream: Stream, lists: SiteList
+    frame: Frame, rules: Rules, context: Context, stream: Stream, lists: SiteList
 ) -> None:
-    stride = frame.columns + 2 * frame.margin[1]
+    stride, duration = frame.columns + 2 * frame.margin[1], context.duration
     spare, centre = register(0), register(0)
     grid = Grid(
         frame.cells, stride, lists.flags, lists.slots, lists.free, spare, lists.geometry,

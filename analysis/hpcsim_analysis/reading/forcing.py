@@ -1,0 +1,105 @@
+"""What changes with the time in a point: seasons and ramps."""
+
+import bisect
+from collections.abc import Iterator
+from functools import cached_property
+from typing import cast
+
+import numpy as np
+
+from hpcsim_analysis.arrays import Floats
+from hpcsim_analysis.reading.formulas import TIME, Tree, evaluate, leaves
+from hpcsim_analysis.reading.setup import Setup, Stage
+
+_MOST_TIMES = 2**20
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples fall in step with no period
+
+
+class Forcing:
+    def __init__(self, setup: Setup) -> None:
+        self._setup, self._starts = setup, [stage.at for stage in setup.stages]
+
+    @cached_property
+    def parameters(self) -> list[str]:
+        """Those that follow the time in some stage."""
+        stages = self._setup.stages
+        return list(dict.fromkeys(name for stage in stages for name in stage.formulas))
+
+    def acts(self, first: int, last: int) -> bool:
+        """Whether the rules change within a stage, somewhere between these steps."""
+        return any(self._changes(*part) for part in self._stages(first, last))
+
+    def curves(self, times: Floats) -> dict[str, Floats]:
+        """The parameters that follow the time. Without any, the parts of rates that do."""
+        if self.parameters:
+            return {name: self.parameter(name, times) for name in self.parameters}
+        curves = {}
+        for k, reaction in enumerate(self._setup.reactions or []):
+            rates = [stage.rates[k] for stage in self._setup.stages]
+            if TIME in leaves(rates[0]):
+                part = "rate" if leaves(rates[0]) == {TIME} else "time's part"
+                name = f"{part} in {reaction.text.partition(' @')[0]}"
+                curves[name] = self._follow([*map(_timed_part, rates)], times)
+        return curves
+
+    def parameter(self, name: str, times: Floats) -> Floats:
+        """At a press, the value before it."""
+        trees = [
+            stage.formulas.get(name, float(stage.parameters[name] or 0))
+            for stage in self._setup.stages
+        ]
+        return self._follow(trees, times)
+
+    def _follow(self, trees: list[Tree], times: Floats) -> Floats:
+        values = np.empty(len(times))
+        ends = [*times.searchsorted(self._starts[1:], "right"), len(times)]
+        for tree, first, end in zip(trees, [0, *ends], ends, strict=False):
+            values[first:end] = evaluate(tree, {TIME: times[first:end]})
+        return values
+
+    def _stages(self, first: int, last: int) -> Iterator[tuple[Stage, int, int]]:
+        for k in range(max(0, bisect.bisect_right(self._starts, first) - 1), len(self._starts)):
+            start, end = max(first, self._starts[k]), min([last, *self._starts[k + 1 : k + 2]])
+            if start >= end:
+                return
+            yield self._setup.stages[k], start, end
+
+    def _changes(self, stage: Stage, first: int, end: int) -> bool:
+        coded = self._setup.reactions is None
+        trees = [*stage.formulas.values()] if coded else stage.rates
+        if not (trees := [tree for tree in trees if TIME in leaves(tree)]):
+            return False
+        if coded or self._setup.discrete:
+            times = _steps(first, end) + 0.5 * coded
+        else:
+            times = first + (end - first) * _spread(min(_MOST_TIMES, 8 * (end - first) + 64))
+        for tree in trees:
+            for share in 0.02, 0.3, 0.5, 0.98:  # of all that it sees of the lattice
+                known = {
+                    leaf: share * _GOLDEN**k for k, leaf in enumerate(sorted(leaves(tree) - {TIME}))
+                }
+                values = np.nan_to_num(evaluate(tree, {**known, TIME: times}), posinf=0, neginf=0)
+                if np.ptp(values) > 1e-9 * np.abs(values).max() + 1e-14:
+                    return True
+                if not known:
+                    break
+        return False
+
+
+def _spread(count: int) -> Floats:
+    """Between 0 and 1, evenly but not regularly."""
+    return (np.arange(count) + np.arange(1, count + 1) * _GOLDEN % 1) / count
+
+
+def _steps(first: int, end: int) -> Floats:
+    if end - first <= _MOST_TIMES:
+        return np.arange(first, end, dtype=float)
+    return np.floor(first + (end - first) * _spread(_MOST_TIMES))
+
+
+def _timed_part(tree: Tree) -> Tree:
+    """The first whole part that depends on the time alone."""
+    while leaves(tree) != {TIME}:
+        operands = cast(tuple[Tree, ...], tree)[1:]
+        tree = next(operand for operand in operands if TIME in leaves(operand))
+    return tree

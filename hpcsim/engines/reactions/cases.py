@@ -1,0 +1,183 @@
+"""Rates that are formulas, laid out for the kernels.
+
+A *case* is a reaction with one mix of the neighbours that its rate looks for. A site's *code* is a
+sum of weights: for its own state, for its partner's if there are pair reactions, and for each of
+its neighbours'. Each code that can occur has a *row*, whose *entries* are the cases that apply.
+
+If there would be too many rows, neighbours have no weight. An entry then stands for all the cases
+of its reaction, and far more attempts have to work a formula out.
+"""
+
+import functools
+import itertools
+from collections import defaultdict
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpcsim.engines.reactions.kinetics import Kinetics
+from hpcsim.engines.reactions.surroundings import count_mixes, surroundings
+from hpcsim.formulas.machine import assemble
+from hpcsim.formulas.terms import follows_time, species_in
+from hpcsim.kernels.aliases import Array
+from hpcsim.lattice.domain import Domain
+
+Integers = NDArray[np.int64]
+
+# In `Cases.weights`, by species. They are multiples of `bins`, so a code is its row's place in a
+# table.
+OWN, PARTNER, NEIGHBOUR = range(0, 768, 256)
+
+# In `Cases.known`: see `Surroundings`.
+NEIGHBOURS, HOLDING, LACKING = range(3)
+
+TALLIED = 4  # counted species whose changes the inner loop can add up, in one word
+
+_MOST_ROWS = 2048
+_MOST_CODES = 2**15
+_BINS = 256, 512, 1024
+_CACHED_BINS = 2**13  # in all rows; more would push the lattice out of the fastest cache
+
+
+def _record(*names: str) -> np.dtype[np.void]:
+    return np.dtype([(name, np.int64) for name in names])
+
+
+_REACTION = _record("start", "end", "first_case", "end_case", "varies")
+_CASE = _record("key", "spare")
+_ROW = _record("code", "first", "end", "idle")
+_ENTRY = _record("reaction", "first_case", "end_case", "after", "tallied")
+
+
+class Cases(NamedTuple):
+    """The same in every stage."""
+
+    reactions: Array  # the part of the program and the cases of each
+    cases: Array  # sorted by key within a reaction; `spare` sites hold no counted species
+    known: NDArray[np.int16]  # by case and species
+    keys: Integers  # by reaction and species: what a neighbour adds to the key of its case
+    rows: Array
+    row_of: NDArray[np.int32]  # each code / bins
+    entries: Array
+    weights: NDArray[np.uint32]
+    counted: Integers  # the species whose density matters
+    neighbours: int  # that count toward a code
+    pairs: bool
+    bins: int  # into which a row of a table divides the draws
+
+
+class Rates(NamedTuple):
+    """What the kernels get as `rules`."""
+
+    layout: Cases
+    reactions: Array  # the part of the program of each, and whether it follows counts or time
+    program: Array
+    timed: bool
+
+
+class _Shape(NamedTuple):
+    """All of a reaction that the layout depends on."""
+
+    before: tuple[int, ...]
+    after: tuple[int, ...]
+    looked_for: tuple[int, ...]
+
+
+def rates_of(kinetics: Kinetics) -> Rates:
+    channels = kinetics.channels()
+    terms = [channel.rate for channel in channels]
+    shapes = tuple(
+        _Shape(before, after, species_in(rate, "neighbours")) for before, after, rate in channels
+    )
+    counted, species = tuple(kinetics.counted), len(kinetics.species)
+    layout = _lay_out(shapes, counted, species, kinetics.domain, kinetics.discrete)
+    programs, reactions = [*map(assemble, terms)], layout.reactions.copy()
+    reactions["end"] = np.cumsum([len(program) for program in programs])
+    reactions["start"][1:] = reactions["end"][:-1]
+    reactions["varies"] = [follows_time(t) or bool(species_in(t, "count")) for t in terms]
+    return Rates(layout, reactions, np.concatenate([*programs, assemble(0.0)]), kinetics.timed)
+
+
+@functools.lru_cache(maxsize=8)
+def _lay_out(
+    shapes: tuple[_Shape, ...],
+    counted: tuple[int, ...],
+    species: int,
+    domain: Domain,
+    discrete: bool,
+) -> Cases:
+    radix = domain.neighbours + 1
+    reactions, keys = np.zeros(len(shapes), _REACTION), np.zeros((len(shapes), species), np.int64)
+    cases, known = [np.zeros(0, _CASE)], [np.zeros((0, species, 3), np.int16)]
+    for k, (before, _, looked_for) in enumerate(shapes):
+        seen = surroundings(before, looked_for, species, domain)
+        keys[k, list(looked_for)] = radix ** np.arange(len(looked_for))
+        own = np.zeros(len(seen.unknown), _CASE)
+        own["key"], own["spare"] = seen.neighbours @ keys[k], seen.without(counted)
+        facts = np.stack([seen.neighbours, seen.holding, 0 * seen.holding], axis=2)
+        for one in counted:
+            facts[:, one, LACKING] = seen.without([one])
+        cases.append(own[order := own["key"].argsort()])
+        known.append(facts[order])
+    reactions["end_case"] = np.cumsum([len(own) for own in cases[1:]])
+    reactions["first_case"][1:] = reactions["end_case"][:-1]
+
+    pairs = any(len(shape.before) > 1 for shape in shapes)
+    partners, near = species if pairs else 1, sorted({k for s in shapes for k in s.looked_for})
+    states = species * partners
+    rows = states * count_mixes(min(len(near), species - 1), domain)
+    if states * radix ** len(near) > _MOST_CODES or rows > _MOST_ROWS:
+        near, rows = [], states
+    bins = max(n for n in _BINS if n == _BINS[0] or (n * rows <= _CACHED_BINS and not discrete))
+    weights = np.zeros(NEIGHBOUR + 256, np.uint32)
+    weights[NEIGHBOUR:][near] = radix ** np.arange(len(near))
+    weights[PARTNER:][:species] = np.arange(species) * radix ** len(near) * pairs
+    weights[OWN:][:species] = np.arange(species) * radix ** len(near) * partners
+    layout = Cases(
+        reactions,
+        np.concatenate(cases),
+        np.concatenate(known),
+        keys,
+        rows=np.zeros(0, _ROW),
+        row_of=np.zeros(states * radix ** len(near), np.int32),
+        entries=np.zeros(0, _ENTRY),
+        weights=weights * np.uint32(bins),
+        counted=np.array(counted, np.int64),
+        neighbours=domain.neighbours if near else 0,
+        pairs=pairs,
+        bins=bins,
+    )
+    return _with_rows(layout, shapes, near, discrete)
+
+
+def _with_rows(layout: Cases, shapes: tuple[_Shape, ...], near: list[int], discrete: bool) -> Cases:
+    species, weights, z = layout.keys.shape[1], layout.weights.tolist(), layout.neighbours
+    by_state = defaultdict[tuple[int, ...], list[int]](list)
+    for k, shape in enumerate(shapes):
+        by_state[shape.before] += [k] * (shape.before != shape.after)
+    choices = near + [-1] * (len(near) < species)  # -1 for any other
+    mixes = list(itertools.combinations_with_replacement(choices, z))
+    rows, entries = list[tuple[int, ...]](), list[tuple[int, ...]]()
+    for own, partner, mix in itertools.product(
+        range(species), range(species if layout.pairs else 1), mixes
+    ):
+        if z and layout.pairs and (partner if partner in near else -1) not in mix:
+            continue
+        first, seen = len(entries), [k for k in mix if k >= 0]
+        for k in by_state[own,] + by_state[own, partner]:
+            start, end = (int(layout.reactions[k][name]) for name in ("first_case", "end_case"))
+            if z:
+                start += int(
+                    layout.cases["key"][start:end].searchsorted(layout.keys[k, seen].sum())
+                )
+            after = (*shapes[k].after, partner)[:2]
+            tallied = discrete or all(
+                (own, partner).count(one) == after.count(one) for one in layout.counted[TALLIED:]
+            )
+            entries.append((k, start, start + 1 if z else end, after[0] | after[1] << 8, tallied))
+        code = weights[OWN + own] + weights[PARTNER + partner]
+        code += sum(weights[NEIGHBOUR + k] for k in seen)
+        layout.row_of[code // layout.bins] = len(rows)
+        rows.append((code, first, len(entries), own | partner << 8))
+    return layout._replace(rows=np.array(rows, _ROW), entries=np.array(entries, _ENTRY))

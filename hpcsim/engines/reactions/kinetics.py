@@ -1,0 +1,255 @@
+"""A network's rates from one press to the next, where they are formulas or time is discrete.
+
+This checks them before any work, and answers what a run must know of them.
+"""
+
+import functools
+import math
+from collections import Counter, defaultdict
+from collections.abc import Container, Iterator, Sequence
+from dataclasses import dataclass
+
+from hpcsim.engines.reactions.bonds import Channel, on_bonds
+from hpcsim.engines.reactions.network import LARGEST_RATE, Reaction
+from hpcsim.engines.reactions.surroundings import count_mixes, describe, in_whole_numbers, space_of
+from hpcsim.errors import InputError, shown
+from hpcsim.formulas.search import Peak, Space, exceeding, highest
+from hpcsim.formulas.terms import ROUNDING, Term, follows_time, join, species_in
+from hpcsim.lattice.domain import Domain
+
+MOST_SEEN = 10  # species in one rate, under `near` and under `density` each
+MOST_MIXES = 100_000  # of neighbours, over all rates
+FOREVER = 2**40  # steps
+
+_NOTHING = 1e-14  # what rounding may leave of a rate of 0
+_EPOCHS = 256, 16, 1
+
+Recipe = tuple[tuple[int, ...], tuple[int, ...]]
+
+
+@dataclass(frozen=True)
+class _Rate:
+    """In whole numbers. The points of a sweep share most rates, so searches are cached by this."""
+
+    term: Term
+    before: tuple[int, ...]
+    species: int
+    domain: Domain
+    discrete: bool
+
+    def space(self, first: int, end: int, present: Sequence[bool] = ()) -> Space:
+        """In the steps from the first to the end."""
+        times = (first, max(first, end - self.discrete)) if follows_time(self.term) else (0, 0)
+        present = present or [True] * self.species
+        return space_of(self.term, self.before, present, self.domain, times, self.discrete)
+
+
+class Kinetics:
+    """`rates` have no parameters left in them. They hold from step `at` to step `end`."""
+
+    def __init__(
+        self,
+        network: Sequence[Reaction],
+        rates: Sequence[Term],
+        species: Sequence[str],
+        domain: Domain,
+        discrete: bool,
+        steps: tuple[int, int],
+    ) -> None:
+        self.network, self.rates, self.species = network, rates, species
+        self.domain, self.discrete, (self.at, self.end) = domain, discrete, steps
+        self.timed = any(map(follows_time, rates))
+        terms = [
+            in_whole_numbers(rate, reaction.before[0], domain)
+            for reaction, rate in zip(network, rates, strict=True)
+        ]
+        self.counted = sorted({k for term in terms for k in species_in(term, "count")})
+        self._rates = [
+            _Rate(term, reaction.before, len(species), domain, discrete)
+            for reaction, term in zip(network, terms, strict=True)
+        ]
+
+    def check(self) -> None:
+        mixes = 0
+        for reaction, given, rate in zip(self.network, self.rates, self._rates, strict=True):
+            try:
+                mixes += self._check_limits(reaction, given, rate.term)
+                if mixes > MOST_MIXES:
+                    raise InputError(
+                        f"with this rate, the reactions tell over {MOST_MIXES:,} mixes of "
+                        "neighbours apart, which is the limit"
+                    )
+                self._check_values(rate)
+            except InputError as error:
+                raise InputError(f"reaction {shown(reaction.text)}: {error}") from None
+        for state in range(len(self.species)) if self.discrete else ():
+            self._check_sum(state)
+
+    def negative_rates(self, but: Container[int]) -> Iterator[tuple[int, str]]:
+        """The number of each reaction whose rate can be below 0, and a note on it."""
+        for k, rate in enumerate(self._rates):
+            if k not in but and (low := _exceeding(rate, "negative", ROUNDING, self.at, self.end)):
+                note = "the rate can be negative, and then counts as 0"
+                example = f"It is {-low.value:.3g}{self._where(rate.term, low)}"
+                yield k, f"reaction {shown(self.network[k].text)}: {note}. {example}"
+
+    def channels(self) -> list[Channel]:
+        """The reactions in the form that runs fastest, whatever the run's length."""
+        rated = zip(self.network, self._rates, strict=True)
+        plain = [Channel(reaction.before, reaction.after, rate.term) for reaction, rate in rated]
+        shared = None if self.discrete else on_bonds(plain, len(self.species), self.domain)
+        for before, _, term in (shared or [])[::2]:
+            rate = _Rate(term, before, len(self.species), self.domain, False)
+            for function, level in ("negative", ROUNDING), ("", LARGEST_RATE):
+                if _exceeding(rate, function, level, self.at, FOREVER):
+                    return plain
+        return shared or plain
+
+    @functools.cached_property
+    def cost(self) -> float:
+        """Rough seconds per site and step."""
+        if self.discrete:
+            return 1e-9
+        return 3e-9 * self.rough_rate(range(self.at, self.end)) + 3e-10
+
+    def rough_rate(self, steps: range) -> float:
+        """As `rate`, but only from a few samples."""
+        peaks = (_exceeding(rate, "", -math.inf, steps.start, steps.stop) for rate in self._rates)
+        return self._busiest([max(0, peak.value) if peak else 0 for peak in peaks])
+
+    def rate(self, epoch: range) -> float:
+        """How often a site may have to be tried in a step."""
+        return self._busiest([_highest(rate, epoch.start, epoch.stop) for rate in self._rates])
+
+    def feedback(self, epoch: range) -> float:
+        """As `rate`, but only of the reactions that follow a density."""
+        some = (bool(species_in(rate.term, "count")) for rate in self._rates)
+        rates = (_highest(rate, epoch.start, epoch.stop) for rate in self._rates)
+        return self._busiest([rate * counts for rate, counts in zip(rates, some, strict=True)])
+
+    def epoch(self, step: int) -> range:
+        """Steps round this one in which the rates are much alike, however long the run."""
+        for length in _EPOCHS:
+            start = step - step % length
+            epoch = range(max(self.at, start), start + length)
+            if self.rate(epoch) <= 4 * max(1, self.rate(range(epoch.start, epoch.start + 1))):
+                break
+        return epoch
+
+    def recipes(self, supply: Sequence[int], step: int) -> tuple[list[Recipe], int]:
+        """The reactions that can yet happen from this step on, and the last for which that holds.
+
+        `supply` is 0, 1 or 2 for each species, as in `hpcsim.lattice.extinction`.
+        """
+        have, able = Counter(dict(enumerate(supply))), dict[int, int]()
+        while True:
+            present, known = tuple(have[k] > 0 for k in range(len(supply))), len(able)
+            for k, (reaction, rate) in enumerate(zip(self.network, self._rates, strict=True)):
+                before, after = Counter(reaction.before), Counter(reaction.after)
+                if k not in able and before <= have and (last := _last_step(rate, present)) >= step:
+                    able[k] = last
+                    have |= Counter(dict.fromkeys(after - before, 2))
+            if len(able) == known:
+                found = [(self.network[k].before, self.network[k].after) for k in able]
+                return found, min(able.values(), default=FOREVER)
+
+    def settled(self, counts: Sequence[int], step: int) -> bool:
+        recipes, _ = self.recipes([min(2, count) for count in counts], step)
+        return all(before == after for before, after in recipes)
+
+    def _check_limits(self, reaction: Reaction, given: Term, term: Term) -> int:
+        """Returns the number of mixes that the rate tells apart."""
+        if self.discrete and len(reaction.before) > 1:
+            raise InputError(
+                'with time = "discrete" a reaction has one site. Let its rate depend on the '
+                "neighbours, with near(...)"
+            )
+        for kind in ("near", "density"):
+            if (seen := len(species_in(given, kind))) > MOST_SEEN:
+                raise InputError(f"the rate has {kind} of {seen} species; the limit is {MOST_SEEN}")
+        return count_mixes(len(species_in(term, "neighbours")), self.domain)
+
+    def _check_values(self, rate: _Rate) -> None:
+        if not (peak := _exceeding(rate, "abs", LARGEST_RATE, self.at, self.end)):
+            return
+        where = self._where(rate.term, peak)
+        if math.isnan(peak.value):
+            raise InputError(
+                f"the rate is not a number{where}: it may be 0/0, or the root of a negative "
+                "number. To keep a divisor from 0, write max(x, 1e-6) for x"
+            )
+        if math.isinf(peak.value):
+            raise InputError(f"the rate has no bound{where}")
+        raise InputError(
+            f"the rate's size is {peak.value:,.7g}{where}. It may have no bound there, and the "
+            f"limit is {LARGEST_RATE:,.0f}"
+        )
+
+    def _check_sum(self, state: int) -> None:
+        name = self.species[state]
+        own = [
+            rate
+            for reaction, rate in zip(self.network, self._rates, strict=True)
+            if reaction.before == (state,)
+        ]
+        terms: list[Term] = [join("max", 0.0, rate.term) for rate in own] or [0.0]
+        while len(terms) > 1:  # in pairs, which keeps the tree shallow
+            terms = [*terms[2:], join("+", *terms[:2])]
+        total = _Rate(terms[0], (state,), len(self.species), self.domain, True)
+        if count_mixes(len(species_in(total.term, "neighbours")), self.domain) > MOST_MIXES:
+            raise InputError(
+                f"the reactions of {name} tell over {MOST_MIXES:,} mixes of neighbours apart, "
+                "which is the limit"
+            )
+        if peak := _exceeding(total, "", 1 + ROUNDING, self.at, self.end):
+            raise InputError(
+                f'with time = "discrete" rates are probabilities, but those of {name} add up to '
+                f"{peak.value:.13g}{self._where(total.term, peak)}, which is more than 1"
+            )
+
+    def _where(self, term: Term, peak: Peak) -> str:
+        return describe(term, peak.variables, self.species, self.domain)
+
+    def _busiest(self, rates: Sequence[float]) -> float:
+        """The highest sum over the reactions of one state, with any one partner."""
+        sums: dict[tuple[int, ...], float] = defaultdict(float)
+        for reaction, rate in zip(self.network, rates, strict=True):
+            sums[reaction.before] += min(rate, LARGEST_RATE) if rate == rate else LARGEST_RATE
+        totals = (rate + sums.get(sites[:-1], 0) for sites, rate in sums.items())
+        return max(totals, default=0.0)
+
+
+@functools.lru_cache(maxsize=4096)
+def _exceeding(rate: _Rate, function: str, level: float, first: int, end: int) -> Peak | None:
+    term = join(function, rate.term) if function else rate.term
+    return exceeding(term, rate.space(first, end), level)
+
+
+def _highest(rate: _Rate, first: int, end: int) -> float:
+    if isinstance(rate.term, float):
+        return rate.term
+    return _highest_in(rate, *((first, end) if follows_time(rate.term) else (0, 0)))
+
+
+@functools.lru_cache(maxsize=2**16)
+def _highest_in(rate: _Rate, first: int, end: int) -> float:
+    return highest(rate.term, rate.space(first, end))
+
+
+@functools.lru_cache(maxsize=2**16)
+def _last_step(rate: _Rate, present: tuple[bool, ...]) -> int:
+    """The last step after which the rate can still be above 0, or -1."""
+
+    def is_positive(first: int) -> bool:
+        space = rate.space(first, FOREVER + 2**30, present)
+        return exceeding(rate.term, space, _NOTHING) is not None
+
+    if isinstance(rate.term, float):
+        return FOREVER if rate.term > 0 else -1
+    if is_positive(FOREVER):
+        return FOREVER
+    last, never = -1, FOREVER if follows_time(rate.term) and is_positive(0) else 0
+    while never - last > 1:
+        middle = min((last + never) // 2, 4 * last + 4)
+        last, never = (middle, never) if is_positive(middle) else (last, middle)
+    return last

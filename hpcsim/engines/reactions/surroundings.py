@@ -1,0 +1,120 @@
+"""All that a rate can see from a site: each mix of neighbours, and the counts that go with it."""
+
+import functools
+import itertools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpcsim.formulas.machine import SITES, Floats, T, count_at, neighbours_at
+from hpcsim.formulas.search import Space
+from hpcsim.formulas.terms import Leaf, Term, join, leaves, species_in, substitute
+from hpcsim.lattice.domain import Domain
+
+Integers = NDArray[np.int16]
+
+
+class Surroundings(NamedTuple):
+    """A row for each mix of the neighbours that a rate looks for, and a column for each species."""
+
+    looked_for: tuple[int, ...]
+    neighbours: Integers  # that are known to hold the species
+    # What the site and its neighbours tell of the whole lattice.
+    holding: Integers  # at least so many sites hold the species
+    unknown: Integers  # and so many more hold some species that is not looked for
+
+    def without(self, species: Sequence[int]) -> Integers:
+        """At least so many sites hold none of these."""
+        known = np.delete(self.holding, list(species), axis=1).sum(axis=1)
+        return np.asarray(known + self.unknown * (set(species) <= set(self.looked_for)))
+
+
+def in_whole_numbers(term: Term, own: int, domain: Domain) -> Term:
+    """With `near` and `density` as quotients, for a site that holds the species `own`."""
+    meanings: dict[Leaf, Term] = {}
+    for leaf in leaves(term):
+        count, sites = Leaf("count", leaf.which), Leaf("sites")
+        if leaf.kind == "density":
+            meanings[leaf] = join("/", count, sites)
+        elif leaf.kind == "near" and domain.well_mixed:
+            others = join("-", count, 1.0) if leaf.which == own else count
+            meanings[leaf] = join("/", others, join("-", sites, 1.0))
+        elif leaf.kind == "near":
+            meanings[leaf] = join("/", Leaf("neighbours", leaf.which), float(domain.neighbours))
+    return substitute(term, meanings)
+
+
+def count_mixes(looked_for: int, domain: Domain) -> int:
+    return math.comb(domain.neighbours + looked_for, looked_for)
+
+
+@functools.lru_cache(maxsize=1024)
+def surroundings(
+    before: tuple[int, ...], looked_for: tuple[int, ...], species: int, domain: Domain
+) -> Surroundings:
+    """Of the first site of a reaction whose sites hold `before`."""
+    rest = [k for k in range(species) if k not in looked_for]
+    # The last column is for any of the rest, unless there is only one.
+    choices = [*looked_for, *(rest if len(rest) < 2 else [species])]
+    mixes = np.array(list(itertools.combinations_with_replacement(choices, domain.neighbours)))
+    counts = (mixes[:, :, None] == np.arange(species + 1)).sum(axis=1, dtype=np.int16)
+    if domain.well_mixed:
+        counts = np.array([[0] * species + [len(before) - 1]], np.int16)
+    for partner in before[1:]:
+        if partner in choices and not domain.well_mixed:
+            counts = counts[counts[:, partner] > 0]
+        else:
+            counts = counts[counts[:, species] > 0]
+            counts[:, [partner, species]] += np.array([1, -1], np.int16)
+    # On a lattice two sites wide, one site is a neighbour several times over.
+    sites = counts.copy() if min(domain.shape) > 2 else counts.clip(max=1)
+    if min(domain.shape) <= 2:
+        sites[:, species] *= not set(before[1:]) - set(looked_for)
+    sites[:, before[0]] += 1
+    return Surroundings(looked_for, counts[:, :species], sites[:, :species], sites[:, species])
+
+
+def space_of(
+    term: Term,
+    before: tuple[int, ...],
+    present: Sequence[bool],
+    domain: Domain,
+    times: tuple[float, float],
+    whole_time: bool,
+) -> Space:
+    """All that can occur for a rate in whole numbers, while only these species are present."""
+    looked_for, counted = species_in(term, "neighbours"), list(species_in(term, "count"))
+    seen, there = surroundings(before, looked_for, len(present), domain), np.array(present)
+    lows, highs = np.zeros((2, len(seen.unknown), count_at(max([0, *looked_for, *counted])) + 1))
+    (lows[:, T], highs[:, T]), lows[:, SITES], highs[:, SITES] = times, domain.sites, domain.sites
+    for k in looked_for:
+        lows[:, neighbours_at(k)] = highs[:, neighbours_at(k)] = seen.neighbours[:, k]
+    for k in counted:
+        lows[:, count_at(k)] = seen.holding[:, k]
+        highs[:, count_at(k)] = (domain.sites - seen.without([k]).astype(float)) * there[k]
+    most = domain.sites - seen.without(counted).astype(float)
+    least = np.full(len(most), 0.0 if np.delete(there, counted).any() else domain.sites)
+    space = Space(lows, highs, least, most, [count_at(k) for k in counted], whole_time)
+    possible = ~seen.holding[:, ~there].any(axis=1) & (least <= most)
+    return space.take(possible & (np.delete(there, looked_for).any() | (seen.unknown == 0)))
+
+
+def describe(term: Term, variables: Floats, names: Sequence[str], domain: Domain) -> str:
+    """A place in `space_of` the term, in the words of the language."""
+    parts = [
+        f"near({names[k]}) = {_share(variables[neighbours_at(k)], domain.neighbours)}"
+        for k in species_in(term, "neighbours")
+    ]
+    parts += [
+        f"density({names[k]}) = {_share(variables[count_at(k)], domain.sites)}"
+        for k in species_in(term, "count")
+    ]
+    parts += [f"t = {variables[T]:.7g}"] * (Leaf("t") in leaves(term))
+    return f" at {', '.join(parts)}" if parts else ""
+
+
+def _share(part: float, whole: int) -> str:
+    return f"{part / whole:g}" if part in (0, whole) else f"{part:.0f}/{whole}"

@@ -1,0 +1,169 @@
+"""Discrete time: all sites step at once, and the rates are probabilities.
+
+A row at a time, vector lanes add up each site's code and join it to a random byte. A table then
+gives the new state. In the few cases where the byte holds the border between two outcomes, 53 more
+bits decide. All of a site's random bits are keyed by its place on the whole lattice, so any layout
+gives the same data.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy import uint8, uint32, uint64
+from numpy.typing import NDArray
+
+from hpcsim.engines.reactions.bounds import OPEN, Bounds, decide, fill_table, new_bounds, renew
+from hpcsim.engines.reactions.cases import NEIGHBOUR, OWN, Integers, Rates
+from hpcsim.engines.sites.tile import Sites, copy_run
+from hpcsim.kernels.aliases import Lanes
+from hpcsim.kernels.jit import kernel, signed, subroutine
+from hpcsim.kernels.lanes import aligned_zeros, bits, convert, load, lowest_one, repeat, store
+from hpcsim.kernels.random import STRIDE, fold, nth_word, scramble, unit
+from hpcsim.kernels.stack import stand_alone
+from hpcsim.lattice.patch import Patch, Placement
+from hpcsim.lattice.stepping import Context
+
+_LANES = 32
+_BINS = 256  # of a row of the table
+
+_Lines = tuple[int, int, int]  # where the first owned site of a row stands: above, here and below
+
+
+class Scratch(NamedTuple):
+    bounds: Bounds
+    near: Integers  # the species that have weight as neighbours
+    counts: Integers  # of the counted species
+    where: Placement  # of the owned sites
+    lines: NDArray[np.uint8]  # old states: of three rows in turn, and of the row below the last
+    words: NDArray[np.uint64]  # a row's random bytes
+    draws: NDArray[np.uint8]  # the same memory
+    places: NDArray[np.uint32]  # in the table
+    neighbours: NDArray[np.uint8]
+
+
+def new_scratch(rates: Rates, patch: Patch) -> Scratch:
+    layout, length = rates.layout, -(-patch.owned.shape[1] // 64) * 64 + 128
+    words = aligned_zeros(length // 8, np.uint64)
+    return Scratch(
+        new_bounds(rates, patch.domain.sites),
+        np.flatnonzero(layout.weights[NEIGHBOUR:]),
+        np.zeros(len(layout.counted), np.int64),
+        patch.placement(patch.owned),
+        aligned_zeros(4 * length, np.uint8),
+        words,
+        words.view(np.uint8),
+        aligned_zeros(length, np.uint32),
+        np.zeros(patch.domain.neighbours, np.uint8),
+    )
+
+
+@subroutine
+def advance(sites: Sites, rates: Rates, context: Context) -> bool:
+    stand_alone()
+    scratch: Scratch = sites.scratch
+    for k, species in enumerate(rates.layout.counted):
+        scratch.counts[k] = context.counts[species]
+    if renew(rates, scratch.bounds, context.time, context.time, scratch.counts, 0):
+        fill_table(rates.layout, scratch.bounds, 1.0 * _BINS, _BINS)
+    (top, bottom, left, right), length = sites.owned, len(scratch.lines) // 4
+    above, here, free, last = 64, length + 64, 2 * length + 64, 3 * length + 64
+    for row, line in ((top - 1, above), (top, here), (bottom, last)):
+        _keep_line(sites, row % sites.shape[0], line)
+    for row in range(top, bottom):
+        if row + 1 < bottom:
+            _keep_line(sites, row + 1, free)
+        lines = above, here, free if row + 1 < bottom else last
+        _draw_bytes(scratch, context.key, row - top, right - left)
+        _find_places(sites, rates, lines)
+        start = row * sites.stride + left
+        _look_up(scratch.bounds.table, scratch.places, sites.cells[start : start + right - left])
+        for first in range(0, right - left, 64):
+            found = bits(load(sites.cells, start + first, 64) == OPEN & 255)
+            while found:
+                column = first + lowest_one(found)
+                found &= found - uint64(1)
+                sites.cells[start + column] = _refine(sites, rates, context, lines, row, column)
+        above, here, free = here, free, above
+    return True
+
+
+@kernel
+def _keep_line(sites: Sites, row: int, line: int) -> None:
+    """A row's owned sites, and one more at each end."""
+    (_, _, left, right), lines, start = sites.owned, sites.scratch.lines, row * sites.stride
+    copy_run(sites.cells, start + left, lines, line, right - left)
+    lines[line - 1] = sites.cells[start + (left - 1 if left else sites.shape[1] - 1)]
+    lines[line + right - left] = sites.cells[start + (right if right < sites.shape[1] else 0)]
+
+
+@kernel
+def _draw_bytes(scratch: Scratch, key: uint64, row: int, width: int) -> None:
+    """Eight sites of the lattice share a word, so the first owned site may not have the first."""
+    where = scratch.where
+    first = (where.top + row) * ((where.columns + 7) // 8) + where.left // 8
+    counter = key + uint64(first) * STRIDE
+    for k in range((where.left % 8 + width + 7) // 8):
+        counter += STRIDE
+        scratch.words[uint64(k)] = scramble(counter)
+
+
+@kernel
+def _find_places(sites: Sites, rates: Rates, lines: _Lines) -> None:
+    scratch, weights = sites.scratch, rates.layout.weights
+    for column in range(0, sites.owned[3] - sites.owned[2], _LANES):
+        code = _weighed(load(scratch.lines, lines[1] + column, _LANES), weights[OWN + 1])
+        for species in scratch.near:
+            count = _count_round(sites, lines, column, species)
+            code += _weighed(count, weights[NEIGHBOUR + species])
+        draws = load(scratch.draws, scratch.where.left % 8 + column, _LANES)
+        store(scratch.places, column, convert(code, uint32) << 8 | convert(draws, uint32))
+
+
+@kernel
+def _weighed(lanes: Lanes, weight: int) -> Lanes:
+    return convert(lanes, np.uint16) * (weight // _BINS)
+
+
+@kernel
+def _count_round(sites: Sites, lines: _Lines, column: int, species: int) -> Lanes:
+    above, here, below = lines[0] + column, lines[1] + column, lines[2] + column
+    count = repeat(uint8(0), _LANES)
+    count = _count_at(sites, count, (above, below, here - 1, here + 1), species)
+    if sites.diagonals:
+        count = _count_at(sites, count, (above - 1, above + 1, below - 1, below + 1), species)
+    return count
+
+
+@kernel
+def _count_at(sites: Sites, count: Lanes, places: tuple[int, ...], species: int) -> Lanes:
+    """Subtracting a mask adds 1."""
+    lines = sites.scratch.lines
+    count -= load(lines, places[0], _LANES) == species
+    count -= load(lines, places[1], _LANES) == species
+    count -= load(lines, places[2], _LANES) == species
+    return count - (load(lines, places[3], _LANES) == species)
+
+
+@subroutine
+def _look_up(
+    table: NDArray[np.uint16], places: NDArray[np.uint32], cells: NDArray[np.uint8]
+) -> None:
+    stand_alone()
+    for column in range(len(cells)):
+        cells[uint64(column)] = table[places[uint64(column)]]
+
+
+@kernel
+def _refine(
+    sites: Sites, rates: Rates, context: Context, lines: _Lines, row: int, column: int
+) -> int:
+    scratch: Scratch = sites.scratch
+    above, here, below = lines[0] + column, lines[1] + column, lines[2] + column
+    around = above, below, here - 1, here + 1, above - 1, above + 1, below - 1, below + 1
+    for way in range(0 if rates.layout.neighbours else len(scratch.neighbours)):
+        scratch.neighbours[way] = scratch.lines[around[way]]
+    where, place = scratch.where, signed(scratch.places[column])
+    site = (where.top + row - sites.owned[0]) * where.columns + where.left + column
+    draw = (place % _BINS + unit(nth_word(fold(context.key, 0), site))) / _BINS
+    code, bounds = place // _BINS * _BINS, scratch.bounds
+    return decide(rates, bounds, code, scratch.neighbours, scratch.counts, context.time, draw)

@@ -1,0 +1,1 @@
+"""The language of rates and parameters: reading it, working it out, and bounding it."""

@@ -1,0 +1,139 @@
+"""A formula as a tree, in which whatever is constant is worked out as soon as it is known."""
+
+import math
+import operator
+from collections.abc import Callable, Iterator, Mapping
+from typing import Literal, NamedTuple
+
+from hpcsim.errors import InputError
+
+# Of a formula with the formulas of its parameters written out.
+LARGEST = 2000
+DEEPEST = 200
+
+# Below 0 by no more than this, a number under a root is taken for a rounded 0.
+ROUNDING = 1e-12
+
+
+class Leaf(NamedTuple):
+    """`neighbours` and `count` are the whole numbers behind `near` and `density`."""
+
+    kind: Literal["parameter", "t", "near", "density", "neighbours", "count", "sites"]
+    which: str | int = 0  # a parameter's name, or a species
+
+
+class Operation(NamedTuple):
+    name: str
+    operands: "tuple[Term, ...]"
+    size: int  # operations in all
+    depth: int
+
+
+Term = float | Leaf | Operation
+Stored = float | list["Stored | str"]
+
+TIME = Leaf("t")
+
+ONE_OPERAND: dict[str, Callable[[float], float]] = {
+    "negative": operator.neg,
+    "not": operator.not_,
+    "abs": abs,
+    "exp": math.exp,
+    "log": math.log,
+    "sqrt": lambda x: math.sqrt(0 if -ROUNDING <= x < 0 else x),
+    "sin": math.sin,
+    "cos": math.cos,
+    "tanh": math.tanh,
+}
+TWO_OPERANDS: dict[str, Callable[[float, float], float]] = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "**": math.pow,
+    "min": min,
+    "max": max,
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+    "==": operator.eq,
+    "!=": operator.ne,
+    "and": lambda a, b: bool(a and b),
+    "or": lambda a, b: bool(a or b),
+}
+
+
+class Undefined(InputError):
+    """The message completes "the formula ..."."""
+
+
+def join(name: str, *operands: Term) -> Operation:
+    inner = [one for one in operands if isinstance(one, Operation)]
+    size, depth = sum(one.size for one in inner), max((one.depth for one in inner), default=0)
+    return Operation(name, operands, size + 1, depth + 1)
+
+
+def substitute(term: Term, meanings: Mapping[Leaf, Term]) -> Term:
+    """With other terms in place of some leaves. It is a float if nothing unknown is left."""
+    if not isinstance(term, Operation):
+        return meanings.get(term, term) if isinstance(term, Leaf) else term
+    operands = [substitute(operand, meanings) for operand in term.operands]
+    numbers = [operand for operand in operands if isinstance(operand, float)]
+    if len(numbers) < len(operands):
+        return join(term.name, *operands)
+    if any(map(math.isnan, numbers)):  # a comparison or `min` would hide it
+        return math.nan
+    try:
+        if len(numbers) == 1:
+            return float(ONE_OPERAND[term.name](*numbers))
+        return float(TWO_OPERANDS[term.name](*numbers))
+    except ZeroDivisionError:
+        raise Undefined("divides by zero") from None
+    except OverflowError:
+        raise Undefined("is too large") from None
+    except ValueError:
+        raise Undefined("is not a real number") from None
+
+
+def with_parameters(term: Term, values: Mapping[str, Term | None]) -> Term:
+    meanings = {}
+    for name in parameters_in(term):
+        if (value := values[name]) is None:
+            raise Undefined(f"uses {name}, which has no value")
+        meanings[Leaf("parameter", name)] = value if isinstance(value, tuple) else float(value)
+    term = substitute(term, meanings)
+    if isinstance(term, Operation) and (term.size > LARGEST or term.depth > DEEPEST):
+        raise Undefined(
+            f"is past the limit of {LARGEST:,} operations, or {DEEPEST} within each other, once "
+            "the formulas of its parameters are written out"
+        )
+    return term
+
+
+def leaves(term: Term) -> Iterator[Leaf]:
+    if isinstance(term, Leaf):
+        yield term
+    for operand in term.operands if isinstance(term, Operation) else ():
+        yield from leaves(operand)
+
+
+def parameters_in(term: Term) -> list[str]:
+    return sorted({str(leaf.which) for leaf in leaves(term) if leaf.kind == "parameter"})
+
+
+def species_in(term: Term, kind: str) -> tuple[int, ...]:
+    return tuple(sorted({int(leaf.which) for leaf in leaves(term) if leaf.kind == kind}))
+
+
+def follows_time(term: Term) -> bool:
+    return TIME in leaves(term)
+
+
+def stored(term: Term) -> Stored:
+    """As the results file has it: a number, ["t"], ["near", 1], or ["*", operand, operand]."""
+    if isinstance(term, Operation):
+        return [term.name, *map(stored, term.operands)]
+    if isinstance(term, Leaf):
+        return ["t"] if term == TIME else [term.kind, term.which]
+    return term
