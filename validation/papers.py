@@ -17,6 +17,7 @@ from hpcsim_analysis.figures import style
 from measuring import ROOT, STAND_INS, analyse, markdown, simulate, start
 
 PAPERS = [itoh, sakata, lee, scepanovic, dobramysl]
+WITH_OWN_PAGES = "arid", "forest", "mussel"  # presets whose figures stand in docs/models
 PAGE = ROOT / "docs" / "papers.md"
 PICTURES = PAGE.with_suffix("")
 
@@ -145,7 +146,9 @@ if __name__ == "__main__":
     for preset in (name for name in hpcsim.list_presets() if options.only in name):
         STAND_INS[f"{preset}.h5"] = simulate(preset, options.ranks, replicas=fewer.get(preset))
         author = preset.partition("-")[0]
-        figures[author if author in names.values() else "own"] += draw(preset, fewer.get(preset))
+        drawn = draw(preset, fewer.get(preset))
+        if author not in WITH_OWN_PAGES:
+            figures[author if author in names.values() else "own"] += drawn
     if options.only in "dobramysl":
         figures["dobramysl"] += draw_derived()
     judged = {paper: list(paper.claims()) for paper in PAPERS if options.only in names[paper]}

@@ -1,12 +1,14 @@
 """hpcsim's values beside those of the plain C programs in benchmarks/baselines."""
 
 import math
+import re
 import sys
 from collections.abc import Callable, Iterator
 from typing import Any
 
 from uncertainties import UFloat, ufloat, ufloat_fromstr
 
+import hpcsim
 from measuring import Table, ask, markdown, shown, simulate, start, z
 
 # Of over a hundred values, one may well be 3 errors off by chance, but hardly 4.
@@ -229,6 +231,27 @@ def lengths(run: Run) -> Iterator[Comparison]:
         yield from compare(name, relaxation, ["damping_time predator"], time)
 
 
+def vegetation(run: Run) -> Iterator[Comparison]:
+    for preset, alive, change, continuous, discrete in [
+        ("arid-vegetation", "plant", "", "0.6094(4)", "0.6049(5)"),
+        ("forest-gaps", "tree", "", "0.8288(4)", "0.8204(4)"),
+        ("mussel-beds", "mussel", "", "0.2410(3)", ""),
+        ("mussel-beds", "mussel", "d = 0.4", "", "0.3976(1)"),
+    ]:
+        text = (
+            hpcsim.show_preset(preset)
+            .replace("seed = 1", "")
+            .replace("d = 0.9", change or "d = 0.9")
+        )
+        text = re.sub(r"size = .*\nsteps = .*", "size = 200\nsteps = 2000", text)
+        text = re.sub(r"(?s)\[sweep.*", "[initial]\nplant = 0.6\ndegraded = 0.2", text)
+        for time, reference in ("continuous", continuous), ("discrete", discrete):
+            if reference:
+                table = ask("steady " + run(f"{preset}-{time}", f"time = {time!r}\n{text}"))
+                name = ", ".join(filter(None, [preset, change, time]))
+                yield from compare(name, table, [f"density {alive}"], reference)
+
+
 PARTS = [
     prey_predator,
     variance_peaks,
@@ -238,6 +261,7 @@ PARTS = [
     evolving_lv,
     extinction_times,
     lengths,
+    vegetation,
 ]
 
 if __name__ == "__main__":

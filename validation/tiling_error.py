@@ -17,6 +17,29 @@ size = 256
 sweep."update.scheme" = ["sequential", "tiled"]
 """
 
+ARID = """
+model = "reactions"
+species = ["empty", "plant", "degraded"]
+reactions = [
+  "empty -> plant @ (0.9*density(plant) + 0.1*near(plant)) * (0.5 - 0.2*density(plant))",
+  "plant -> empty @ 0.05 + 0.2*(1 - near(plant))",
+  "empty -> degraded @ 0.1",
+  "degraded -> empty @ 0.01 + 0.9*near(plant)",
+]
+initial = { plant = 0.6, degraded = 0.2 }
+record.every = 4
+"""
+
+# The worst case for a held density: growth that depends on nothing else, at the default's limit.
+GROWTH = """
+model = "reactions"
+species = ["empty", "A"]
+reactions = ["empty -> A @ density(A)"]
+steps = 8
+replicas = 2000
+initial.A.count = 655
+"""
+
 # Each has the start of its steady window, and its experiment.
 CASES = {
     "prey-predator": (
@@ -52,6 +75,24 @@ CASES = {
         steps = 1500
         replicas = 32
         initial = { prey = 0.3, predator = 0.3 }
+        """,
+    ),
+    "arid vegetation": (400, f"{ARID}steps = 12000\nreplicas = 32"),
+    "mussel beds": (
+        200,
+        """
+        model = "reactions"
+        species = ["empty", "mussel", "disturbed"]
+        neighbourhood = "moore"
+        reactions = [
+          "empty -> mussel @ 0.4*near(mussel)",
+          "mussel -> disturbed @ 0.01 + 0.9*(near(disturbed) > 0)",
+          "disturbed -> empty @ 1",
+        ]
+        steps = 5000
+        replicas = 32
+        initial = { mussel = 0.25, disturbed = 0.04 }
+        record.every = 2
         """,
     ),
     "chase-escape": (
@@ -136,4 +177,11 @@ if __name__ == "__main__":
         gaps = np.abs(variance_gaps(simulate("press", options.ranks, PRESS)))
         print(f"After a press, {len(gaps)} values of V(t) differ by up to {gaps.max():.1f} errors.")
         good &= gaps.max() < 4
+    if options.only in "growth":
+        table = ask(f"series {simulate('growth', options.ranks, BOTH + GROWTH)}").where(species="A")
+        exact, tiled = (table.where(scheme=scheme).rows for scheme in ("sequential", "tiled"))
+        behind = 1 - tiled["mean"].to_numpy() / exact["mean"].to_numpy()
+        error = (exact["stderr"] / exact["mean"]).max() * 2**0.5
+        print(f"Logistic growth from 1% is behind by up to {behind.max():.2%} ± {error:.2%}.")
+        good &= np.abs(behind).max() < 10 * BOUND
     sys.exit(not good)

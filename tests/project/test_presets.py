@@ -23,7 +23,7 @@ def reduced(document):
             if key in ("steps", "press.1.at", "pulse.1.at"):
                 table[key] = list(map(shorter, values))
     for table in [document, *document.get("press", []), *document.get("pulse", [])]:
-        table |= {key: shorter(table[key]) for key in ("steps", "at") if key in table}
+        table |= {key: shorter(table[key]) for key in ("steps", "at", "over") if key in table}
     if "snapshots" in document.get("record", {}):
         document["record"]["snapshots"] = [0, document["steps"]]
     return document

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
-from scipy import ndimage
+from scipy import integrate, ndimage
 
 from calibration.criteria import REPLICAS, Case, Number, Verdict
 from calibration.exact import NoisyVoter, parabola_top
@@ -36,6 +36,7 @@ def cases() -> Iterator[Case]:
     yield from _extinctions()
     yield from _patterns()
     yield from _cycles()
+    yield from _forcing()
 
 
 def _steady_states() -> Iterator[Case]:
@@ -470,5 +471,40 @@ def _cycles() -> Iterator[Case]:
         [
             found(verb="oscillation", options=transient, says="oscillates == 'no'"),
             alarm(verb="oscillation", options=transient, says="oscillates == 'yes'"),
+        ],
+    )
+
+
+def _forcing() -> Iterator[Case]:
+    times, corners = np.arange(81), ([0, 40, 80], [0.06, 0.3, 0.06])
+    births = np.interp(times, *corners)
+    course = integrate.solve_ivp(
+        lambda t, x: np.interp(t, *corners) * (1 - x) - 0.14 * x,
+        (0, 80),
+        [0.3],
+        t_eval=times,
+        rtol=1e-9,
+        atol=1e-12,
+    ).y[0]
+    ramps = [{"at": 0, "over": 40, "empty_A": 0.3}, {"at": 40, "over": 40, "empty_A": 0.06}]
+    yield Case(
+        "loop",
+        "Independent sites lag behind a ramp there and back.",
+        FLIPS.experiment(steps=80, press=ramps),
+        [
+            Number(
+                verb="hysteresis", rows=A, column="gap", truth=-np.trapezoid(course, births) / 0.24
+            )
+        ],
+    )
+    experiment = FLIPS.experiment(steps=200)
+    experiment["parameters"]["empty_A"] = "0.06 + 0.002*sin(2*pi*t/12)"
+    yield Case(
+        "seasons",
+        "The same sites under faint seasons.",
+        experiment,
+        [
+            alarm(verb="steady", says="settled != 'no'"),
+            alarm(verb="oscillation", says="oscillates != 'unclear'"),
         ],
     )
