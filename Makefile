@@ -38,6 +38,7 @@ lint: $(VENV)/.develop
 
 bench: $(VENV)/.run
 	$(RUN) python benchmarks/speed.py
+	$(RUN) python benchmarks/formulas.py
 	$(RUN) python benchmarks/scaling.py
 	$(RUN) python benchmarks/overheads.py
 	$(RUN) python benchmarks/awkward.py

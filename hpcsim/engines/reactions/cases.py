@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 from hpcsim.engines.reactions.kinetics import Kinetics
 from hpcsim.engines.reactions.surroundings import count_mixes, surroundings
 from hpcsim.formulas.machine import assemble
-from hpcsim.formulas.terms import follows_time, species_in
+from hpcsim.formulas.terms import Term, follows_time, species_in
 from hpcsim.kernels.aliases import Array
 from hpcsim.lattice.domain import Domain
 
@@ -37,7 +37,7 @@ TALLIED = 4  # counted species whose changes the inner loop can add up, in one w
 _MOST_ROWS = 2048
 _MOST_CODES = 2**15
 _BINS = 256, 512, 1024
-_CACHED_BINS = 2**13  # in all rows; more would push the lattice out of the fastest cache
+_CACHED_BINS = 10_000  # in all rows; more would push the lattice out of the fastest cache
 
 
 def _record(*names: str) -> np.dtype[np.void]:
@@ -51,9 +51,9 @@ _ENTRY = _record("reaction", "first_case", "end_case", "after", "tallied")
 
 
 class Cases(NamedTuple):
-    """The same in every stage."""
+    """The same for any values of the parameters."""
 
-    reactions: Array  # the part of the program and the cases of each
+    reactions: Array  # the cases of each, and whether it follows counts or time
     cases: Array  # sorted by key within a reaction; `spare` sites hold no counted species
     known: NDArray[np.int16]  # by case and species
     keys: Integers  # by reaction and species: what a neighbour adds to the key of its case
@@ -64,6 +64,7 @@ class Cases(NamedTuple):
     counted: Integers  # the species whose density matters
     neighbours: int  # that count toward a code
     pairs: bool
+    leap: int  # the most by which one event changes a counted species
     bins: int  # into which a row of a table divides the draws
 
 
@@ -71,7 +72,7 @@ class Rates(NamedTuple):
     """What the kernels get as `rules`."""
 
     layout: Cases
-    reactions: Array  # the part of the program of each, and whether it follows counts or time
+    reactions: Array  # as in the layout, with the part of the program of each
     program: Array
     timed: bool
 
@@ -82,21 +83,26 @@ class _Shape(NamedTuple):
     before: tuple[int, ...]
     after: tuple[int, ...]
     looked_for: tuple[int, ...]
+    varies: bool  # with the counts or the time
 
 
 def rates_of(kinetics: Kinetics) -> Rates:
     channels = kinetics.channels()
     terms = [channel.rate for channel in channels]
     shapes = tuple(
-        _Shape(before, after, species_in(rate, "neighbours")) for before, after, rate in channels
+        _Shape(before, after, species_in(rate, "neighbours"), _varies(rate))
+        for before, after, rate in channels
     )
     counted, species = tuple(kinetics.counted), len(kinetics.species)
     layout = _lay_out(shapes, counted, species, kinetics.domain, kinetics.discrete)
     programs, reactions = [*map(assemble, terms)], layout.reactions.copy()
     reactions["end"] = np.cumsum([len(program) for program in programs])
     reactions["start"][1:] = reactions["end"][:-1]
-    reactions["varies"] = [follows_time(t) or bool(species_in(t, "count")) for t in terms]
     return Rates(layout, reactions, np.concatenate([*programs, assemble(0.0)]), kinetics.timed)
+
+
+def _varies(rate: Term) -> bool:
+    return follows_time(rate) or bool(species_in(rate, "count"))
 
 
 @functools.lru_cache(maxsize=8)
@@ -110,7 +116,7 @@ def _lay_out(
     radix = domain.neighbours + 1
     reactions, keys = np.zeros(len(shapes), _REACTION), np.zeros((len(shapes), species), np.int64)
     cases, known = [np.zeros(0, _CASE)], [np.zeros((0, species, 3), np.int16)]
-    for k, (before, _, looked_for) in enumerate(shapes):
+    for k, (before, _, looked_for, _) in enumerate(shapes):
         seen = surroundings(before, looked_for, species, domain)
         keys[k, list(looked_for)] = radix ** np.arange(len(looked_for))
         own = np.zeros(len(seen.unknown), _CASE)
@@ -120,6 +126,7 @@ def _lay_out(
             facts[:, one, LACKING] = seen.without([one])
         cases.append(own[order := own["key"].argsort()])
         known.append(facts[order])
+    reactions["varies"] = [shape.varies for shape in shapes]
     reactions["end_case"] = np.cumsum([len(own) for own in cases[1:]])
     reactions["first_case"][1:] = reactions["end_case"][:-1]
 
@@ -146,6 +153,9 @@ def _lay_out(
         counted=np.array(counted, np.int64),
         neighbours=domain.neighbours if near else 0,
         pairs=pairs,
+        leap=max(
+            [0, *(abs(s.after.count(k) - s.before.count(k)) for s in shapes for k in counted)]
+        ),
         bins=bins,
     )
     return _with_rows(layout, shapes, near, discrete)
@@ -165,7 +175,8 @@ def _with_rows(layout: Cases, shapes: tuple[_Shape, ...], near: list[int], discr
         if z and layout.pairs and (partner if partner in near else -1) not in mix:
             continue
         first, seen = len(entries), [k for k in mix if k >= 0]
-        for k in by_state[own,] + by_state[own, partner]:
+        # The doubt about one rate blurs the border of each that follows it, so the sure come first.
+        for k in sorted(by_state[own,] + by_state[own, partner], key=lambda k: shapes[k].varies):
             start, end = (int(layout.reactions[k][name]) for name in ("first_case", "end_case"))
             if z:
                 start += int(

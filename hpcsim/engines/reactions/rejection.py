@@ -106,7 +106,7 @@ def new_scratch(rates: Rates, patch: Patch) -> Scratch:
         domain.diagonals,
     )
     # Renewals take time as 1 / width², and the attempts that the bounds leave open as the width.
-    width = math.ceil(math.cbrt((len(layout.cases) + len(layout.entries)) * domain.sites / 4))
+    width = math.ceil(math.cbrt((len(layout.cases) + len(layout.entries)) * domain.sites / 32))
     width = min(width, _WIDEST) if patch.tiling.one_tile else 0
     counts, centres = np.zeros((2, len(layout.counted)), np.int64)
     return Scratch(quick, bounds, np.zeros(domain.neighbours, np.uint8), counts, centres, width)
@@ -158,7 +158,7 @@ def _tabulate(
         for k in range(len(scratch.counts) if follows else 0):
             count = scratch.counts[k]
             scratch.centres[k] = (count + width // 2) // width * width if width else count
-        reach = width + LANES * (1 + layout.pairs) if width else 0
+        reach = width + LANES * layout.leap if width else 0
         changed |= renew(rates, scratch.bounds, now, now + span, scratch.centres, reach)
         open_attempts = status.gap * span * sites
         if follows and width and status.high > 8 * status.low + 8:
