@@ -263,7 +263,7 @@ class _Reader:
             return self._mistake(
                 "lacks an operator", *self._places[gap.end()], "Put * between factors"
             )
-        at = (error.offset or len(self._places)) - 1
+        at = error.offset - 1 if error.offset else len(self._places)
         if at >= len(self._places):
             return self._mistake("breaks off", len(self.text), len(self.text))
         joined = "Put * between factors" * ("literal" in error.msg and "zeros" not in error.msg)
