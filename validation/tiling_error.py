@@ -4,7 +4,7 @@ import sys
 from collections.abc import Iterator
 
 import numpy as np
-from uncertainties import UFloat
+from uncertainties import UFloat, ufloat
 
 from measuring import Table, ask, markdown, percent, shown, simulate, start, z
 
@@ -38,6 +38,18 @@ reactions = ["empty -> A @ density(A)"]
 steps = 8
 replicas = 2000
 initial.A.count = 655
+"""
+
+FOUNDER = """
+model = "reactions"
+species = ["empty", "A"]
+reactions = ["empty -> A @ 2*density(A)", "A -> empty @ 1"]
+seed = 1
+size = 64
+steps = 3
+replicas = 60000
+initial.A.count = 1
+sweep."update.scheme" = ["sequential", "tiled"]
 """
 
 # Each has the start of its steady window, and its experiment.
@@ -184,4 +196,10 @@ if __name__ == "__main__":
         error = (exact["stderr"] / exact["mean"]).max() * 2**0.5
         print(f"Logistic growth from 1% is behind by up to {behind.max():.2%} ± {error:.2%}.")
         good &= np.abs(behind).max() < 10 * BOUND
+        table = ask(f"series {simulate('founder', options.ranks, FOUNDER)} --from 3")
+        exact, tiled = (
+            ufloat(*table.where(species="A", scheme=scheme).rows[["mean", "stderr"]].iloc[0])
+            for scheme in ("sequential", "tiled")
+        )
+        print(f"One founder's offspring after 3 steps differ by {percent(tiled / exact - 1)}.")
     sys.exit(not good)

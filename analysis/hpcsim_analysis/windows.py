@@ -23,6 +23,12 @@ NO_STEADY_STATE = Caveat(
     "the rules follow the time in the window, so these are means over it and no steady "
     "state. For seasons, let --from and --to span whole periods",
 )
+ALIASED = Caveat(
+    "records miss the seasons",
+    "the rules change much from one record to the next, so the records may all fall in one season. "
+    "The density of `steady` is from every step, but other means are only of the records, or gaps. "
+    "Lower record.every",
+)
 NONE_LASTED = Caveat("none lasted", "no replica lasted to the window's end; try an earlier --to")
 SURVIVORS = Caveat("survivors only", "replicas that stopped before the window's end are left out")
 LONE = Caveat(
@@ -110,6 +116,8 @@ def judge_window(builder: FindingBuilder[Detail], point: Point, window: range) -
     found = stationarity(point, window)
     if found.reason == DRIVEN:
         builder.flag(point, NO_STEADY_STATE)
+        if point.forcing.outruns(window):
+            builder.flag(point, ALIASED)
     elif found.settled == "no":
         explanation = (
             f"{found.reason} in the window, so these are means over it and no steady state. Run "

@@ -1,5 +1,6 @@
 """What an experiment is allowed to say, but may not have meant."""
 
+import itertools
 from collections.abc import Iterator
 
 from hpcsim.authoring.checks import doubts_about
@@ -10,6 +11,7 @@ from hpcsim.experiment.load import Experiment
 from hpcsim.experiment.text import thousands_note
 from hpcsim.formulas.language import Formula, words_in
 from hpcsim.formulas.terms import follows_time, parameters_in
+from hpcsim.lattice.tiling import LARGEST_SEQUENTIAL, Scheme
 from hpcsim.models.own_reactions import OwnReactions
 
 
@@ -55,8 +57,25 @@ def _on_formulas(experiment: Experiment) -> Iterator[str]:
         name = match_name("t", parameters_in(rate.term))
         if name == "T" and "t" in words_in(rate.text) and not follows_time(rate.term):
             yield f"in {shown(rate.text)}, t is the parameter T. To use the time there, rename T"
+    yield from itertools.islice(_on_tiles(experiment), 1)
     told = set[int]()
     for stage in (stage for point in experiment.points for stage in point.stages):
         for number, negative in stage.kinetics.negative_rates(told) if stage.kinetics else ():
             told.add(number)
             yield negative
+
+
+def _on_tiles(experiment: Experiment) -> Iterator[str]:
+    for point in experiment.points:
+        tiled, large = point.scheme is Scheme.TILED, point.domain.sites > LARGEST_SEQUENTIAL
+        by_choice = point.scheme is Scheme.SEQUENTIAL and point.update.scheme == "auto"
+        spared = by_choice and large and not point.domain.well_mixed
+        for stage in point.stages if tiled else point.stages[:spared]:
+            if why := stage.kinetics and stage.kinetics.against_tiles:
+                yield (
+                    f"{why}. A tiled run holds densities, and may then be far off or very slow: "
+                    'compare it with update.scheme = "sequential"'
+                    if tiled
+                    else f"{why}, which tiles follow poorly. So the lattice is updated "
+                    "sequentially, on one rank. A smoother rate would allow more"
+                )

@@ -20,7 +20,7 @@ from hpcsim.experiment.starts import Stated, read_start
 from hpcsim.experiment.update import Update, choose_scheme, read_update
 from hpcsim.kernels.aliases import Rules
 from hpcsim.lattice.domain import Domain, Shape
-from hpcsim.lattice.tiling import Scheme, Tiling
+from hpcsim.lattice.tiling import LARGEST_SEQUENTIAL, Scheme, Tiling
 
 Stop = Literal["never", "any-extinct"]
 
@@ -121,7 +121,8 @@ class Point:
     def cost(self, stage: Stage) -> float:
         """Rough seconds per site and step."""
         if stage.kinetics:
-            return stage.kinetics.cost
+            tiled = self.scheme is Scheme.TILED and stage.kinetics.against_tiles
+            return stage.kinetics.cost + (2e-10 * self.substeps(stage) if tiled else 0)
         return self.model.cost(stage.values, self.density)
 
     def seconds(self) -> float:
@@ -164,11 +165,13 @@ def read_point(document: Document, definition: Definition, folder: Path) -> Poin
         if not model.unbounded:
             raise InputError(f"{definition.name} needs no limit: its population is bounded")
         limit = fields.number(document["limit"], "limit", density, 1e6)
-    scheme, tiling = choose_scheme(update, domain, model)
     schedule = Schedule(settings, definition.parameters, definition.own, model, domain, steps)
     stages = schedule.stages(presses)
     if definition.version == 1 and any(stage.formulas or stage.kinetics for stage in stages):
         raise InputError("a file of format 1 cannot take ramps or formulas: start a new one")
+    # Only the first stage counts, since an extension may add others but cannot change the scheme.
+    kinetics = stages[0].kinetics if domain.sites > LARGEST_SEQUENTIAL else None
+    scheme, tiling = choose_scheme(update, domain, model, not (kinetics and kinetics.against_tiles))
     return Point(
         model_name=definition.name,
         domain=domain,

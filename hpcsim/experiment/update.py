@@ -34,7 +34,9 @@ def read_update(table: object) -> Update:
     return Update(tile, window, scheme, method)
 
 
-def choose_scheme(update: Update, domain: Domain, model: Model) -> tuple[Scheme, Tiling]:
+def choose_scheme(
+    update: Update, domain: Domain, model: Model, suits_tiles: bool
+) -> tuple[Scheme, Tiling]:
     longest = max(domain.shape)
     if model.synchronous and domain.well_mixed and model.one_a_site:
         return Scheme.SYNCHRONOUS, Tiling(domain)
@@ -42,7 +44,7 @@ def choose_scheme(update: Update, domain: Domain, model: Model) -> tuple[Scheme,
         return Scheme.SYNCHRONOUS, Tiling.cut(domain, max(6, min(64, longest // 16)), model.reach)
     if update.scheme == "tiled" and domain.well_mixed:
         raise InputError('a well-mixed lattice cannot be tiled: use update.scheme = "sequential"')
-    large = domain.sites > LARGEST_SEQUENTIAL or longest > LARGEST_TILE
+    large = (domain.sites > LARGEST_SEQUENTIAL and suits_tiles) or longest > LARGEST_TILE
     if update.scheme == "tiled" or (update.scheme == "auto" and large and not domain.well_mixed):
         tile = update.tile or default_tile(domain.shape, model.largest_tile)
         tiling = Tiling.cut(domain, tile, model.reach)

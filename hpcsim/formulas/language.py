@@ -44,6 +44,13 @@ _TOKEN = re.compile(rf"(?P<word>{_WORD.pattern})(?P<call> ?\()?|[<>=!]=|.")
 _TYPOGRAPHY = str.maketrans("\N{MINUS SIGN}×·÷", "-**/")
 _SPELT = {"^": "**", "≤": "<=", "≥": ">=", "≠": "!="}
 _INSTEAD = {"=": "==", "&": "and", "|": "or", "!": "not", "[": "(", "{": "(", "ln": "log"}
+_MEANT = {
+    "time": "The time is t",
+    "e": "Write exp(x) for e**x",
+    "²": "Write **2",
+    "³": "Write **3",
+    "if": "For 'a if x > 1 else b', write a*(x > 1) + b*(x <= 1)",
+}
 _COMMA = "Write a point for a decimal comma, and nothing between thousands"
 
 
@@ -143,7 +150,7 @@ class _Reader:
         if word in (*_FUNCTIONS, "near", "density"):
             raise self._mistake(f"has {word} without brackets", at, end, f"Write {word}(...)")
         advice = suggestion(word, dict.fromkeys([*self._parameters, *_CONSTANTS]))
-        advice = {"time": "The time is t", "e": "Write exp(x) for e**x"}.get(word.lower(), advice)
+        advice = _MEANT.get(word.lower(), advice)
         raise self._mistake(f"has the unknown parameter {shown(word)}", at, end, advice)
 
     def _function(self, word: str, at: int) -> str:
@@ -217,6 +224,9 @@ class _Reader:
             case ast.Tuple(elts=[first, *_]):
                 at = self.text.index(",", self._place(first)[1] - 1)
                 raise self._mistake("has a comma", at, at + 1, _COMMA)
+            case ast.BinOp():  # such as // or <<
+                between = self._place(node.left)[1], self._place(node.right)[0]
+                raise self._mistake("has an unknown operator", *between)
             case ast.Call():
                 raise self._mistake(
                     "lacks an operator", *self._place(node), "Put * between factors"
@@ -240,7 +250,8 @@ class _Reader:
             raise self._mistake("has a comma between digits", *place, _COMMA + spaces)
         if given < 2 if several else given != 1:
             takes = "two or more numbers" if several else "one number"
-            raise self._mistake(f"gives {function} {given}, where it takes {takes},", *place)
+            cause = f"has too {'few' if given < 1 + several else 'many'} numbers in {function}(...)"
+            raise self._mistake(cause, *place, f"It takes {takes}")
 
     def _explain(self, error: SyntaxError) -> InputError:
         opened = []

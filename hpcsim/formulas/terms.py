@@ -62,6 +62,7 @@ TWO_OPERANDS: dict[str, Callable[[float, float], float]] = {
     "and": lambda a, b: bool(a and b),
     "or": lambda a, b: bool(a or b),
 }
+_LOGIC = "<", "<=", ">", ">=", "==", "!=", "and", "or", "not"
 
 
 class Undefined(InputError):
@@ -128,6 +129,15 @@ def species_in(term: Term, kind: str) -> tuple[int, ...]:
 
 def follows_time(term: Term) -> bool:
     return TIME in leaves(term)
+
+
+def jumps_with(term: Term, kind: str) -> bool:
+    """Whether such a leaf stands within a comparison, or under `and`, `or` or `not`."""
+    if not isinstance(term, Operation):
+        return False
+    if term.name in _LOGIC:
+        return any(leaf.kind == kind for leaf in leaves(term))
+    return any(jumps_with(operand, kind) for operand in term.operands)
 
 
 def stored(term: Term) -> Stored:

@@ -193,7 +193,7 @@ def _run(
                 clock.colour = _ORDERS[scale(substep_key, 24), clock.colours_done] % colours
                 first, end = first_tile[clock.colour], first_tile[clock.colour + 1]
                 if clock.counting:
-                    _hold_counts(measured)
+                    _hold_counts(measured, fold(substep_key, -1 - clock.colours_done))
                 while first + clock.tiles_done < end:
                     tile = tiles[first + clock.tiles_done]
                     upcoming = tiles[min(first + clock.tiles_done + 1, end - 1)]
@@ -239,11 +239,11 @@ def _run(
 
 
 @kernel
-def _hold_counts(measured: Measurements) -> None:
+def _hold_counts(measured: Measurements, key: np.uint64) -> None:
     """Those to be expected halfway through a colour, which makes the error of second order."""
     for species in range(len(measured.held)):
-        count = measured.now[species]
-        measured.held[species] = count + max(-count, min(count, int(measured.trend[species] / 2)))
+        count, half = measured.now[species], (measured.trend[species] + scale(key, 2)) // 2
+        measured.held[species] = count + max(-count, min(count, half))
 
 
 @kernel

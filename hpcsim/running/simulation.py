@@ -187,7 +187,7 @@ class Simulation:
             self._repeat(until)
             return
         seconds = 0.0
-        while seconds < _SECONDS_A_CALL:  # by the estimates, so that all ranks return together
+        while seconds <= _SECONDS_A_CALL:  # by the estimates, so that all ranks return together
             spell = self._call(until)
             if self.step != spell.end or self.step == until or self._settled or self.ending:
                 return

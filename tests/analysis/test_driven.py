@@ -189,3 +189,50 @@ def test_the_theory_follows_a_species_that_arrives_late(run):
     late = network("empty -> A @ 0.5*(t > 20.5)*(t < 22)", species="empty A")
     found = of(analysis.theory(run(late, size=4, steps=400, record={"every": 100})))
     np.testing.assert_allclose(found[["mean_field", "pair"]][1:], 1 - np.exp(-0.75), atol=1e-6)
+
+
+@pytest.mark.parametrize("every", [19, 20])
+def test_records_that_miss_the_seasons_give_no_false_mean_or_loop(run, every):
+    seasons = FLIPS | {"steps": 800, "parameters": {"up": "0.2 + 0.15*sin(2*pi*t/20)"}}
+    path = run(seasons, record={"every": every})
+    true = of(analysis.steady(run(seasons), start=401))["density"].item()
+    row, loop = of(analysis.steady(path)).iloc[0], analysis.hysteresis(path)
+    assert abs(row["density"] - true) < 0.003
+    assert np.isnan(row["clumping"])
+    assert "records miss the seasons" in row["caveats"]
+    assert of(loop)["gap"].isna().all()
+    assert loop.figure().axes
+
+
+@pytest.mark.parametrize(
+    ("more", "flagged"),
+    [
+        ({}, False),
+        ({"parameters": {"up": 0.2, "down": "0.5 - up"}}, False),
+        ({"pulse": [{"at": 30, "remove": 0.5}]}, True),
+        ({"parameters": {"up": 0.2, "down": "0.2 + 0.1*(t > 20)"}}, True),
+    ],
+)
+def test_a_loop_says_if_something_else_changes_in_it(run, more, flagged):
+    ramps = [{"at": 0, "over": 20, "up": 0.4}, {"at": 20, "over": 20, "up": 0.2}]
+    experiment = FLIPS | {"reactions": ["empty -> A @ up", "A -> empty @ down"], "press": ramps}
+    path = run(experiment | {"parameters": {"up": 0.2, "down": 0.2}} | more, steps=40)
+    assert of(analysis.hysteresis(path))["caveats"].item() == "other changes" * flagged
+
+
+@pytest.mark.parametrize(
+    ("birth", "death", "stability"),
+    [
+        ("sqrt(density(A))", "1", "unstable"),
+        ("0.1*(density(A) > 0)", "1", "unstable"),
+        ("2*density(A)", "0.1/density(A)**0.2", "stable"),
+    ],
+)
+def test_an_infinite_slope_decides_the_stability(run, birth, death, stability):
+    path = run(
+        network(f"empty -> A @ {birth}", f"A -> empty @ {death}", species="empty A"),
+        size=4,
+        steps=1,
+    )
+    row = of(analysis.theory(path), table="fixed-points").query("density == 0").iloc[0]
+    assert (row["stability"], abs(row["leading_real"])) == (stability, np.inf)

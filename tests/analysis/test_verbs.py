@@ -63,6 +63,9 @@ def verbs_with_nothing_to_do(experiment):
         "snapshots": "snapshots" in experiment.get("record", {}),
         "animate": "snapshots" in experiment.get("record", {}),
         "traits": experiment["model"] == "evolving-lv",
+        "hysteresis": any(
+            isinstance(one, str) for one in experiment.get("parameters", {}).values()
+        ),
         "theory": experiment["model"] not in ("grassland", "chase-escape"),
     }
     return {verb for verb in has if not has[verb]}

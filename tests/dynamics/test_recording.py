@@ -35,7 +35,7 @@ def test_counts_and_pairs_are_those_of_the_snapshots(run, model, size):
         experiment.get("initial", ["prey"] * (model != "cyclic")), 0.3
     )
     found = data(run(experiment))
-    steps = EIGHT if model in ("reactions", "cyclic", "grassland") else FOUR
+    steps = EIGHT if model in ("reactions", "formulas", "discrete", "cyclic", "grassland") else FOUR
     for t, picture in enumerate(found["snapshots"][0, 0]):
         planes = picture if picture.ndim == 3 else np.array([picture == k for k in range(3)])
         assert found["counts"][0, 0, t].tolist() == planes.sum(axis=(1, 2)).tolist()

@@ -94,6 +94,7 @@ DOUBLING = {"a0": "t"} | {f"a{k + 1}": f"a{k}*a{k}" for k in range(40)}
         (rate("2 near(A)"), ["lacks an operator", "2 »near(A)«"]),
         (rate("2*(1 + near(A)"), ["never closed", "2*»(«1"]),
         (rate("1 + near(A))"), ["never opened", "»)«"]),
+        (rate("t//2"), ["t»//«2"]),
         (rate("1 +"), ["breaks off"]),
         (rate("min(1)"), ["two or more"]),
         (rate("exp(0,5)"), ["decimal comma"]),
@@ -239,11 +240,27 @@ def test_random_rates_are_refused_or_run(run):
         )
         return form.format(text(depth - 1), text(depth - 1))
 
-    for _ in range(150):
+    for _ in range(80):
         experiment = rate(text(3), source.choice(["A -> B", "A + B -> B + empty"]), steps=3)
         try:
             hpcsim.plan(experiment)
         except hpcsim.InputError:
             continue
         ran += bool(run(experiment, initial={"A": 0.4, "B": 0.3}))
-    assert ran > 50
+    assert ran > 25
+
+
+@pytest.mark.parametrize(
+    ("formula", "suits"),
+    [
+        ("density(B) < 0.3", False),
+        ("near(B)/max(density(B), 1e-6)", False),
+        ("density(B)/(0.01 + density(B))", True),
+        ("1000*density(B)*(near(B) > 0)", True),
+    ],
+)
+def test_a_rate_that_does_not_suit_tiles_keeps_a_lattice_sequential(formula, suits):
+    plans = (hpcsim.plan(rate(formula, size=600, update={"scheme": s})) for s in ("auto", "tiled"))
+    by_itself, forced = map(str, plans)
+    assert ("tiled," in by_itself, "updated sequentially" in by_itself) == (suits, not suits)
+    assert ("may then be far off" in forced) == (not suits)

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 
-import numpy as np
 from matplotlib.axes import Axes
 
 from hpcsim_analysis.figures import style
@@ -10,7 +9,6 @@ from hpcsim_analysis.figures.style import Dashes
 from hpcsim_analysis.reading.point import Point
 
 _DASHES: tuple[Dashes, ...] = "-", "--", ":", "-."
-_TIMES = 20_000
 
 
 def is_shown(points: Iterable[Point]) -> bool:
@@ -19,10 +17,8 @@ def is_shown(points: Iterable[Point]) -> bool:
 
 def draw(axes: Axes, point: Point, window: range, since: int = 0) -> None:
     """Over the window, with times counted from `since`."""
-    first, last = (window[0], window[-1]) if len(window) > 1 else (0, point.steps)
-    times = np.linspace(first, last, _TIMES)
-    if point.setup.discrete:
-        times = np.unique(times.round())
+    first, last = (window[0], window[-1]) if len(window) > 1 else (0, max(1, point.steps))
+    times = point.forcing.times(first, last)
     curves = dict(zip(_DASHES, point.forcing.curves(times).items(), strict=False))
     for dashes, (_, values) in curves.items():
         style.curve(axes, times - since, values, "black", linestyle=dashes, linewidth=1)

@@ -19,6 +19,9 @@ def draw(builder: FindingBuilder[Loop]) -> Figure:
     figure, stacks = style.point_panels(results, 1, without=others)
     shown = set()
     for point, (axes,) in stacks:
+        if point not in builder.rows.get("loop", {}):
+            style.say(axes, "too few records")
+            continue
         loop, rows = builder.details[point], builder.rows["loop"][point][0]
         directions = rows.columns["direction"][:, 0]
         ends = [*np.flatnonzero(directions[1:] != directions[:-1]), len(directions) - 1]

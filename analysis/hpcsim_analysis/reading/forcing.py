@@ -12,6 +12,7 @@ from hpcsim_analysis.reading.formulas import TIME, Tree, evaluate, leaves
 from hpcsim_analysis.reading.setup import Setup, Stage
 
 _MOST_TIMES = 2**20
+_MISSED = 0.15  # of its spread, by straight lines between records: as for a sine with 5 a period
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples fall in step with no period
 
 
@@ -28,6 +29,23 @@ class Forcing:
     def acts(self, first: int, last: int) -> bool:
         """Whether the rules change within a stage, somewhere between these steps."""
         return any(self._changes(*part) for part in self._stages(first, last))
+
+    def outruns(self, window: range) -> bool:
+        """Whether it changes so much between these records that they may give a false picture."""
+        if window.step == 1 or len(window) < 2 or not self.acts(window[0], window[-1]):
+            return False
+        times, records = self.times(window[0], window[-1]), np.array(window, float)
+        for whole, seen in zip(*(self.curves(at).values() for at in (times, records)), strict=True):
+            whole, seen = (np.nan_to_num(one, posinf=0, neginf=0) for one in (whole, seen))
+            if (np.interp(times, records, seen) - whole).std() > _MISSED * whole.std() + 1e-12:
+                return True
+        return False
+
+    def times(self, first: int, last: int) -> Floats:
+        """Between these steps, close enough to show all that happens, and in step with nothing."""
+        if self._setup.discrete:
+            return _steps(first, last + 1)
+        return first + (last - first) * _spread(min(_MOST_TIMES, 8 * (last - first) + 2000))
 
     def curves(self, times: Floats) -> dict[str, Floats]:
         """The parameters that follow the time. Without any, the parts of rates that do."""
@@ -72,7 +90,7 @@ class Forcing:
         if coded or self._setup.discrete:
             times = _steps(first, end) + 0.5 * coded
         else:
-            times = first + (end - first) * _spread(min(_MOST_TIMES, 8 * (end - first) + 64))
+            times = self.times(first, end)
         for tree in trees:
             for share in 0.02, 0.3, 0.5, 0.98:  # of all that it sees of the lattice
                 known = {

@@ -40,7 +40,7 @@ class AveragedRate:
         rates = evaluate(self._tree, known)
         # Where it is not finite, nothing is there that could react.
         rates = np.where((rates.real < 0) | ~np.isfinite(rates), 0, rates)
-        return np.broadcast_to(rates, (*densities.shape[:-1], len(shares)))
+        return np.broadcast_to(rates, (*rates.shape[:-1], len(shares)))
 
     def mean(self, by_mix: Floats, chances: Floats, *known: int) -> Floats:
         """Given some neighbours' species. Each of the others has these chances."""
@@ -51,7 +51,7 @@ class AveragedRate:
         """As `mean`, for each species of one more neighbour."""
         weights, places = self._completions(chances, known, 1)
         places = _one_more(self._kinds, self._neighbours - 1)[places]
-        return np.asarray((weights[..., None] * by_mix[..., places]).sum(axis=-2)[..., self._kind])
+        return np.asarray((weights[..., None, :] @ by_mix[..., places])[..., 0, self._kind])
 
     def _completions(
         self, chances: Floats, known: tuple[int, ...], left: int
@@ -59,7 +59,9 @@ class AveragedRate:
         """The chance of each mix of the unknown ones, and its place with the known ones added."""
         free = self._neighbours - len(known) - left
         counts, ways = _mixes(self._kinds, free)
-        weights = ways * ((chances @ self._of_kind)[..., None, :] ** counts).prod(axis=-1)
+        powers, weights = (chances @ self._of_kind)[..., None] ** np.arange(free + 1), ways
+        for kind in range(self._kinds):
+            weights = weights * powers[..., kind, counts[:, kind]]
         places = np.arange(len(counts))
         for size, species in enumerate(known, free):
             places = _one_more(self._kinds, size)[places, self._kind[species]]

@@ -2,8 +2,10 @@
 
 import functools
 import itertools
+import math
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import linalg
 
 from hpcsim_analysis.arrays import Floats
@@ -41,7 +43,8 @@ class MeanField(Theory):
         flow, count = self.steady_flow(stage), len(self.point.species)
         scale, found = fastest_rate(stage), list[FixedPoint]()
         # Formulas can have several fixed points on one face.
-        tries = 40 if any(isinstance(rate, tuple) for rate in stage.rates) else 8
+        formulas = any(isinstance(rate, tuple) for rate in stage.rates)
+        tries = 40 if formulas else 8
         with np.errstate(all="ignore"):
             states = _solve(lambda x: flow(x) / scale, guesses(count, tries))
         for state in states:
@@ -52,8 +55,31 @@ class MeanField(Theory):
                 images = slopes(flow, state, tangent) / scale
                 isolated = size == 1 or np.linalg.matrix_rank(images, 1e-9) == size - 1
                 values = self.eigenvalues(flow, state, _level_ways(count))
+                if formulas and (steep := _infinite_slopes(flow, state)):
+                    values = self._with_infinite(flow, state, steep)
                 found.append(FixedPoint(state, values, bool(isolated)))
         return found
+
+    def _with_infinite(
+        self, flow: Steady, state: Floats, steep: dict[int, float]
+    ) -> NDArray[np.complex128]:
+        """These eigenvalues, and those of the other species."""
+        others = [k for k in range(len(state)) if k not in steep]
+        ways = np.zeros((len(state), len(others) - 1))
+        ways[others] = _level_ways(len(others))
+        values = np.append(self.eigenvalues(flow, state, ways), list(steep.values()))
+        return values[np.argsort(-values.real, kind="stable")]
+
+
+def _infinite_slopes(flow: Steady, state: Floats) -> dict[int, float]:
+    """The absent species that grow or vanish faster than any exponential, as under a root."""
+    steep = {}
+    for k in np.flatnonzero(state == 0).tolist():
+        way = np.eye(len(state))[k] - state
+        rare, rarer = (flow(state + share * way)[k] / share for share in (1e-9, 1e-11))
+        if abs(rarer) > 1.02 * abs(rare) + 1e-4:
+            steep[k] = math.copysign(math.inf, rarer)
+    return steep
 
 
 @functools.cache

@@ -19,9 +19,17 @@ from hpcsim_analysis.windows import NONE_LASTED, SURVIVORS, chosen_window, flag_
 
 _FEWEST_RECORDS = 10  # of a leg
 
+_MOST_TIMES = 2**20
+
 COARSE = Caveat(
     "few records",
-    f"a leg has under {_FEWEST_RECORDS} records, too few to measure the gap. Lower record.every",
+    f"a leg has under {_FEWEST_RECORDS} records, too few to measure the gap. Lower record.every, "
+    "or let the parameter change more slowly",
+)
+OTHER_CAUSE = Caveat(
+    "other changes",
+    "a pulse lies within the loop, or another parameter differs between its legs, so the gap is "
+    "their effect too",
 )
 
 
@@ -62,8 +70,8 @@ def hysteresis(
             builder.note("no parameter rises and falls here", point)
     if not builder.details:
         raise NotApplicable(
-            "no parameter rises and falls; the experiment would need a [[press]] with `over`, and "
-            "another that leads back"
+            "no parameter rises and falls over several steps; the experiment would need a "
+            "[[press]] with `over` and another that leads back, or a formula under [parameters]"
         )
     builder.note(
         "a system that only lags behind makes a loop too. That one narrows with slower ramps, "
@@ -79,39 +87,50 @@ def _candidates(point: Point) -> list[str]:
 
 
 def _find_loop(point: Point, name: str, window: range) -> Loop | None:
-    values = point.forcing.parameter(name, as_array(window).astype(float))
+    """Its legs are those of the formula, since sparse records could show others."""
+    steps = range(window.start, window.stop, 1 + len(window) * window.step // _MOST_TIMES)
+    values = point.forcing.parameter(name, as_array(steps).astype(float))
     if len(values) < 3 or not np.isfinite(values).all():
         return None
     moves = np.flatnonzero(_directions(values))
     turns = np.flatnonzero(np.diff(_directions(values)[moves])) + 1
     legs = [(some[0], some[-1] + 1) for some in np.split(moves, turns) if len(some)]
-    best = None
+    best, widest = None, 0.0
     for (first, turn), (_, last) in pairwise(legs):
-        near = min(values[first], values[last], key=lambda value: abs(value - values[turn]))
-        low, high = sorted((float(near), float(values[turn])))
-        if best is None or high - low > 0.99 * (best.high - best.low):
-            best = Loop(name, window[first : last + 1], values[first : last + 1], low, high)
-    return best
+        width = min(abs(values[first] - values[turn]), abs(values[last] - values[turn]))
+        if width > 0.99 * widest:
+            best, widest = (first, turn, last), max(width, widest)
+    if best is None:
+        return None
+    first, turn, last = best
+    records = point.window(steps[first], steps[last])
+    seen = point.forcing.parameter(name, as_array(records).astype(float))
+    path = seen if len(seen) > 2 else values[first : last + 1]
+    if values[turn] > values[first]:
+        return Loop(name, records, seen, max(path[0], path[-1]), path.max())
+    return Loop(name, records, seen, path.min(), min(path[0], path[-1]))
 
 
 def _directions(values: Floats) -> Integers:
     """From each record to the next: 1, -1, or 0 but for rounding."""
     moves = np.diff(values)
-    return np.sign(moves).astype(int) * (np.abs(moves) > 1e-12 * np.abs(values).max())
+    return np.sign(moves).astype(int) * (np.abs(moves) > 1e-12 * np.abs(values).max(initial=0))
 
 
 def _add(builder: FindingBuilder[Loop], point: Point, loop: Loop) -> None:
     window, used = loop.window, lasting(point, loop.window)
-    builder.note(f"the loop of {loop.parameter} is from t = {window[0]} to {window[-1]}", point)
     directions, gap = _directions(loop.values), Estimate.gap(len(point.species))
     moves = np.diff(loop.values.clip(loop.low, loop.high))
-    if used.sum() < point.whole:
+    if window and used.sum() < point.whole:
         builder.flag(point, SURVIVORS if used.any() else NONE_LASTED)
     if min((moves > 0).sum(), (moves < 0).sum()) + 1 < _FEWEST_RECORDS:
         builder.flag(point, COARSE)
     elif used.any():
         # The area of each replica's loop by the trapezoidal rule, over the loop's width.
         weights = -np.convolve(moves, [0.5, 0.5]) / (loop.high - loop.low)
+        builder.note(f"the loop of {loop.parameter} is from t = {window[0]} to {window[-1]}", point)
+        if _has_other_causes(point, loop, weights):
+            builder.flag(point, OTHER_CAUSE)
         gaps = np.zeros((point.whole, len(point.species)))
         for replicas, records, values, _ in point.blocks(("counts",), window):
             gaps[replicas] += np.einsum("rts,t->rs", values, weights[records])
@@ -127,6 +146,8 @@ def _add(builder: FindingBuilder[Loop], point: Point, loop: Loop) -> None:
         parameter=loop.parameter,
         replicas=int(used.sum()),
     )
+    if len(window) < 2:
+        return
     found, words = moments(point, window, used), np.array(["falling", "held", "rising"])
     builder.add_by_time(
         "loop",
@@ -137,6 +158,16 @@ def _add(builder: FindingBuilder[Loop], point: Point, loop: Loop) -> None:
         mean=found.mean,
         stderr=found.stderr if used.sum() > 1 else GAP,
     )
+
+
+def _has_other_causes(point: Point, loop: Loop, weights: Floats) -> bool:
+    """`weights` make the gap out of a value at each record."""
+    times, setup = as_array(loop.window).astype(float), point.setup
+    for name in setup.stages[0].parameters:
+        values = np.nan_to_num(point.forcing.parameter(name, times), posinf=1e30)
+        if abs(weights @ (values - values[0])) > 0.02 * np.ptp(values):
+            return True
+    return any(times[0] <= pulse.at < times[-1] and pulse.remove for pulse in setup.pulses)
 
 
 def _goes_there_and_back(results: Results, _: Finding) -> bool:

@@ -19,7 +19,7 @@ from hpcsim_analysis.statistics.samples import Estimate
 from hpcsim_analysis.statistics.stationarity import DRIVEN, stationarity
 from hpcsim_analysis.statistics.variance_peak import FEWEST_REPLICAS, Peak, variance_peak
 from hpcsim_analysis.verb import WINDOW, Option, Section, Verb
-from hpcsim_analysis.windows import flag_errors, flag_lasting, second_half
+from hpcsim_analysis.windows import ALIASED, flag_errors, flag_lasting, second_half
 
 _DESCRIBED = 4  # perturbations whose windows get a note
 _FEWEST_BEFORE = 5  # records, to show that a level is one
@@ -223,6 +223,8 @@ class _Row:
                 self._flag(NO_LEVEL_IF_DRIVEN)
             elif found.settled == "no":
                 self._flag(CONTROL_STANDS_IN if spans.control else caveat)
+        if any(map(self._point.forcing.outruns, (spans.before, spans.late))):
+            self._flag(ALIASED)
         return "no" if "no" in verdicts else "unclear" if "unclear" in verdicts else "yes"
 
     def _short_term(self) -> tuple[Estimate, Estimate]:

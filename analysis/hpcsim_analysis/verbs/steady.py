@@ -6,6 +6,7 @@ from hpcsim_analysis.reading.point import Point
 from hpcsim_analysis.reading.results import Files, Selection, load
 from hpcsim_analysis.statistics.averages import lasting, window_samples
 from hpcsim_analysis.statistics.clumping import Clumping, clumping
+from hpcsim_analysis.statistics.samples import Estimate
 from hpcsim_analysis.verb import WINDOW, Section, Verb
 from hpcsim_analysis.windows import flag_errors, judge_window, steady_window
 
@@ -35,16 +36,22 @@ def add_steady_values(
         settled, replicas = judge_window(builder, point, window), int(lasting(point, window).sum())
         density = window_samples(point, ("counts",), window).estimate()
         like = clumping(point, window, [k for k, (a, b) in enumerate(point.pairs) if a == b])
+        ratios, if_present = like.ratio, like.density
+        if replicas and point.every > 1 and point.forcing.acts(window[0], window[-1]):
+            sums = window_samples(point, ("count_sums",), window[1:])
+            density = sums.estimate().scaled(1 / point.every)
+            if point.forcing.outruns(window):
+                ratios = if_present = Estimate.gap(len(point.species))
         builder.add(
             builder.verb.name,
             point,
             species=point.species,
             replicas=replicas,
             density=density,
-            clumping=like.ratio,
+            clumping=ratios,
             settled=settled,
             present=like.replicas,
-            density_if_present=like.density,
+            density_if_present=if_present,
         )
         flag_errors(builder, point, replicas, density, like.ratio)
         for k, name in enumerate(point.species):

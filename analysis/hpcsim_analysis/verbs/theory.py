@@ -42,6 +42,8 @@ def theory(
             curves[name], ends = own.follow(own.start(*_start(point)), window)
             if np.isnan(curves[name]).any():
                 explanation = f"the {name} solution runs away or cannot be followed to the end"
+                if any(isinstance(rate, tuple) for s in point.setup.stages for rate in s.rates):
+                    explanation += ". It may have stuck at a density at which a rate jumps"
                 builder.flag(point, Caveat("theory breaks off", explanation))
             rules, stages = None, point.setup.stages
             lasts = [*(stage.at for stage in stages[1:]), point.steps]
@@ -94,7 +96,7 @@ def _add_fixed_point(
     builder: FindingBuilder[Curves], own: Theory, fixed: FixedPoint, **which: Cell
 ) -> None:
     point, values = own.point, fixed.eigenvalues
-    rounding = 1e-7 * max(1e-9, np.abs(values).max())
+    rounding = 1e-7 * max(1e-9, np.abs(values[np.isfinite(values)]).max(initial=0))
     real, imaginary = (
         np.where(np.abs(part) < rounding, 0, part) for part in (values.real, values.imag)
     )

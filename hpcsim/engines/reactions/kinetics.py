@@ -9,12 +9,14 @@ from collections import Counter, defaultdict
 from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from hpcsim.engines.reactions.bonds import Channel, on_bonds
 from hpcsim.engines.reactions.network import LARGEST_RATE, Reaction
 from hpcsim.engines.reactions.surroundings import count_mixes, describe, in_whole_numbers, space_of
 from hpcsim.errors import InputError, shown
 from hpcsim.formulas.search import Peak, Space, exceeding, highest
-from hpcsim.formulas.terms import ROUNDING, Term, follows_time, join, species_in
+from hpcsim.formulas.terms import ROUNDING, Term, follows_time, join, jumps_with, species_in
 from hpcsim.lattice.domain import Domain
 
 MOST_SEEN = 10  # species in one rate, under `near` and under `density` each
@@ -22,6 +24,7 @@ MOST_MIXES = 100_000  # of neighbours, over all rates
 FOREVER = 2**40  # steps
 
 _NOTHING = 1e-14  # what rounding may leave of a rate of 0
+_SPIKE = 30  # times the usual rate; the substeps of a tiled run would be that much shorter
 _EPOCHS = 256, 16, 1
 
 Recipe = tuple[tuple[int, ...], tuple[int, ...]]
@@ -106,6 +109,19 @@ class Kinetics:
         return shared or plain
 
     @functools.cached_property
+    def against_tiles(self) -> str | None:
+        """Why a held density would be inaccurate or slow, judged by the first step."""
+        first = self.at, self.at + 1
+        for reaction, rate in zip(self.network, self._rates, strict=True):
+            if jumps_with(rate.term, "count"):
+                return f"the rate {shown(reaction.rate.text)} jumps at some density"
+            if species_in(rate.term, "count"):
+                usual = max(1, _usual(rate, *first))
+                if _exceeding(rate, "", _SPIKE * usual, *first):
+                    return f"the rate {shown(reaction.rate.text)} is huge at some densities"
+        return None
+
+    @functools.cached_property
     def cost(self) -> float:
         """Rough seconds per site and step."""
         if self.discrete:
@@ -113,9 +129,8 @@ class Kinetics:
         return 3e-9 * self.rough_rate(range(self.at, self.end)) + 3e-10
 
     def rough_rate(self, steps: range) -> float:
-        """As `rate`, but only from a few samples."""
-        peaks = (_exceeding(rate, "", -math.inf, steps.start, steps.stop) for rate in self._rates)
-        return self._busiest([max(0, peak.value) if peak else 0 for peak in peaks])
+        """As `rate`, but only from a few samples of ordinary densities."""
+        return self._busiest([_usual(rate, steps.start, steps.stop) for rate in self._rates])
 
     def rate(self, epoch: range) -> float:
         """How often a site may have to be tried in a step."""
@@ -176,7 +191,7 @@ class Kinetics:
         if math.isnan(peak.value):
             raise InputError(
                 f"the rate is not a number{where}: it may be 0/0, or the root of a negative "
-                "number. To keep a divisor from 0, write max(x, 1e-6) for x"
+                "number. To keep a divisor from 0, write max(x, 0.001) for x"
             )
         if math.isinf(peak.value):
             raise InputError(f"the rate has no bound{where}")
@@ -223,6 +238,19 @@ class Kinetics:
 def _exceeding(rate: _Rate, function: str, level: float, first: int, end: int) -> Peak | None:
     term = join(function, rate.term) if function else rate.term
     return exceeding(term, rate.space(first, end), level)
+
+
+@functools.lru_cache(maxsize=4096)
+def _usual(rate: _Rate, first: int, end: int) -> float:
+    """About its highest value while no species is very rare, nor nearly everywhere."""
+    if isinstance(rate.term, float):
+        return rate.term
+    space, few = rate.space(first, end), rate.domain.sites // 100
+    space.lows[:, space.counts] = np.maximum(space.lows[:, space.counts], few)
+    peak = exceeding(
+        rate.term, space._replace(most=np.maximum(space.least, space.most - few)), -math.inf
+    )
+    return max(0, peak.value) if peak else 0
 
 
 def _highest(rate: _Rate, first: int, end: int) -> float:
