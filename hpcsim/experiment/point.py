@@ -111,7 +111,9 @@ class Point:
         elif tiled:
             kinetics = stage.kinetics
             return self.tiling.substeps(
-                kinetics.rate(spell), self.update.window, kinetics.feedback(spell)
+                kinetics.rate(spell) * (1 + kinetics.nonlinear),
+                self.update.window,
+                kinetics.feedback(spell),
             )
         else:  # they are only places to pause
             rate = stage.kinetics.rough_rate(range(stage.at, stage.at + 1))

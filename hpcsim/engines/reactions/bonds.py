@@ -25,7 +25,7 @@ class Channel(NamedTuple):
 
 def on_bonds(channels: Sequence[Channel], species: int, domain: Domain) -> list[Channel] | None:
     """None if it cannot be done, or gains nothing. It holds only if no new rate is negative."""
-    degrees = [_degree(rate) for _, _, rate in channels]
+    degrees = [degree(rate, "neighbours") for _, _, rate in channels]
     pairs = [len(before) - 1 for before, _, _ in channels]
     if domain.well_mixed or species > _MOST_SPECIES:
         return None
@@ -45,11 +45,11 @@ def on_bonds(channels: Sequence[Channel], species: int, domain: Domain) -> list[
     return found
 
 
-def _degree(term: Term) -> float:
-    """As a polynomial in the neighbours."""
+def degree(term: Term, kind: str) -> float:
+    """As a polynomial in such leaves."""
     if not isinstance(term, Operation):
-        return isinstance(term, Leaf) and term.kind == "neighbours"
-    degrees = [*map(_degree, term.operands)]
+        return isinstance(term, Leaf) and term.kind == kind
+    degrees = [degree(operand, kind) for operand in term.operands]
     if term.name in ("+", "-", "negative") or (term.name == "/" and not degrees[1]):
         return max(degrees)
     return sum(degrees) if term.name == "*" or not any(degrees) else math.inf

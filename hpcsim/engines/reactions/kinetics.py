@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcsim.engines.reactions.bonds import Channel, on_bonds
+from hpcsim.engines.reactions.bonds import Channel, degree, on_bonds
 from hpcsim.engines.reactions.network import LARGEST_RATE, Reaction
 from hpcsim.engines.reactions.surroundings import count_mixes, describe, in_whole_numbers, space_of
 from hpcsim.errors import InputError, shown
@@ -67,6 +67,8 @@ class Kinetics:
             for reaction, rate in zip(network, rates, strict=True)
         ]
         self.counted = sorted({k for term in terms for k in species_in(term, "count")})
+        # One neighbour can then switch a whole rate, so a tile's border is felt more.
+        self.nonlinear = any(degree(term, "neighbours") > 1 for term in terms)
         self._rates = [
             _Rate(term, reaction.before, len(species), domain, discrete)
             for reaction, term in zip(network, terms, strict=True)
