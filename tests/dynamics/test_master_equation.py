@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from helpers import data
-from hpcsim.engines.reactions import attempts, model
+from hpcsim.engines.reactions import attempts
 from hpcsim.kernels.jit import bind, kernel
 from references.master_equation import MasterEquation
 
@@ -126,7 +126,7 @@ def fixed_count(stream, mean):
 def test_a_fixed_number_of_attempts_is_noticed(run, monkeypatch):
     callees = {"partners": attempts._four, "share_made": attempts._share_nearby}
     mutant = bind(attempts._react, poisson=fixed_count, **callees)
-    monkeypatch.setattr(model, "reaction_kernel", lambda _: mutant)
+    monkeypatch.setattr(attempts, "reaction_kernel", lambda _: mutant)
     assert worst_deviations(run, "both-sites")[1] > TOLERANCE
 
 
