@@ -286,8 +286,8 @@ def _run(
             return OVER_LIMIT
         if maybe_frozen and clock.quiet:
             return QUIET
-        if frozen and recorded and clock.quiet >= constants.every and not len(recovery.assumed):
-            _repeat_record(constants, measured, clock)
+        if frozen and clock.quiet and not len(recovery.assumed):
+            _leap(constants, measured, clock, recorded and clock.quiet >= constants.every)
 
 
 @kernel
@@ -342,19 +342,25 @@ def _note_counts(constants: LoopConstants, measured: Measurements, clock: Clock)
 
 
 @kernel
-def _repeat_record(constants: LoopConstants, measured: Measurements, clock: Clock) -> None:
-    """The last one is of a lattice that cannot change. Leap over the steps that only repeat it."""
-    extra = constants.extra_steps[clock.extra_records]
+def _leap(constants: LoopConstants, measured: Measurements, clock: Clock, repeat: bool) -> None:
+    """The lattice cannot change. Go to just before the next step that has news to record.
+
+    `repeat` says that the last record is of this lattice alone, and has just been taken.
+    """
+    extra, every = constants.extra_steps[clock.extra_records], constants.every
     end = clock.until if extra < 0 else min(clock.until, extra - 1)
-    repeats, last = max(0, end - clock.step) // constants.every, measured.records[clock.records - 1]
+    room = max(0, end - clock.step)
+    repeats = room // every * repeat
     for k in range(repeats):
-        record = measured.records[clock.records + k]
+        record, last = measured.records[clock.records + k], measured.records[clock.records - 1]
         for i in range(len(last)):
             record[i] = last[i]
-    steps = repeats * constants.every
+    unrecorded = max(0, min(room - repeats * every - 1, every - 1 - clock.step % every))
+    for species in range(len(measured.count_sums)):
+        measured.count_sums[species] += unrecorded * measured.now[species]
     clock.records += repeats
-    clock.step += steps
-    clock.quiet += steps
+    clock.step += repeats * every + unrecorded
+    clock.quiet += repeats * every + unrecorded
 
 
 @kernel

@@ -22,7 +22,8 @@ def turn_often(cells, lists, rules, stream, results):
     for result in results:
         for i in range(25):
             result[i] = cells[i]
-        turns._list_occupied(Frame(result, 1, 1, (2, 2), (False, False), lists.slots), lists, 5)
+        frame = Frame(result, 1, 1, (2, 2), (False, False), lists.slots, lists.slots)
+        turns._list_occupied(frame, lists, 5)
         spare = turns.register(8)
         turn(
             grid.Grid(

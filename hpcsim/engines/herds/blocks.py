@@ -16,13 +16,15 @@ from numpy.typing import NDArray
 from hpcsim.engines.herds.cover import Regrowth
 from hpcsim.engines.herds.land import Land, Terrain
 from hpcsim.engines.individuals.planes import Planes
-from hpcsim.engines.sites.tile import copy_run
 from hpcsim.kernels.aliases import Array, Kernel, Record, Rules
+from hpcsim.kernels.copying import copy_run
 from hpcsim.kernels.jit import inlined, kernel, signed, subroutine, unbound
+from hpcsim.kernels.lanes import prefetch
 from hpcsim.lattice.domain import Shape
 
 SIDE = 120  # of a block, about
 
+_AHEAD = 8  # rows, for prefetching
 _SPARE = 2  # empty lines in a frame, so that no animal goes round it
 
 # Where a site of a frame lies: 3 · down + across, each 0 in the middle, 1 on the first lines and 2
@@ -55,7 +57,7 @@ class Layout(NamedTuple):
 
 class Herds(NamedTuple):
     planes: Planes  # of the whole patch
-    before: Array  # their counts as the step began; empty for one block
+    before: Array  # the cover's as the step began, in one row; empty for one block
     layout: Layout
     pool: Array  # of animals
     aside: Array  # room for one block's
@@ -150,8 +152,7 @@ def step_blocks(herds: Herds, rules: Rules, key: uint64) -> bool:
             return False
     if cut:
         _share_rims(herds)
-        for species in range(len(counts)):
-            copy_run(counts[species], 0, herds.before[species], 0, counts.shape[1])
+        copy_run(counts[-1], 0, herds.before[0], 0, counts.shape[1])
     for index, block in enumerate(blocks):
         if cut:
             _copy_in(herds, block)
@@ -204,17 +205,22 @@ def trim(herds: Herds, index: int) -> None:
     """Drop the animals that are outside the block, and put those of its rim last."""
     block, marked = herds.layout.blocks[index], herds.land.chosen
     parts, aside = herds.layout.parts[block.shape], herds.aside
+    after = herds.layout.blocks[min(index + 1, len(herds.sizes) - 1)]
     for species in range(herds.sizes.shape[1]):
         animals, size = animals_of(herds, block, species), uint64(herds.sizes[index, species])
         found = rim = uint64(0)
+        upcoming = animals_of(herds, after, species)
         for k in range(size):
+            prefetch(upcoming, signed(k))
             marked[found] = k
             found += uint64(parts[animals[k].site] != 0)
         while found:
             found, size = found - uint64(1), size - uint64(1)
-            aside[rim] = animals[marked[found]]
-            animals[marked[found]] = animals[size]
-            rim += uint64(parts[aside[rim].site] != _OUTSIDE)
+            at = uint64(marked[found])
+            stays = parts[animals[at].site] != _OUTSIDE  # in `aside`, it would wait for `rim`
+            aside[rim] = animals[at]
+            animals[at] = animals[size]
+            rim += uint64(stays)
         for k in range(rim):
             animals[size + uint64(k)] = aside[k]
         herds.sizes[index, species] = herds.own[index, species] = size + rim
@@ -223,19 +229,25 @@ def trim(herds: Herds, index: int) -> None:
 
 @subroutine
 def _copy_in(herds: Herds, block: Record) -> None:
-    """The counts of its frame, which may wrap round the patch."""
+    """The cover of its frame, which may wrap round the patch. The animals are counted anew."""
     patch, frame, halo = herds.planes, herds.land.planes, herds.layout.halo
-    for species in range(len(patch.counts)):
-        source, target, done = herds.before[species], frame.counts[species], 0
-        while done < frame.stride - 2:
-            column = (block.left - halo[1] + done) % (patch.stride - 2)
-            length = min(frame.stride - 2 - done, patch.stride - 2 - column)
-            row = (block.top - halo[0]) % patch.rows
-            for line in range(1, frame.rows + 1):
-                start = (row + 1) * patch.stride + column + 1
-                copy_run(source, start, target, line * frame.stride + done + 1, length)
-                row = row + 1 if row + 1 < patch.rows else 0
-            done += length
+    source, target, done = herds.before[0], frame.counts[-1], 0
+    while done < frame.stride - 2:
+        column = (block.left - halo[1] + done) % (patch.stride - 2)
+        length = min(frame.stride - 2 - done, patch.stride - 2 - column)
+        row = (block.top - halo[0]) % patch.rows
+        for line in range(1, frame.rows + 1):
+            start = (row + 1) * patch.stride + column + 1
+            _prefetch_run(source, start + _AHEAD * patch.stride, length)
+            copy_run(source, start, target, line * frame.stride + done + 1, length)
+            row = row + 1 if row + 1 < patch.rows else 0
+        done += length
+
+
+@kernel
+def _prefetch_run(plane: Array, start: int, length: int) -> None:
+    for at in range(start, start + length + 63, 64):
+        prefetch(plane, at)
 
 
 @subroutine
@@ -246,6 +258,7 @@ def _copy_out(herds: Herds, block: Record) -> None:
         for line in range(1, block.bottom - block.top + 1):
             start = (line + halo[0]) * frame.stride + halo[1] + 1
             to = (line + block.top) * patch.stride + block.left + 1
+            _prefetch_run(target, to + _AHEAD * patch.stride, block.right - block.left)
             copy_run(source, start, target, to, block.right - block.left)
 
 

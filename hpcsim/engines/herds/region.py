@@ -139,7 +139,7 @@ class HerdRegion(PopulationRegion):
         state, counts = self.state, self.planes.counts
         before = counts[:0]
         if len(state.sizes) > 1:
-            before, length = np.zeros_like(counts), len(state.land.sites)
+            before, length = np.zeros_like(counts[-1:]), len(state.land.sites)
             counts = aligned_zeros(len(counts) * length, counts.dtype).reshape(-1, length)
         land = state.land._replace(planes=state.land.planes._replace(counts=counts))
         self.state = state._replace(planes=self.planes, before=before, land=land)

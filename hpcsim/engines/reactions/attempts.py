@@ -7,8 +7,8 @@ Often that is nothing, which is how slower reactions get their lower rates.
 
 An attempt's site, partner and channel do not depend on the lattice. So they are drawn sixteen at a
 time in vector lanes, a little ahead of a scalar loop that only loads two states, looks up the
-outcome and stores two. No branch depends on the lattice, and the drawing hides behind the byte
-stores, which set the pace.
+outcome and stores two. No branch depends on the lattice, and the loop is kept short of
+conditions, each of which costs a few percent.
 
 With ties refined, every probability is exact to 53 bits. `picks.py` explains masks and `made`.
 """
@@ -44,9 +44,14 @@ def reaction_kernel(neighbourhood: str, marked: bool = False) -> Kernel:
     share = _share_anywhere if neighbourhood == "well-mixed" else _share_nearby
     if not marked:
         return bind(_react, partners=partners, share_made=share)
-    slowly = bind(_attempt_slowly, _attempt=_attempt_marked)
-    with_coins: dict[str, Kernel] = {"_draw_coins": pick.draw_coins, "_attempt": _attempt_marked}
-    return bind(_react, partners=partners, share_made=share, _attempt_slowly=slowly, **with_coins)
+    return bind(
+        _react,
+        partners=partners,
+        share_made=share,
+        _serve_marks=_draw_coins,
+        _attempt=_attempt_marked,
+        _attempt_slowly=bind(_attempt_slowly, _attempt=_attempt_marked),
+    )
 
 
 partners: Kernel = unbound
@@ -62,7 +67,8 @@ def _react(frame: Frame, table: Table, context: Context, stream: Stream, picks: 
     # Two more rounds empty the queue. What they draw is unused, but may move the stream on, so they
     # are left out only where nothing reads that again.
     drawn, more = 0, 0 if frame.margin == (0, 0) and not len(table.first) else AHEAD
-    while drawn < attempts + more:
+    quick_after = attempts + QUEUE if len(table.first) else AHEAD
+    while True:
         # Draw a batch into the queue.
         at = drawn & (QUEUE - 1)
         row, column, site, made, state = pick.draw_sites(picks, state)
@@ -71,27 +77,33 @@ def _react(frame: Frame, table: Table, context: Context, stream: Stream, picks: 
         store(picks.offsets, _SITE + at, site)
         store(picks.offsets, _PARTNER + at, partner)
         _draw_channels(table, picks, at, word, made, stream)
-        state = _draw_coins(picks, at, state)
+        state = _serve_marks(frame, picks, drawn, state)
         drawn += LANES
-        # Carry out, in order, the batch that lies opposite in the ring. The first two rounds have
-        # none, and the last has only part of one.
+        if drawn >= attempts + more:
+            break
+        # Carry out the batch that lies opposite in the ring. The first two rounds have none.
         due, coins = picks.offsets[uint64(at ^ AHEAD) :], picks.coins[uint64(at ^ AHEAD) :]
-        if AHEAD < drawn <= attempts + AHEAD and not len(table.first):
+        if drawn > quick_after:
             for k in range(LANES):
                 _attempt(frame, table, due, coins, k)
         elif drawn > AHEAD:
-            count = LANES if drawn <= attempts + AHEAD else attempts % LANES
-            _attempt_slowly(frame, table, due, coins, count, stream)
-    for done in range(max(0, drawn - AHEAD), attempts, LANES):
+            _attempt_slowly(frame, table, due, coins, LANES, stream)
+    for done in range(max(0, drawn - AHEAD - LANES), attempts, LANES):
         at = done & (QUEUE - 1)
         due, coins = picks.offsets[uint64(at) :], picks.coins[uint64(at) :]
         _attempt_slowly(frame, table, due, coins, min(LANES, attempts - done), stream)
 
 
 @kernel
-def _draw_coins(picks: Picks, at: int, state: Generators) -> Generators:
-    """Only a marked table needs any."""
+def _serve_marks(frame: Frame, picks: Picks, drawn: int, state: Generators) -> Generators:
+    """Only a marked table has anything to do here."""
     return state
+
+
+@kernel
+def _draw_coins(frame: Frame, picks: Picks, drawn: int, state: Generators) -> Generators:
+    pick.prefetch_marks(frame.upcoming, drawn)
+    return pick.draw_coins(picks, drawn & (QUEUE - 1), state)
 
 
 @kernel

@@ -100,6 +100,12 @@ def cost_of_attempts(sites: Sites, rates: Rates) -> float:
     return _ATTEMPT * rate / (_RENEWING if len(rates.layout.counted) else 1)
 
 
+@kernel
+def dearness(sites: Sites, rates: Rates) -> float:
+    """As in `table_turns.py`. Here all turns are alike, so the other costs allow for it."""
+    return 1.0
+
+
 @subroutine
 def plan(
     sites: Sites, rates: Rates, scene: Scene, context: Context, left: float, most: float

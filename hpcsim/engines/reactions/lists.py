@@ -49,7 +49,7 @@ from hpcsim.lattice.patch import Patch
 # Rough nanoseconds. They choose the method, so a change to them changes what `auto` draws.
 TURN = 17.0
 _AREA_TURN = 17.0
-_MIXED = 1.45  # turns of several kinds, in an order that no processor foresees
+_MIXED = 1.65  # turns of several kinds, in an order that no processor foresees
 _MAKING = 11.0  # for each member of a tile's list
 
 _LONGEST = 2**24

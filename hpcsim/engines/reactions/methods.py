@@ -11,6 +11,7 @@ from typing import get_args
 
 from hpcsim.engines.reactions import lists as turns
 from hpcsim.engines.reactions.ledger import fill, release_around, take_stock
+from hpcsim.engines.sites import census
 from hpcsim.engines.sites import tile as tiles
 from hpcsim.engines.sites.tile import Sites
 from hpcsim.kernels.aliases import Kernel, Rules
@@ -23,7 +24,6 @@ METHODS: tuple[Method, ...] = get_args(Method)
 _AUTO, _ATTEMPTS, _LISTS = range(3)
 
 # Nanoseconds, as in `lists.py`: what attempts cost beyond their own time.
-_CENSUS = 0.28  # for a site and step
 _COPY = 0.08  # of a tile's site, there and back
 _VISIT = 120.0
 _GLANCE = 10.0  # at a tile that has no turn
@@ -33,7 +33,7 @@ _LONGEST_RUN = 8  # attempts a site, after which `auto` looks again
 
 def bind_advance(run_frame: Kernel, turns_of: ModuleType) -> Kernel:
     """`turns_of` is `table_turns` or `formula_turns`."""
-    names = "plan", "may_sleep", "take_turns", "attempt_rate", "cost_of_attempts"
+    names = "plan", "may_sleep", "take_turns", "attempt_rate", "cost_of_attempts", "dearness"
     attempt = bind(tiles.run_copy, run_frame=run_frame)
     return bind(_advance, attempt=attempt, **{name: getattr(turns_of, name) for name in names})
 
@@ -44,6 +44,7 @@ may_sleep: Kernel = unbound
 take_turns: Kernel = unbound
 attempt_rate: Kernel = unbound
 cost_of_attempts: Kernel = unbound
+dearness: Kernel = unbound
 
 
 def _advance(sites: Sites, rules: Rules, context: Context) -> bool:
@@ -65,7 +66,7 @@ def _advance(sites: Sites, rules: Rules, context: Context) -> bool:
             take_stock(sites, index, tiles.frame_of(sites, tile, index))
         scene, time = turns.scene_of(sites, index), context.time + (context.duration - left)
         area, seen = scene.rows * scene.columns, context.counts if tiled else counts
-        extras = area * _CENSUS + (area * _COPY * tiled + _VISIT) / context.duration
+        extras = area * census.cost(sites) + (area * _COPY * tiled + _VISIT) / context.duration
         rest = Context(context.tile, context.upcoming, left, key, time, seen, context.changes)
 
         most = (
@@ -83,7 +84,7 @@ def _advance(sites: Sites, rules: Rules, context: Context) -> bool:
         by_lists = span > 0 and lists.method != _ATTEMPTS
         if by_lists:
             own = turns.choose_listed(lists, counts, area, tiled / context.duration)
-            by_lists = own < cost or lists.method == _LISTS
+            by_lists = own * dearness(sites, rules) < cost or lists.method == _LISTS
         if by_lists and tiled and span == context.duration:
             rate = turns.total_rate(sites, scene)
             if turns.waits_out(key, rate * span):

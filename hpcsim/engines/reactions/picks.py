@@ -17,7 +17,16 @@ from numpy.typing import DTypeLike, NDArray
 from hpcsim.engines.sites.tile import Frame
 from hpcsim.kernels.aliases import Array, Lanes
 from hpcsim.kernels.jit import kernel
-from hpcsim.kernels.lanes import aligned_zeros, convert, high_product, load, repeat, store, view
+from hpcsim.kernels.lanes import (
+    aligned_zeros,
+    convert,
+    high_product,
+    load,
+    prefetch,
+    repeat,
+    store,
+    view,
+)
 from hpcsim.kernels.pinning import pinnable
 from hpcsim.kernels.wide_random import STATE_WORDS, Generators, draw_wide
 
@@ -128,6 +137,13 @@ def draw_coins(picks: Picks, at: int, state: Generators) -> Generators:
     store(picks.coins, at, view(first, np.uint32) >> 1)
     store(picks.coins, at + LANES // 2, view(second, np.uint32) >> 1)
     return state
+
+
+@kernel
+def prefetch_marks(upcoming: NDArray[np.uint32], drawn: int) -> None:
+    """Three cache lines with each batch. Of a long burst, a processor drops most."""
+    for line in range(3):
+        prefetch(upcoming, min(3 * drawn, len(upcoming)) + 16 * line)
 
 
 # What to add to a site to get its neighbour, round the edge if the tile wraps.

@@ -109,36 +109,29 @@ def of_one_list(
         b, last = uint64(sites.cells[site + step]), uint64(members[count - _ONE])
         event = table.events[_event(table, listed, b, unit(luck) * rate)]
         if event.also:
-            count = _relist_both(
-                sites, members, count, (entry, other), event.also - 1 == listed, b == listed
-            )
             new = uint64(event.also - 1)
+            if b == listed:
+                count -= _ONE
+                _move_to(sites, members, uint64(places[other]), uint64(members[count]))
+                index = uint64(places[entry])
+            count -= uint64(new != listed)
+            _move_to(sites, members, index, either(new == listed, other, uint64(members[count])))
             _change(sites, scene, site + step, b, new, _kind(b, new))
             _change(sites, scene, site, event.old, event.new, event.kind)
             continue
         own, gain = uint64(signed(event.own)), uint64(signed(event.gain))
         # The last fills the place of one that leaves, and one that joins goes after the last.
         moved = either(own != 0, last, either(gain != 0, other, nowhere))
-        place = either(own != 0, index, count)
-        members[place], places[moved], count = moved, place, count + gain
+        _move_to(sites, members, either(own != 0, index, count), moved)
+        count += gain
         _change(sites, scene, site + (step & ~own), event.old, event.new, event.kind)
     sites.stream[0], counts[listed] = stream[0], count
     return span / rate, left, turn
 
 
 @kernel
-def _relist_both(
-    sites: Sites, members: Array, count: uint64, pair: tuple[uint64, uint64], joins: bool, was: bool
-) -> uint64:
-    """The first leaves the list, and the second joins it, or was in it and leaves, or neither."""
-    places = sites.ledger.lists.places
-    if was:
-        count, place = count - _ONE, uint64(places[pair[1]])
-        members[place], places[uint64(members[count])] = members[count], place
-    count -= uint64(not joins)
-    moved, place = either(joins, pair[1], uint64(members[count])), uint64(places[pair[0]])
-    members[place], places[moved] = moved, place
-    return count
+def _move_to(sites: Sites, members: Array, place: uint64, entry: uint64) -> None:
+    members[place], sites.ledger.lists.places[entry] = entry, place
 
 
 @kernel

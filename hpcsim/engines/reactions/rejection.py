@@ -194,7 +194,7 @@ def _attempt_tallied(frame: Frame, scratch: Scratch, attempts: int) -> int:
         if k < TALLIED:
             before += uint64((counts[k] - scratch.centres[k]) << 16 * k)
     progress.tally = before
-    why = _attempt_many(frame.cells, frame.marks, scratch.quick, attempts)
+    why = _attempt_many(frame.cells, frame.marks, frame.upcoming, scratch.quick, attempts)
     for k in range(min(TALLIED, len(counts))):
         counts[k] += (signed(progress.tally) >> 16 * k & 0xFFFF) - (
             signed(before) >> 16 * k & 0xFFFF
@@ -204,7 +204,7 @@ def _attempt_tallied(frame: Frame, scratch: Scratch, attempts: int) -> int:
 
 @subroutine
 def _attempt_many(
-    cells: NDArray[np.uint8], marks: NDArray[np.uint32], quick: Quick, attempts: int
+    cells: NDArray[np.uint8], marks: Array, upcoming: Array, quick: Quick, attempts: int
 ) -> int:
     """Go on until all are made, the next is open, or a count has left its leeway."""
     stand_alone()
@@ -218,6 +218,7 @@ def _attempt_many(
         while drawn <= made + AHEAD:
             state = _draw(quick, drawn & (QUEUE - 1), state)
             if quick.class_steps[0]:
+                pick.prefetch_marks(upcoming, drawn)
                 state = _add_classes(marks, quick, drawn & (QUEUE - 1), state)
             drawn += LANES
         first = made & (QUEUE - 1)

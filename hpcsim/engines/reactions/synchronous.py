@@ -14,8 +14,9 @@ from numpy.typing import NDArray
 
 from hpcsim.engines.reactions.bounds import OPEN, Bounds, decide, fill_table, new_bounds, renew
 from hpcsim.engines.reactions.cases import NEIGHBOUR, OWN, Integers, Rates
-from hpcsim.engines.sites.tile import Sites, copy_run
+from hpcsim.engines.sites.tile import Sites
 from hpcsim.kernels.aliases import Lanes
+from hpcsim.kernels.copying import copy_run
 from hpcsim.kernels.jit import kernel, signed, subroutine
 from hpcsim.kernels.lanes import aligned_zeros, bits, convert, load, lowest_one, repeat, store
 from hpcsim.kernels.pinning import pinnable

@@ -19,6 +19,7 @@ from hpcsim.kernels.stack import stand_alone
 from hpcsim.lattice.stepping import Context
 
 _ATTEMPT = 1.05  # nanoseconds, as in `lists.py`
+_SLOW, _PER_LIST = 2.3, 0.04  # a turn of the general loop, in quick turns, and more for each list
 
 
 @kernel
@@ -30,6 +31,18 @@ def attempt_rate(sites: Sites, table: Table) -> float:
 def cost_of_attempts(sites: Sites, table: Table) -> float:
     """For a site and step."""
     return _ATTEMPT * table.rate * (1.4 if table.marked else 4 if len(table.first) else 1)
+
+
+@kernel
+def dearness(sites: Sites, table: Table) -> float:
+    """What a turn of the plan costs, beside one of `quick_turns.py`."""
+    listed = sites.ledger.lists.listed[sites.species]
+    return 1.0 if _is_quick(sites, table) else _SLOW + _PER_LIST * listed
+
+
+@kernel
+def _is_quick(sites: Sites, table: Table) -> bool:
+    return len(table.events) > 0 and not sites.ledger.lists.well_mixed
 
 
 @kernel
@@ -65,7 +78,7 @@ def take_turns(sites: Sites, table: Table, scene: Scene, context: Context, span:
     """For so long, or until a new plan is due. Returns the time that has not been used."""
     lists, stream = sites.ledger.lists, sites.stream
     stream[0], most = context.key, turns.most_turns(lists, scene)
-    if len(table.events) and not lists.well_mixed:
+    if _is_quick(sites, table):
         length, area_rate = lists.listed[sites.species], lists.rates[sites.species]
         alone = length == 1 and not (area_rate or table.marked)
         if alone or quick_turns.prepare_any(sites, scene):
@@ -73,7 +86,7 @@ def take_turns(sites: Sites, table: Table, scene: Scene, context: Context, span:
     for _ in range(most):
         rate, word = turns.total_rate(sites, scene), next_word(stream)
         span -= exponential(word) / rate
-        sites.ledger.spent[0] += 2 * TURN
+        sites.ledger.spent[0] += _SLOW * TURN
         if not span > 0:
             return 0.0
         entry, draw, anywhere = turns.draw_turn(sites, scene, stream, rate)

@@ -28,6 +28,12 @@ _LANE = np.arange(32, dtype=np.uint8)
 Block = tuple[int, int, int, int]  # top, bottom, left and right
 
 
+@kernel
+def cost(sites: Sites) -> float:
+    """Rough nanoseconds for a site. They are among those by which `auto` chooses."""
+    return 5.0 if sites.species > _FEW_SPECIES else 0.007 * (8 + sites.species**2)
+
+
 @subroutine
 def measure_sites(sites: Sites, complete: bool, record: NDArray[np.int64]) -> None:
     for i in range(len(sites.tally)):

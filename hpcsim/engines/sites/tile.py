@@ -6,9 +6,10 @@ import numpy as np
 from numpy import uint64
 from numpy.typing import NDArray
 
-from hpcsim.kernels.aliases import Array, Kernel, Record, Rules, State
+from hpcsim.kernels.aliases import Kernel, Record, Rules, State
+from hpcsim.kernels.copying import copy_run
 from hpcsim.kernels.jit import kernel, signed, subroutine, unbound
-from hpcsim.kernels.lanes import load, prefetch, store
+from hpcsim.kernels.lanes import prefetch
 from hpcsim.kernels.pinning import pinnable
 from hpcsim.kernels.random import Stream
 from hpcsim.lattice.stepping import Context
@@ -23,6 +24,7 @@ class Frame(NamedTuple):
     margin: tuple[int, int]
     wraps: tuple[bool, bool]  # along an axis that the tile spans; its margin is then a mirror
     marks: NDArray[np.uint32]  # like its cells, if rates follow maps: see `marking.py`
+    upcoming: NDArray[np.uint32]  # a part of the next tile's marks, for the kernel to prefetch
 
 
 @pinnable
@@ -43,9 +45,7 @@ class Sites(NamedTuple):
     codes: NDArray[np.uint8]
     stream: Stream
     across: int  # tiles in a row
-    marks: NDArray[
-        np.uint32
-    ]  # of each tile's frame, so that they need no copying; or one empty row
+    marks: NDArray[np.uint32]  # of each tile's frame, so that none is copied; or one empty row
     walled: int  # 1 if there can be any
     tally: NDArray[np.int64]  # room for a record in which they count
     zones: NDArray[np.uint8]
@@ -81,20 +81,23 @@ def frame_of(sites: Sites, tile: Record, index: int) -> Frame:
     cells = sites.tile_cells if len(sites.tile_cells) else sites.cells
     marks = sites.marks[uint64(index if sites.marks.size else 0)]
     rows, columns = tile.bottom - tile.top, tile.right - tile.left
-    return Frame(cells, rows, columns, sites.margin, sites.wraps, marks)
+    return Frame(cells, rows, columns, sites.margin, sites.wraps, marks, marks[:0])
 
 
 def run_copy(sites: Sites, rules: Rules, context: Context) -> None:
     """After `copy_in`. It copies the tile back."""
     tile, upcoming, copied = context.tile, context.upcoming, len(sites.tile_cells) > 0
     sites.stream[0], frame = context.key, frame_of(sites, tile, index_of(sites, tile))
+    marks = frame_of(sites, upcoming, index_of(sites, upcoming)).marks
+    share = len(marks) // sites.pieces * (upcoming.number != tile.number)
     for piece in range(sites.pieces):
         if upcoming.number != tile.number:
             _prefetch_piece(sites, upcoming, piece)
         duration = context.duration / sites.pieces
         time, counts, changes = context.time + piece * duration, context.counts, context.changes
         part = Context(tile, upcoming, duration, context.key, time, counts, changes)
-        run_frame(frame, rules, part, sites.stream, sites.scratch)
+        own = Frame(*frame[:-1], marks[piece * share : (piece + 1) * share])
+        run_frame(own, rules, part, sites.stream, sites.scratch)
     if copied:
         _copy_tile(sites, tile, False)
 
@@ -108,10 +111,6 @@ def _prefetch_piece(sites: Sites, tile: Record, piece: int) -> None:
         while column < tile.right + 64:
             prefetch(sites.cells, row * sites.stride + min(column, tile.right))
             column += 64
-    length = sites.marks.shape[1] // sites.pieces
-    start = index_of(sites, tile) * sites.marks.shape[1] + piece * length
-    for at in range(start, start + length, 16):
-        prefetch(sites.marks, at)
 
 
 @subroutine
@@ -131,16 +130,3 @@ def _copy_tile(sites: Sites, tile: Record, inward: bool) -> None:
             in_tile += right - left
             row = row + 1 if row + 1 < rows else 0
         column += length
-
-
-@kernel
-def copy_run(source: Array, start: int, target: Array, to: int, length: int) -> None:
-    i = 0
-    while i + 32 <= length:
-        store(target, to + i, load(source, start + i, 32))
-        i += 32
-    if i:
-        store(target, to + length - 32, load(source, start + length - 32, 32))
-    else:
-        for i in range(length):
-            target[uint64(to + i)] = source[uint64(start + i)]
