@@ -66,9 +66,9 @@ def _trial(whole: Point, allowed: float) -> float:
     simulation = Simulation(point, 0, Group(), (1, 1), VERSION)
     batcher = Batcher(simulation) if can_batch(simulation) else None
 
-    def run(first: int, deadline: float) -> tuple[int, float]:
+    def run(first: int, most: int, deadline: float) -> tuple[int, float]:
         """How many replicas it took on, and the seconds that the last would still need."""
-        done, under_way = batcher.run(range(first, first + 1024)) if batcher else (0, False)
+        done, under_way = batcher.run(range(first, first + most)) if batcher else (0, False)
         if done and not under_way:
             return done, 0
         if not under_way:
@@ -77,10 +77,10 @@ def _trial(whole: Point, allowed: float) -> float:
             simulation.perturb()
         return done + 1, _go_on(simulation, deadline)
 
-    run(0, deadline=0)  # compiles
+    run(0, 1, deadline=0)  # compiles
     began, replicas, owed = time.perf_counter(), 0, 0.0
     while not replicas or time.perf_counter() < began + allowed:
-        more, rest = run(replicas, began + allowed)
+        more, rest = run(replicas, min(1024, 1 + 4 * replicas), began + allowed)
         replicas, owed = replicas + more, owed + rest
     seconds = (time.perf_counter() - began + owed) / replicas
     numbers = (point.steps // point.record.every + 1) * simulation.measured.records.shape[1]
