@@ -15,12 +15,13 @@ from hpcsim_analysis.arrays import Floats
 from hpcsim_analysis.reading.families import value_of
 from hpcsim_analysis.reading.file import ResultsFile
 from hpcsim_analysis.reading.results import Results
-from hpcsim_analysis.statistics.courses import Course
+from hpcsim_analysis.statistics.courses import COUNT, Course
 from hpcsim_analysis.statistics.thresholds import Loss, Obstacle
 
 _MOST_NEW = 6
 _FOR_A_SEED = 1000  # replicas
 _RECORDS = 500  # in a run whose records were too sparse
+_QUIET = 0.05  # the noise of a slope that more replicas would not improve
 
 Changes = dict[str, object]
 
@@ -206,8 +207,10 @@ def _round_down(step: float) -> float:
 
 
 def _needs_time(losses: Sequence[Loss]) -> bool:
-    """Whether the drift outweighs the noise, and the lattice has room for longer runs."""
+    """Whether noise is not what hides it, or the drift outweighs that and the lattice has room."""
     for loss in losses:
+        if loss.transition == "unclear" and (loss.nearest.noise[-1:, COUNT] < _QUIET).any():
+            return True
         room = all(course.usable == course.measured for course in loss.courses)
         if room and loss.scaling and loss.scaling.threshold.stderr > 3 * loss.scaling.noise:
             return True

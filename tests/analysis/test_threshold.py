@@ -224,6 +224,54 @@ def test_a_run_that_is_too_short_says_so_and_gets_more_steps(run, start, death):
     assert "steps=3000 --extend" in finding.notes[-1]
 
 
+WEAK_JUMP = {
+    "reactions": ["A + empty -> A + A @ birth + 1.5*density(A)", "A -> empty @ 1"],
+    "neighbourhood": "well-mixed",
+    "sweep": {"birth": [0.85, 0.9, 0.93, 0.97, 1.02]},
+}
+EPIDEMIC = SIR | SEED | {"sweep": {"c": [0.14, 0.16, 0.18, 0.2, 0.22]}}
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [WEAK_JUMP | {"steps": 40}, EPIDEMIC | {"steps": 60}, {"steps": 5, "sweep": AROUND}],
+    ids=["a jump", "an epidemic", "five steps"],
+)
+def test_a_start_does_not_pass_for_a_power_law(run, keys):
+    finding = analysis.threshold(run(CONTACT, **keys), species="A")
+    assert finding.table[EXPONENTS].isna().all(axis=None)
+    assert "short run" in finding.table["caveats"][0]
+    assert f"steps={10 * keys['steps']} --extend" in finding.notes[-1]
+
+
+@pytest.mark.parametrize("seed", range(1, 7))
+def test_a_sweep_with_no_value_near_the_threshold_gives_no_exponents(run, seed):
+    keys = {"size": 100, "steps": 200, "replicas": 8, "sweep": {"birth": [1, 2, 3, 4]}}
+    row = analysis.threshold(run(CONTACT, **keys, seed=seed)).table.iloc[0]
+    assert (row["transition"], row["low"], row["high"]) == ("unclear", 1, 2)
+
+
+@pytest.mark.parametrize("seed", [1, 3, 7])
+def test_a_curve_that_is_level_is_not_taken_for_the_critical_one(run, seed):
+    keys = {"model": "prey-predator", "neighbourhood": "well-mixed", "size": 128, "steps": 300}
+    path = run(keys, replicas=8, seed=seed, sweep={"m": [1.8, 1.9, 1.97, 2.05, 2.15]})
+    row = analysis.threshold(path, species="predator").table.iloc[0]
+    assert not abs(row["decay_exponent"] - 1) > 3 * row["decay_exponent_stderr"]
+
+
+def test_an_epidemics_early_surge_does_not_bias_its_exponents(run):
+    """A fit from the first step on is 0.35 too high."""
+    paths = (run(CONTACT | EPIDEMIC, size=256, steps=200, seed=seed) for seed in range(1, 5))
+    found = [analysis.threshold(path, species="A").table["growth_exponent"][0] for path in paths]
+    assert abs(np.nanmean(found) - 0.586) < 0.2
+
+
+def test_the_lattices_size_is_no_key(run):
+    path = run(CONTACT, steps=10, sweep=AROUND | {"size": [8, 16]})
+    with pytest.raises(analysis.AnalysisError, match="is no rate"):
+        analysis.threshold(path, key="size")
+
+
 @pytest.mark.parametrize(
     ("changes", "says", "cure"),
     [
@@ -282,7 +330,7 @@ def test_controls_do_not_change_along_a_press(run):
 
 
 def test_a_stop_is_a_caveat_only_if_it_cuts_the_curves(run):
-    finding = analysis.threshold(run(CONTACT | SEED, steps=60, sweep=AROUND))
+    finding = analysis.threshold(run(CONTACT | SEED, steps=120, sweep=AROUND))
     assert "replicas stopped" not in " ".join([*finding.notes, *finding.table["caveats"]])
     fitted = finding.table.loc[0, ["fit_from", "fit_to"]]
     assert set(fitted) <= set(finding.tables["curves"]["time"])

@@ -7,7 +7,7 @@ from hpcsim_analysis.errors import AnalysisError, choose
 from hpcsim_analysis.reading.point import Point
 from hpcsim_analysis.reading.results import Results
 
-_NOT_OF_THE_RULES = ("seed", "size", "steps", "replicas", "record", "update", "limit", "initial")
+_OF_THE_RUN = "seed", "size", "steps", "replicas", "record", "update", "limit"
 
 
 def choose_key(results: Results, word: str | None) -> str | None:
@@ -17,12 +17,14 @@ def choose_key(results: Results, word: str | None) -> str | None:
         key = choose(word, keys, "axis of the sweep")
         if not _is_a_number(results, key):
             raise AnalysisError(f"--key {key} must be a key whose swept values are numbers")
+        if results.swept[key].partition(".")[0] in _OF_THE_RUN:
+            raise AnalysisError(f"--key {key} is no rate, and no part of the start")
         return key
     able = [
         key
         for key in keys
         if _is_a_number(results, key)
-        and results.swept[key].partition(".")[0] not in _NOT_OF_THE_RULES
+        and results.swept[key].partition(".")[0] not in (*_OF_THE_RUN, "initial")
     ]
     return max(able, key=lambda key: len(results.values(key)), default=None)
 

@@ -1,5 +1,6 @@
 """How a species fares at one point of a sweep, on a logarithmic axis of time."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -30,6 +31,9 @@ _FEWEST_TIMES = 4  # for an early and a late slope
 _LATE, _EARLY = 3, 16  # those slopes begin at the last time over these
 _HARDLY_FALLEN, _NEARLY_GONE = 0.2, 0.05  # of the first count
 _YOUNG, _NEWBORN = 8, 3  # individuals in a cluster of a few generations, and of about one
+_GROWN = 12  # individuals in a cluster that no longer shows its seed; half as many on a line
+_HUMP = 0.6  # an early slope that is too steep to fade as 1/t
+_THINNED = 0.6, 0.9  # of the sites, and of the first count
 
 # For a collapse.
 _MOST_RECORDS = 4000
@@ -207,6 +211,28 @@ class Course:
         peaks = np.maximum.accumulate(counts.clip(self.first_count))
         return float(self.times[counts < _FORGOTTEN * peaks].min(initial=np.inf))
 
+    @cached_property
+    def grown_at(self) -> float:
+        """The time from which a seed's cluster no longer shows that it had one."""
+        wanted = _GROWN if min(self.point.domain.shape) > 1 else _GROWN / 2
+        return _passing(self.times, np.nan_to_num(self.cluster) / wanted)
+
+    @property
+    def hump_ends(self) -> float:
+        """A seed in untouched ground, as of an epidemic, first grows far faster than it will."""
+        if not self.spreads or self.usable < _FEWEST_TIMES:
+            return 0
+        young = self.slopes.mean[self.middles < self.grown_at, COUNT]
+        return self.grown_at if (young > _HUMP).any() else 0
+
+    @cached_property
+    def unit_of_time(self) -> float:
+        """About how long the start lasts, whatever the rates' unit. It is infinite if unseen."""
+        if self.spreads:
+            return self.grown_at / 4
+        level = min(_THINNED[0] * self.sites, _THINNED[1] * self.first_count)
+        return _passing(self.times, np.square(level / self.means.mean[:, COUNT].clip(1e-9)))
+
     @property
     def near_edge(self) -> Floats:
         """For each slope, the share of the lattice within a cluster's reach of a closed edge."""
@@ -293,6 +319,15 @@ class Course:
 
     def _collapses(self) -> bool:
         return self.ends_low and _lingers_and_collapses(*self.every_record)
+
+
+def nearest_to(place: float | Floats, courses: Sequence[Course], values: Floats) -> Course:
+    return courses[int(np.abs(values - place).argmin())]
+
+
+def _passing(times: Floats, growing: Floats) -> float:
+    """When something that grows about as the time does first passes 1."""
+    return float((times / growing.clip(1))[growing >= 1][:1].min(initial=np.inf))
 
 
 def _lingers_and_collapses(times: Floats, counts: Floats) -> bool:

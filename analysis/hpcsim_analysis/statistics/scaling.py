@@ -17,7 +17,7 @@ import numpy as np
 from scipy import optimize, special
 
 from hpcsim_analysis.arrays import Flags, Floats
-from hpcsim_analysis.statistics.courses import Course
+from hpcsim_analysis.statistics.courses import Course, nearest_to
 from hpcsim_analysis.statistics.samples import Estimate
 
 # The places of the parameters. Those from EXPONENT on are repeated for each kind of curve.
@@ -28,6 +28,7 @@ _WINDOW = 64  # its last informative time over its first
 _NARROWEST, _GOOD_FIT = 24, 1.6  # no narrower window is halved; chi-squared for each slope
 _MISFIT = 0.03  # the share of G and of b/t that their simple forms may miss
 _FLATTEST = 0.05  # a decay that is slower still is a plateau
+_BRIEFEST = 10  # units of time, for which some curve must stay near the threshold
 _BY_AN_EDGE = 0.18  # a rough change of slope, where all sites feel a closed edge
 _NEAREST = 3  # points on each side that are used, however far off they are
 _FAR = 4  # the argument of G beyond which a point tells little
@@ -77,7 +78,8 @@ def fit_scaling(
     """`lasting` is 1 if the species lasts at the higher values, and otherwise -1."""
     unit = lasting * float(np.diff(values)[np.abs((values[1:] + values[:-1]) / 2 - guess).argmin()])
     slopes = _gather(courses, (values - guess) / unit)
-    slopes = slopes.only(slopes.time > courses[int(np.abs(values - guess).argmin())].forgets_start)
+    nearest = nearest_to(guess, courses, values)
+    slopes = slopes.only(slopes.time > max(nearest.forgets_start, nearest.hump_ends))
     if len(np.unique(slopes.course)) < 2:
         return None
     fitter = _Fitter(slopes, courses[0].point.setup.paired)
@@ -109,16 +111,18 @@ def fit_scaling(
     ]
     errors = np.sqrt(best.errors**2 + best.bias**2 + np.max(drifts, axis=0).clip(0))
     found = Estimate.of(parameters, errors, 30)
-    nu = 1 / parameters[INVERSE_NU]
+    nu, threshold = 1 / parameters[INVERSE_NU], guess + unit * parameters[THRESHOLD]
+    nearest = nearest_to(threshold, courses, values)
+    falls = nearest.spreads or parameters[EXPONENT] + 1.5 * errors[EXPONENT] < -_FLATTEST
     return Scaling(
-        threshold=Estimate.of(guess + unit * parameters[THRESHOLD], abs(unit) * errors[0], 30),
+        threshold=Estimate.of(threshold, abs(unit) * errors[0], 30),
         exponents=[found.at(k) for k in range(EXPONENT, len(parameters), _EACH)],
         nu=Estimate.of(nu, errors[INVERSE_NU] * nu**2, 30),
         window=(first, slopes.time.max()),
         steps=best.steps,
         noise=abs(unit) * best.errors[THRESHOLD],
         resolution=abs(unit) / float(fitter.stretch(parameters, slopes.time.max())),
-        holds=best.misfit < 4 and (courses[0].spreads or parameters[EXPONENT] < -_FLATTEST),
+        holds=best.misfit < 4 and falls and last > _BRIEFEST * nearest.unit_of_time,
     )
 
 

@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from hpcsim_analysis.arrays import Floats
-from hpcsim_analysis.statistics.courses import COUNT, Course
+from hpcsim_analysis.statistics.courses import COUNT, Course, nearest_to
 from hpcsim_analysis.statistics.samples import Estimate
 from hpcsim_analysis.statistics.scaling import Scaling, fit_scaling
 
@@ -16,6 +16,7 @@ Obstacle = Literal["spent sites", "thin start", "small lattice", "sparse records
 
 _FEWEST_SLOPES = 3  # that show how a species dies
 _SHORTEST_SPAN = 32  # the last record's time over the first's, for a power law
+_SHORTEST_RUN = 50  # units of time; in fewer, a start or a jump can pass for a power law
 _MOST_CUT = 4  # times, which is a factor of 4, that the lattice may take from a curve
 
 
@@ -32,7 +33,7 @@ class Loss(NamedTuple):
         """To the threshold, or to where one would be."""
         if self.transition != "none":
             place = self.scaling.threshold.value if self.scaling else np.mean(self.between)
-            return self.courses[int(np.abs(self.values - place).argmin())]
+            return nearest_to(float(place), self.courses, self.values)
         lasts = any(course.fate == "lasts" for course in self.courses)
         return self.courses[0 if lasts == (self.lasting > 0) else -1]
 
@@ -63,12 +64,13 @@ class Loss(NamedTuple):
         if self.transition == "jump" or self.one_sided or nearest.immigrates:
             return []
         thin = bool(nearest.forgets_start)
+        short = (nearest.too_short and nearest.usable == nearest.measured) or _is_brief(nearest)
         holds: dict[Obstacle, bool] = {
             "thin start": thin,
             # A decay that dies comes down to a few patches on any lattice.
             "small lattice": cut and (nearest.spreads or nearest.fate == "unclear"),
             "sparse records": self._has_sparse_records(),
-            "short run": nearest.too_short and nearest.usable == nearest.measured and not thin,
+            "short run": short and not thin,
         }
         return [obstacle for obstacle in holds if holds[obstacle]]
 
@@ -108,13 +110,17 @@ def _needs_a_seed(courses: Sequence[Course]) -> bool:
     return all(course.spends_its_sites and not course.spreads for course in courses)
 
 
+def _is_brief(course: Course) -> bool:
+    return bool(course.times[-1] < _SHORTEST_RUN * course.unit_of_time < np.inf)
+
+
 def _between(courses: Sequence[Course], values: Floats, a: int, b: int) -> Loss:
     lasting, (low, high) = (1 if courses[b].fate == "lasts" else -1), values[[a, b]]
     dying = courses[a::-1] if lasting > 0 else courses[b:]
     if "collapses" in [course.fate for course in dying if course.ends_low][:2]:
         return Loss(courses, values, "jump", lasting, (low, high))
     scaling = fit_scaling(courses, values, (low + high) / 2, lasting)
-    if scaling and _is_sound(scaling, values):
+    if scaling and _is_sound(scaling, courses, values):
         place, error = scaling.threshold.value, scaling.threshold.stderr
         if low - 2 * error < place < high + 2 * error and error < (high - low) / 3:
             return Loss(courses, values, "continuous", lasting, (low, high), scaling)
@@ -130,12 +136,13 @@ def _without_a_change(courses: Sequence[Course], values: Floats, clear: list[int
     may_be_near = any(one.fate == "unclear" and not one.too_short for one in courses)
     if may_be_near and not any(one.fate == "collapses" or one.immigrates for one in courses):
         scaling = fit_scaling(courses, values, float(np.median(unclear)), lasting)
-    found = bool(scaling and _is_sound(scaling, values))
+    found = bool(scaling and _is_sound(scaling, courses, values))
     return Loss(
         courses, values, "continuous" if found else "none", lasting, (np.nan, np.nan), scaling
     )
 
 
-def _is_sound(scaling: Scaling, values: Floats) -> bool:
+def _is_sound(scaling: Scaling, courses: Sequence[Course], values: Floats) -> bool:
     place, error = scaling.threshold.value, scaling.threshold.stderr
-    return bool(scaling.holds and values[0] + error < place < values[-1] - error)
+    brief = _is_brief(nearest_to(place, courses, values))
+    return bool(scaling.holds and not brief and values[0] + error < place < values[-1] - error)

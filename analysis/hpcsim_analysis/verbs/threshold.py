@@ -267,13 +267,15 @@ def _why_none(loss: Loss) -> str:
             "model needs a start from one seed"
         )
     if loss.nearest.immigrates:
-        return "comes in from outside, and is never lost for good"
+        return "arises by itself or comes in from outside, and is never lost for good"
     if loss.one_sided:
         return f"{'lasts' if loss.nearest.fate == 'lasts' else 'dies out'} at every value"
     if "short run" in loss.obstacles:
         return "may last or die out: the run is too short to tell"
     advice = "" if loss.obstacles else "; more values, replicas or steps may tell"
-    return f"is not seen both to last and to die out{advice}"
+    fates = {course.fate for course in loss.courses} - {"unclear"}
+    unseen = "to die out" if "lasts" in fates else "to last" if fates else "to last or to die out"
+    return f"is not clearly seen {unseen} at any value{advice}"
 
 
 def _thin_start(course: Course) -> Caveat:
