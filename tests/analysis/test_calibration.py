@@ -7,12 +7,16 @@ from calibration.criteria import REPLICAS
 from calibration.running import calibrate
 
 QUICK = ["short", "drift", "peak", "faint", "power law", "pulse", "outlived", "ringing", "front"]
-QUICK += ["one side", "scatter"]
+QUICK += ["one side", "no structure"]
 
 
 @pytest.fixture(scope="module")
 def by_name():
     return {case.name: case for case in cases()}
+
+
+def test_no_case_hides_another(by_name):
+    assert [case.name for case in cases()] == list(by_name)
 
 
 @pytest.mark.parametrize("name", QUICK)

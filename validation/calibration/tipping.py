@@ -60,7 +60,7 @@ def cases() -> Iterator[Case]:
     scatter = FLIPS | {"steps": 40}
     scatter |= {"record": {"snapshots": [10, 20, 30, 40], "snapshot_replicas": 30}}
     yield Case(
-        "scatter",
+        "no structure",
         "Independent sites on 20², in their steady state.",
         scatter,
         [
