@@ -40,8 +40,5 @@ def test_preset(name, analyze, tmp_path):
     line = re.search(r"^# Draw: +hpcsim-analyze (.*)", text, re.MULTILINE)[1]
     words = shlex.split(re.sub(r"--(from|to|where) \S+", "", line))
     code, _, err = analyze(*words)
-    if name == "itoh-threshold-prey":  # on so small a lattice the prey are gone before the press
-        assert (code, "no species is there" in err) == (2, True)
-        return
     assert code == 0, err
     assert (tmp_path / words[-1]).exists()

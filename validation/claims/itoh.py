@@ -1,5 +1,6 @@
 """The claims of Itoh et al., on the prey-predator model."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -140,15 +141,28 @@ def _thresholds() -> Iterator[Claim]:
         agrees((found[1], "2.00")),
         [mixed],
     )
-    prey = ask("threshold itoh-threshold-prey.h5 --species prey --table curves")
-    fates = prey.rows.groupby("press.1.m")["fate"].first()
-    yield Claim(
+    yield _preys_threshold()
+
+
+def _preys_threshold() -> Claim:
+    """The prey settle at a low density and do not decay, so `threshold` has nothing to fit."""
+    steady, lost = (ask(f"{verb} itoh-threshold-prey.h5") for verb in ("steady", "extinction"))
+    densities = {m: steady.one("density", "prey", **{"press.1.m": m}) for m in (0.01, 0.02, 0.04)}
+    # Lagrange's parabola for m as a function of the density, at a density of 0.
+    m_x = sum(
+        m * math.prod(other / (other - own) for k, other in densities.items() if k != m)
+        for m, own in densities.items()
+    )
+    rarest = lost.where(species="prey").rows.set_index("press.1.m").loc[0.005]
+    return Claim(
         "On the lattice, the prey are lost only at m_x ≈ 0.0.",
-        "They last at some m under 0.05, which rounds to that.",
+        "A parabola through their steady densities at m = 0.01, 0.02 and 0.04 reaches 0 at an m "
+        "that agrees with 0.0.",
         Chosen.AFTER,
-        "; ".join(f"m = {m:g}: {fate}" for m, fate in fates.items()),
-        fact((fates == "lasts").any()),
-        [prey],
+        f"{shown(m_x)}. At m = 0.005 they are so rare that {rarest['extinct']} of "
+        f"{rarest['replicas']} lattices of 512² lose them",
+        agrees((m_x, "0.0")),
+        [steady, lost],
     )
 
 
