@@ -39,7 +39,8 @@ CASES = {
 def command(verb: str, experiment: dict[str, object], path: Path) -> list[object]:
     if verb == "plan":
         ranges = json.dumps(experiment.get("sweep", {})).replace(":", "=")
-        return ["hpcsim", "plan", "itoh-press", "--set", f"sweep={ranges}"]
+        keys = f"sweep={ranges}", "size=8", "steps=50", "replicas=2", "press=[]", "record={}"
+        return ["hpcsim", "plan", "itoh-press", *(f"--set={key}" for key in keys)]
     return ["hpcsim_analysis", verb, path, *["-o", path.parent] * (verb == "report")]
 
 

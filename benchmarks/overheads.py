@@ -25,10 +25,17 @@ def checkpoints() -> None:
 
 
 def replicas() -> None:
-    table("Memory against the number of replicas of 10²", "replicas", "MiB")
-    for count in 100, 20_000, 200_000:
-        log = timed({"model": "prey-predator", "size": 10, "steps": 100, "replicas": count})
-        row([f"{count:,}", f"{log['peak_memory'] / 2**20:.0f}"])
+    heads = "run, s", "MiB", "`extinction`, s", "MiB"
+    table("Many replicas of 10², for 20 steps", "replicas", *heads)
+    for count in 100, 20_000, 1_000_000:
+        with scratch() as folder:
+            path = Path(folder) / "x.h5"
+            log = launch(
+                {"model": "prey-predator", "size": 10, "steps": 20, "replicas": count}, path
+            )
+            run = log["wall"], log["peak_memory"] / 2**20
+            costs = run, cost("hpcsim_analysis", "extinction", path, "--csv")
+            row([f"{count:,}", *(text for s, m in costs for text in (f"{s:.1f}", f"{m:.0f}"))])
 
 
 def analysis() -> None:

@@ -44,7 +44,7 @@ CASES = {
         "start=1,0,0 one=1 rules=1+0>1+1@0.8234995,1>2@0.1765005",
     ),
     "SEIR from one seed": (
-        SEIR | {"size": 512, "steps": 1000, "replicas": 400, "initial": {"I": {"count": 1}}},
+        SEIR | {"size": 512, "steps": 1000, "replicas": 1200, "initial": {"I": {"count": 1}}},
         "start=1,0,0,0 one=2 rules=2+0>2+1@1.17,1>2@0.5,2>3@0.25",
     ),
     "forest fire": (
@@ -84,7 +84,7 @@ CASES = {
         "rules=1+0>1+1@3,1>0@1",
     ),
 }
-DENSITIES = 0.001, 0.01, 0.03, 0.04, 0.05, 0.06, 0.1, 0.3, 0.9
+DENSITIES = 0.001, 0.01, 0.02, 0.03, 0.04, 0.05, 0.1, 0.3, 0.9
 
 
 def seconds(experiment: dict[str, Any]) -> float:
