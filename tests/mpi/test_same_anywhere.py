@@ -21,6 +21,13 @@ pytestmark = pytest.mark.mpi(min_size=6)
 WRITERS = ["mpi-io", "mpio"] if h5py.get_config().mpi else ["mpi-io"]
 
 
+def in_few_substeps(model):
+    """By default the formulas take a hundred a step, which `test_resuming_in_other_layouts` has."""
+    experiment = EVERY_KIND[model]
+    window = {"window": 0.125} if "formulas" in model else {}
+    return experiment | {"update": experiment["update"] | window}
+
+
 @pytest.fixture
 def run_on(world, folder):
     """Runs on the first so many ranks, while the others sleep."""
@@ -55,9 +62,9 @@ def test_more_ranks_than_replicas(run_on):
 
 @pytest.mark.parametrize("model", AWKWARD)
 def test_lattice_is_the_same_in_any_layout(run_on, model):
-    alone = run_on(1, AWKWARD[model], writer="h5py")
+    alone = run_on(1, experiment := in_few_substeps(model), writer="h5py")
     for ranks, each in [(2, 2), (3, 3), (4, 4), (6, 6), (4, 2), (6, 3), (5, None)]:
-        assert_same_data(alone, run_on(ranks, AWKWARD[model], ranks_per_replica=each))
+        assert_same_data(alone, run_on(ranks, experiment, ranks_per_replica=each))
 
 
 @pytest.mark.parametrize("model", ["reactions", "chase-escape", "grassland", "evolving-lv"])
@@ -111,9 +118,9 @@ def test_start_lattice_is_read_in_parts(run_on, world, folder, model):
 
 @pytest.mark.parametrize("model", LANDSCAPES | SPARSE)
 def test_a_changing_habitat_and_lists_are_the_same_in_any_layout(run_on, model):
-    alone = run_on(1, EVERY_KIND[model], writer="h5py")
+    alone = run_on(1, experiment := in_few_substeps(model), writer="h5py")
     for ranks, each in [(2, 2), (6, 6), (6, 3)]:
-        assert_same_data(alone, run_on(ranks, EVERY_KIND[model], ranks_per_replica=each))
+        assert_same_data(alone, run_on(ranks, experiment, ranks_per_replica=each))
 
 
 @pytest.mark.parametrize("model", ["prey-predator", "chase-escape", "grassland", "evolving-lv"])
