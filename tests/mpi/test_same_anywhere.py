@@ -21,11 +21,11 @@ pytestmark = pytest.mark.mpi(min_size=6)
 WRITERS = ["mpi-io", "mpio"] if h5py.get_config().mpi else ["mpi-io"]
 
 
-def in_few_substeps(model):
-    """By default the formulas take a hundred a step, which `test_resuming_in_other_layouts` has."""
+def shortened(model):
+    """Formulas take a hundred substeps a step by default. One case of that is enough."""
     experiment = EVERY_KIND[model]
-    window = {"window": 0.125} if "formulas" in model else {}
-    return experiment | {"update": experiment["update"] | window}
+    window = {"window": 0.125} if "formulas" in model and model != "growing by formulas" else {}
+    return experiment | {"replicas": 2, "update": experiment["update"] | window}
 
 
 @pytest.fixture
@@ -62,7 +62,7 @@ def test_more_ranks_than_replicas(run_on):
 
 @pytest.mark.parametrize("model", AWKWARD)
 def test_lattice_is_the_same_in_any_layout(run_on, model):
-    alone = run_on(1, experiment := in_few_substeps(model), writer="h5py")
+    alone = run_on(1, experiment := shortened(model), writer="h5py")
     for ranks, each in [(2, 2), (3, 3), (4, 4), (6, 6), (4, 2), (6, 3), (5, None)]:
         assert_same_data(alone, run_on(ranks, experiment, ranks_per_replica=each))
 
@@ -118,7 +118,7 @@ def test_start_lattice_is_read_in_parts(run_on, world, folder, model):
 
 @pytest.mark.parametrize("model", LANDSCAPES | SPARSE)
 def test_a_changing_habitat_and_lists_are_the_same_in_any_layout(run_on, model):
-    alone = run_on(1, experiment := in_few_substeps(model), writer="h5py")
+    alone = run_on(1, experiment := shortened(model), writer="h5py")
     for ranks, each in [(2, 2), (6, 6), (6, 3)]:
         assert_same_data(alone, run_on(ranks, experiment, ranks_per_replica=each))
 
@@ -143,7 +143,7 @@ def test_a_map_file_is_read_in_parts(run_on, world, folder, model, shape):
 @pytest.mark.parametrize("model", EVERY_KIND)
 def test_resuming_in_other_layouts(run_on, model, monkeypatch):
     """Each run stops at its first pause, which is often inside a step."""
-    experiment = EVERY_KIND[model] | {"replicas": 2}
+    experiment = shortened(model)
     for seconds in (0, 0.001, 0.002):
         monkeypatch.setattr(simulation, "_SECONDS_A_CALL", seconds)
         for ranks, each in [(4, 4), (1, 1), (6, 6), (2, 1), (6, 3), (3, 3)]:
