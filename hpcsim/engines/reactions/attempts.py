@@ -161,7 +161,7 @@ def _draw_channels(
         tied |= draw == cut
     offset = convert(view(channel, uint16) & made, picks.offsets) * pick.offset(picks, _PAIRS)
     store(picks.offsets, _CHANNEL + at, offset)
-    if bits(view(tied, uint8)) or len(table.cuts) > UNROLLED_CUTS:
+    if bits(view(tied, uint8)) | uint64(len(table.cuts) > UNROLLED_CUTS):  # one branch, not two
         store(picks.sides, _DRAWS, view(draw, uint16))
         _finish_channels(table, picks, at, stream)
 

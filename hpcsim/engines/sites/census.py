@@ -153,10 +153,10 @@ def _count_pairs(sites: Sites, row: int, rows: int, first: int, width: int, reco
                 codes[uint64(3 * _PLANE + at)] = _code(next_one, cells[uint64(under + at)])
             at += width
 
-    for plane in range(4 if sites.diagonals else 2):
+    for plane in range(0, 4 if sites.diagonals else 2, 2):
         for b in range(1, sites.species):
             for a in range(1, b + 1):
-                record[_pair(sites, a, b)] += _count(codes, plane * _PLANE, length, 16 * b + a)
+                record[_pair(sites, a, b)] += _count_in_two(codes, plane, length, 16 * b + a)
 
 
 @kernel
@@ -190,6 +190,21 @@ def _codes(a: Lanes, b: Lanes) -> Lanes:
 @kernel
 def _code(a: uint8, b: uint8) -> int:
     return 16 * signed(max(a, b)) + signed(min(a, b))
+
+
+@kernel
+def _count_in_two(codes: NDArray[np.uint8], plane: int, length: int, value: int) -> int:
+    """As `_count`, in a plane of codes and the next. Their lanes are added up only once."""
+    one, other = repeat(uint8(0), 32), repeat(uint8(0), 32)
+    at, end = plane * _PLANE, plane * _PLANE + length
+    while at + 32 <= end:
+        one -= load(codes, at, 32) == value
+        other -= load(codes, at + _PLANE, 32) == value
+        at += 32
+    inside = load(_LANE, 0, 32) < end - at
+    one -= (load(codes, at, 32) == value) & inside
+    other -= (load(codes, at + _PLANE, 32) == value) & inside
+    return total(one + other)
 
 
 @kernel

@@ -24,7 +24,7 @@ from hpcsim.engines.sites.grid import LISTED, MIRRORED, Grid
 from hpcsim.engines.sites.tile import Frame
 from hpcsim.kernels.aliases import Kernel, Rules
 from hpcsim.kernels.jit import kernel, signed, subroutine, unbound
-from hpcsim.kernels.lanes import bits, load, lowest_one, prefetch, store
+from hpcsim.kernels.lanes import bits, either, load, lowest_one, prefetch, store
 from hpcsim.kernels.random import Stream, below, next_word, poisson, time_left
 from hpcsim.kernels.stack import local, register
 from hpcsim.lattice.stepping import Context
@@ -64,7 +64,7 @@ def take_turns(
     reserve = (2 * frame.margin[0] + 1) * (2 * frame.margin[1] + 1)  # the most that a turn can take
     while True:
         while grid.spare[0] < reserve + slots // 128 + 4:
-            _release(grid, slots, True)
+            _release(grid, slots, 0, True)
             slots += 1
         attempts, made = poisson(stream, duration * slots), 0
         slot = below(own, slots)
@@ -77,7 +77,7 @@ def take_turns(
                     turn(grid, site, rules, own)
                 left = grid.cells[uint64(site)] == 0
                 grid.flags[uint64(site)] -= left * LISTED
-                _release(grid, slot, left)
+                _release(grid, slot, site, left)
             slot = upcoming
             made += 1
         if grid.spare[0] > reserve:
@@ -86,9 +86,9 @@ def take_turns(
 
 
 @kernel
-def _release(grid: Grid, slot: int, really: bool) -> None:
-    """Free a slot if `really`, without a branch: the stack is written in any case."""
-    grid.slots[uint64(slot)] *= not really
+def _release(grid: Grid, slot: int, site: int, really: bool) -> None:
+    """Free a site's slot if `really`, without a branch: both are written in any case."""
+    grid.slots[uint64(slot)] = either(really, 0, site)
     grid.free[uint64(grid.spare[0])] = slot
     grid.spare[0] += really
 
