@@ -38,6 +38,7 @@ lint: $(VENV)/.develop
 
 bench: $(VENV)/.develop
 	$(RUN) python benchmarks/speed.py
+	$(RUN) python benchmarks/regressions.py 7702281
 	$(RUN) python benchmarks/sparse.py
 	$(RUN) python benchmarks/formulas.py
 	$(RUN) python benchmarks/landscapes.py

@@ -63,7 +63,7 @@ def sizes(rounds: int) -> None:
 def areas(rounds: int) -> None:
     heads = "ns per site-step", "at 10 times the area", "at 100 times", "its ratio to the first"
     title = f"The papers' areas and larger ones, medians of {rounds} rounds"
-    table(title, "model", *heads, "bytes a site, from 10 to 100 times")
+    table(title, "model", *heads, "bytes for each site more")
     # It starts near its steady state, since the runs are short.
     chase = {"initial": {"predator": 0.0667, "prey": 0.165}}
     models = {
@@ -84,8 +84,8 @@ def areas(rounds: int) -> None:
             for one, own in zip(cases, logs, strict=True)
         ]
         ratios = [large / first for first, _, large in zip(*costs, strict=True)]
-        memory = logs[2][-1]["peak_memory"] - logs[1][-1]["peak_memory"]
-        grown = memory / (cases[2]["size"] ** 2 - cases[1]["size"] ** 2)
+        memory = logs[2][-1]["peak_memory"] - logs[0][-1]["peak_memory"]
+        grown = memory / (cases[2]["size"] ** 2 - cases[0]["size"] ** 2)
         row([name, *(f"{statistics.median(own):.3g}" for own in (*costs, ratios)), f"{grown:.0f}"])
 
 

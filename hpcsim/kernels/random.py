@@ -78,8 +78,13 @@ def uniform(stream: Stream) -> float:
 @kernel
 def chance(stream: Stream, probability: float) -> bool:
     """True with the given probability."""
-    # As `uniform(stream) < probability`, but a constant probability is converted only once.
-    return signed(next_word(stream) >> uint64(11)) < math.ceil(min(1, max(0, probability)) * 2**53)
+    return falls_below(next_word(stream), probability)
+
+
+@kernel
+def falls_below(word: uint64, probability: float) -> bool:
+    """As `unit(word) < probability`, but a constant probability is converted only once."""
+    return signed(word >> uint64(11)) < math.ceil(min(1, max(0, probability)) * 2**53)
 
 
 @kernel

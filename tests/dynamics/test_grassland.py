@@ -139,6 +139,7 @@ def test_tiles_change_other_models_counts_but_not_grasslands(run, model, same):
     "keys",
     [
         {"size": [31, 47]},
+        {"size": [120, 140], "steps": 150},  # so large that, when whole, its animals are sorted
         {"size": [19, 20], "parameters": {"H": 0.5, "prey_birth": 0.9}},
         {"size": [1, 300], "edges": "closed"},
         {"size": [50, 5], "habitat": "random() > 0.1", "parameters": {"H": 0.5}},
@@ -146,9 +147,15 @@ def test_tiles_change_other_models_counts_but_not_grasslands(run, model, same):
 )
 def test_stepping_in_blocks_changes_nothing(run, monkeypatch, keys):
     pulse = {"at": 9, "remove": 0.3, "add": {"prey": {"count": 400}}, "where": "column < 2"}
-    keys |= {"model": "grassland", "steps": 30, "pulse": [pulse], "record": {"snapshots": [30]}}
+    keys = {
+        "model": "grassland",
+        "steps": 30,
+        "pulse": [pulse],
+        "record": {"snapshots": [30]},
+    } | keys
     whole, cuts, cut = run(keys), [], blocks.cut_into_blocks
     monkeypatch.setattr(blocks, "SIDE", 9)
+    monkeypatch.setattr(blocks, "LARGEST_WHOLE", 0)
     monkeypatch.setattr(blocks, "cut_into_blocks", lambda *a: cuts.append(cut(*a)) or cuts[-1])
     assert_same_data(run(keys), whole)
     assert len(cuts[-1].blocks) > 2

@@ -3,7 +3,7 @@
 A block is stepped as a small patch of its own, just as a rank's is: in a *frame* that also has
 copies of all within the model's reach. That leaves the block's own sites right. The animals stay
 with their block, and their sites are those of its frame. Those on its *rim*, which other frames
-need, are kept last. A small patch is one block, which is stepped in place.
+need, are kept last. A smaller patch is one block, which is stepped in place.
 """
 
 import itertools
@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from hpcsim.engines.herds.cover import Regrowth
 from hpcsim.engines.herds.land import Land, Terrain
-from hpcsim.engines.individuals.planes import Planes
+from hpcsim.engines.individuals.planes import Planes, clear
 from hpcsim.kernels.aliases import Array, Kernel, Record, Rules
 from hpcsim.kernels.copying import copy_run
 from hpcsim.kernels.jit import inlined, kernel, signed, subroutine, unbound
@@ -23,6 +23,10 @@ from hpcsim.kernels.lanes import prefetch
 from hpcsim.lattice.domain import Shape
 
 SIDE = 120  # of a block, about
+LARGEST_WHOLE = 512**2  # sites, up to which blocks cost more than they save
+
+_CACHED_SITES = 16_000  # a larger block has its animals sorted now and then
+_STEPS_A_SORT = 32
 
 _AHEAD = 8  # rows, for prefetching
 _SPARE = 2  # empty lines in a frame, so that no animal goes round it
@@ -116,6 +120,11 @@ def _parts(length: int, halo: int, side: int) -> NDArray[np.int64]:
     )
 
 
+def is_whole(shape: Shape, checked: bool | None) -> bool:
+    """Nothing checks a user's `reach`, and on one rank a wrong one must do no harm."""
+    return bool(checked) or shape[0] * shape[1] <= LARGEST_WHOLE
+
+
 @inlined
 def animals_of(herds: Herds, block: Record, species: int) -> Array:
     """With the room after them."""
@@ -156,6 +165,8 @@ def step_blocks(herds: Herds, rules: Rules, key: uint64) -> bool:
     for index, block in enumerate(blocks):
         if cut:
             _copy_in(herds, block)
+        elif len(herds.land.sites) > _CACHED_SITES and key % uint64(_STEPS_A_SORT) == 0:
+            _sort(herds)
         step(_frame(herds, index), rules, key)
         if cut:
             _copy_out(herds, block)
@@ -177,6 +188,23 @@ def _frame(herds: Herds, index: int) -> Land:
         herds.sizes[index],
         *land[5:],
     )
+
+
+@subroutine
+def _sort(herds: Herds) -> None:
+    """The only block's animals, roughly by site: a pass over them is then one over the lattice."""
+    aside, starts = herds.aside, herds.land.sites[: len(herds.land.sites) // 64 + 1]
+    for species in range(herds.sizes.shape[1]):
+        animals = animals_of(herds, herds.layout.blocks[0], species)[: herds.sizes[0, species]]
+        clear(starts)
+        for k in range(len(animals)):
+            aside[k] = animals[k]
+            starts[animals[k].site // 64 + 1] += 1
+        for k in range(1, len(starts)):
+            starts[k] += starts[k - 1]
+        for animal in aside[: len(animals)]:
+            animals[starts[animal.site // 64]] = animal
+            starts[animal.site // 64] += 1
 
 
 @subroutine

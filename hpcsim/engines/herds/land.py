@@ -15,7 +15,7 @@ from hpcsim.engines.individuals.planes import Planes, clear
 from hpcsim.kernels.aliases import Array, Record, State
 from hpcsim.kernels.jit import inlined, kernel, signed, subroutine
 from hpcsim.kernels.lanes import bits, count_ones, either, load, lowest_one, prefetch, repeat, view
-from hpcsim.kernels.random import STRIDE, scramble, unit
+from hpcsim.kernels.random import STRIDE, falls_below, scramble
 
 ANIMAL = np.dtype([("luck", np.uint64), ("site", np.uint32), ("health", np.int32)], align=True)
 Animal = Record
@@ -223,7 +223,8 @@ def breed(land: Land, species: int, parent: Animal, probability: float, health: 
     if land.checked and land.sizes[species] >= land.animals.shape[1]:
         raise ValueError("breed was called more than once for an animal in a step")
     luck = scramble(parent.luck + STRIDE)
-    born, young = unit(luck) < probability, land.animals[species][uint64(land.sizes[species])]
+    born = falls_below(luck, probability)
+    young = land.animals[species][uint64(land.sizes[species])]
     young.luck, young.site, young.health = luck * STRIDE, parent.site, health
     land.planes.counts[species, young.site] += born
     land.sizes[species] += born

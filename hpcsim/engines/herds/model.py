@@ -2,6 +2,7 @@
 
 import math
 
+from hpcsim.engines.herds.blocks import is_whole
 from hpcsim.engines.herds.region import HerdRegion
 from hpcsim.engines.interface import Model, Region, Values
 from hpcsim.kernels.aliases import Kernel
@@ -32,7 +33,8 @@ class HerdModel(Model):
     def memory(self, patch: Patch, density: float) -> float:
         sites = math.prod(side + 3 for side in patch.shape)
         per_site = 10 + 3 * len(self.species) + 36 * self.has_landscape + 60 * density
-        per_site += (10 + 5 * len(self.species)) * bool(self.checked)  # whose frame is the patch
+        if is_whole(patch.shape, self.checked):  # the frame is the patch, and animals are sorted
+            per_site += 10 + 5 * len(self.species) + 16 * density
         return sites * per_site if sites < 2**31 else math.inf
 
     def cost(self, values: Values, density: float) -> float:

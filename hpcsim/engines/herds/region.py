@@ -42,8 +42,8 @@ class HerdRegion(PopulationRegion):
         super().__init__(model, patch, np.uint8, poisson_start=False)
         self.advance = bind(_advance, step_blocks=bind(blocks.step_blocks, step=step))
         self.measure = _measure
-        # Nothing checks a user's `reach`, and on one rank a wrong one must do no harm.
-        side, species = max(patch.shape) if model.checked else blocks.SIDE, len(model.species) - 1
+        whole = blocks.is_whole(patch.shape, model.checked)
+        side, species = max(patch.shape) if whole else blocks.SIDE, len(model.species) - 1
         layout = blocks.cut_into_blocks(patch.shape, model.reach, side)
         self._lines = [layout.lines(axis, patch.shape[axis]) for axis in (0, 1)]
         count, sites = len(layout.blocks), self._lines[0].shape[1] * self._lines[1].shape[1]
