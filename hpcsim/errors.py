@@ -28,6 +28,9 @@ def explain(error: BaseException) -> str:
         return f"out of memory. {error}".strip()
     if isinstance(error, RunError | OSError | ImportError | KeyboardInterrupt):
         return str(error) or "interrupted"
+    if (mpi := sys.modules.get("mpi4py.MPI")) and isinstance(error, mpi.Exception):
+        said = " ".join(str(error).split())
+        return f"MPI failed, perhaps because another rank was killed or cut off. It says: {said}"
     return "".join(traceback.format_exception(error))
 
 

@@ -152,6 +152,20 @@ def test_a_rank_that_cannot_import_numba_ends_the_job_with_the_cause(tmp_path, c
     assert (aborted(done.code), "error on rank 1" in done.err, "numba" in done.err) == (True,) * 3
 
 
+def test_a_message_that_mpi_cannot_deliver_ends_the_job_without_a_traceback(tmp_path):
+    """MPI also fails if a rank is killed while another reads from it, but that is hard to time."""
+    code = (
+        "from hpcsim.parallel.launch import join_world\n"
+        "with (world := join_world()).failing_together():\n"
+        "    world.comm.Send(b'x', 2) if world.rank else world.barrier()"
+    )
+    done = execute(*launcher(2), sys.executable, "-c", code, cwd=tmp_path, timeout=100)
+    assert aborted(done.code)
+    assert "error on rank 1: MPI failed" in done.err
+    assert "invalid rank" in done.err.lower()
+    assert "Traceback" not in done.err
+
+
 def test_a_model_that_one_rank_cannot_load_is_refused_by_all(tmp_path):
     (tmp_path / "rules.py").write_text(
         "import only_here\nfrom hpcsim.models.prey_predator import PreyPredator\n"
