@@ -11,6 +11,7 @@ import pytest
 import hpcsim
 from experiments import AWKWARD, EVERY_KIND, LANDSCAPES, SPARSE
 from helpers import assert_same_data, data
+from hpcsim.engines.herds import blocks
 from hpcsim.parallel import rows
 from hpcsim.parallel.group import Group
 from hpcsim.running import batching, simulation
@@ -152,6 +153,22 @@ def test_resuming_in_other_layouts(run_on, model, monkeypatch):
         assert seconds or list(path.parent.glob("*.checkpoints/*.json"))
     run_on(2, experiment, "broken.h5", resume=True, ranks_per_replica=2)
     assert_same_data(run_on(1, experiment), path)
+
+
+@pytest.mark.parametrize("model", ["grassland", "grassland on a map"])
+def test_herds_in_blocks_cross_borders_and_checkpoints(run_on, model, monkeypatch):
+    """A lattice this small is otherwise stepped whole."""
+    whole, cuts, cut = run_on(1, experiment := shortened(model)), [], blocks.cut_into_blocks
+    monkeypatch.setattr(blocks, "SIDE", 14)
+    monkeypatch.setattr(blocks, "LARGEST_WHOLE", 0)
+    monkeypatch.setattr(blocks, "cut_into_blocks", lambda *a: cuts.append(cut(*a)) or cuts[-1])
+    assert_same_data(whole, run_on(6, experiment, ranks_per_replica=6))
+    monkeypatch.setattr(simulation, "_SECONDS_A_CALL", 0)
+    for ranks in 4, 1, 6:
+        path = run_on(ranks, experiment, "x.h5", resume=True, max_time=0, ranks_per_replica=ranks)
+    assert list(path.parent.glob("*.checkpoints/*.json"))
+    assert_same_data(whole, run_on(2, experiment, "x.h5", resume=True, ranks_per_replica=2))
+    assert min(len(one.blocks) for one in cuts) > 2
 
 
 def test_a_crowd_too_large_for_a_byte_crosses_borders_and_checkpoints(run_on, world, folder):
