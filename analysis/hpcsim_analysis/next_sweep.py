@@ -6,6 +6,7 @@ import os
 import re
 import shlex
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple, cast
 
@@ -15,7 +16,9 @@ from hpcsim_analysis.arrays import Floats
 from hpcsim_analysis.reading.families import value_of
 from hpcsim_analysis.reading.file import ResultsFile
 from hpcsim_analysis.reading.results import Results
+from hpcsim_analysis.statistics.averages import moments
 from hpcsim_analysis.statistics.courses import COUNT, Course
+from hpcsim_analysis.statistics.placing import is_terrain
 from hpcsim_analysis.statistics.thresholds import Loss, Obstacle
 
 _MOST_NEW = 6
@@ -64,6 +67,11 @@ def _cure(obstacle: Obstacle, loss: Loss) -> _Cure | None:
             if "replicas" not in point.swept:
                 changes["replicas"] = max(_FOR_A_SEED, point.setup.replicas)
             return _Cure(changes, "seed")
+        case "patchy start":
+            pulses: Changes = {"pulse": [], "control": False} if _only_placing(course) else {}
+            return _Cure({"initial": _full_start(course)} | pulses, "full")
+        case "other stop":
+            return _Cure({"stop": "never"}, "unstopped")
         case "thin start" if course.since:  # no other start would help, but it is forgotten in time
             return _Cure({"steps": course.since + 3 * length}, with_values=True)
         case "thin start":
@@ -73,10 +81,20 @@ def _cure(obstacle: Obstacle, loss: Loss) -> _Cure | None:
             return _Cure({"size": larger}, "larger")
         case "sparse records":
             every = max(1, min(point.every // 10, length // _RECORDS))
+            every = math.gcd(every, course.period) if course.period > 1 else every
             return _Cure({"record.every": every}, "denser", with_values=bracketed)
         case "short run":
             return _Cure({"steps": course.since + 10 * length})
     return None
+
+
+def _only_placing(course: Course) -> bool:
+    """Whether there are pulses, and a full start would have the same threshold without them."""
+    point, own = course.point, course.point.species[course.species]
+    pulses, swept = point.setup.pulses, point.sources[0].file.experiment.swept.values()
+    brought = {name for one in pulses for name in (one.leave, *one.add)} & {*point.organisms}
+    needed = brought - {own} or any(one.every for one in pulses)
+    return bool(pulses) and not (needed or any(path.startswith("pulse") for path in swept))
 
 
 def _other_starts(course: Course) -> Changes:
@@ -84,8 +102,14 @@ def _other_starts(course: Course) -> Changes:
     point, given = course.point, course.point.setup.settings.get("initial")
     others = set(point.species) - {point.species[course.species]}
     others -= {point.species[0]} & {point.background}
-    table = given if isinstance(given, dict) else {}
+    table = given if isinstance(given, dict) else _first_densities(course)
     return {name: amount for name, amount in table.items() if name in others and amount}
+
+
+def _first_densities(course: Course) -> Changes:
+    point = replace(course.point, zone=None)
+    densities = np.nan_to_num(moments(point, range(1)).mean[0]).tolist()
+    return {name: _scaled(one, 1) for name, one in zip(point.species, densities, strict=True)}
 
 
 def _scaled(amount: object, factor: float) -> object:
@@ -109,13 +133,10 @@ def _seed_start(course: Course) -> Changes:
 def _full_start(course: Course) -> Changes:
     """All the sites, or half beside others. What no reaction changes is terrain, and stays."""
     point, others = course.point, _other_starts(course)
-    reactions, terrain = point.setup.reactions, {}
-    for name, amount in others.items():
-        k = point.species.index(name)
-        if reactions and all(one.before.count(k) == one.after.count(k) for one in reactions):
-            terrain[name] = amount
+    terrain = {name: amount for name, amount in others.items() if is_terrain(point, name)}
+    amounts = _first_densities(course) if course.patchy else others
     room = 1 - sum(amount for amount in terrain.values() if isinstance(amount, int | float))
-    living = {name: _scaled(others[name], 0.5) for name in others if name not in terrain}
+    living = {name: _scaled(amounts[name], 0.5) for name in others if name not in terrain}
     halve = living or not all(isinstance(amount, int | float) for amount in terrain.values())
     own = _scaled(room, 0.5 if halve else 1)
     return terrain | living | {point.species[course.species]: own}

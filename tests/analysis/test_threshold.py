@@ -9,6 +9,7 @@ import pytest
 import hpcsim
 import hpcsim.cli
 import hpcsim_analysis as analysis
+from hpcsim_analysis.reading.results import load
 
 CONTACT = {
     "model": "reactions",
@@ -336,8 +337,9 @@ def test_a_stop_is_a_caveat_only_if_it_cuts_the_curves(run):
     assert set(fitted) <= set(finding.tables["curves"]["time"])
     keys = {"species": ["empty", "A", "B"], "initial": {"A": 0.9, "B": 0.1}, "size": 32}
     keys |= {"reactions": [*CONTACT["reactions"], "B -> empty @ 0.2"], "stop": "any-extinct"}
-    table = analysis.threshold(run(CONTACT, **keys, sweep=AROUND), species="A").table
-    assert "replicas stopped" in table["caveats"][0]
+    finding = analysis.threshold(run(CONTACT, **keys, sweep=AROUND), species="A")
+    assert "replicas stopped" in finding.table["caveats"][0]
+    assert 'stop="never"' in finding.notes[-1]
 
 
 def test_the_plunge_of_a_jump_is_not_drawn_as_left_out(run):
@@ -368,3 +370,100 @@ def test_a_new_start_keeps_what_the_species_lives_among(run, keys, start):
     keys = CONTACT | keys | {"size": 64, "steps": 100}
     assert start in analysis.threshold(run(keys), species="A").notes[-1]
     assert run(keys, initial=tomllib.loads(f"initial = {start}")["initial"], steps=1).exists()
+
+
+DISC = "(row - 64)**2 + (column - 64)**2 < 40**2"
+
+
+@pytest.mark.parametrize(
+    "change",
+    [f'initial.host="{DISC}"', 'pulse=[{ at = 1, remove = 1, where = "column < 40" }]'],
+    ids=["start", "pulse"],
+)
+def test_a_patchy_start_is_a_gap_and_is_sent_to_a_full_one(tmp_path, monkeypatch, change):
+    monkeypatch.chdir(tmp_path)
+    first, second = go_on("size=128", "steps=300", "replicas=8", BIRTHS, change)
+    assert first.table[["threshold", *EXPONENTS]].isna().all(axis=None)
+    assert "patchy start" in first.table["caveats"][0]
+    assert second.table["transition"][0] == "continuous"
+    assert is_near(second.table.iloc[0], 1.64877)
+
+
+def test_patchy_prey_are_spread_out_too(run):
+    keys = {"model": "prey-predator", "size": 64, "steps": 100, "sweep": {"m": [0.5, 1.5]}}
+    path = run(keys, replicas=4, initial={"prey": "0.6*(column < 32)", "predator": 0.3})
+    finding = analysis.threshold(path, species="predator")
+    assert "patchy start" in finding.table["caveats"][0]
+    start = tomllib.loads(shlex.split(finding.notes[-1], comments=True)[-1])["initial"]
+    assert start == pytest.approx({"prey": 0.15, "predator": 0.5}, abs=0.02)
+
+
+@pytest.mark.parametrize("start", ["0.7 + 0.29*sin(2*pi*column/128)", "random() < 0.7"])
+def test_a_formula_that_starts_it_everywhere_will_do(run, start):
+    row = analysis.threshold(run(CONTACT, initial={"A": start}, sweep=AROUND)).table.iloc[0]
+    assert row["transition"] == "continuous"
+    assert is_near(row, 1.64877)
+
+
+MIXED = {"neighbourhood": "well-mixed", "size": 256, "steps": 400, "replicas": 8}
+CULL = {"at": 1, "every": 5, "remove": 0.3}
+
+
+def seasons(period):
+    parameters = {"b": 1, "birth": f"b*(1 + 0.8*sin(2*pi*t/{period}))", "death": 1}
+    return {"parameters": parameters, "sweep": {"b": [0.96, 0.985, 1.01, 1.04]}}
+
+
+@pytest.mark.parametrize(
+    ("keys", "truth"),
+    [
+        (seasons(5), 1),
+        ({"pulse": [CULL], "sweep": {"birth": [1.03, 1.055, 1.08, 1.105]}}, 1 - np.log(0.7) / 5),
+    ],
+    ids=["seasons", "a cull"],
+)
+def test_a_cycle_is_read_in_phase(run, keys, truth):
+    """Well-mixed, a rare species must just keep its numbers over a period."""
+    finding = analysis.threshold(run(CONTACT | MIXED, **keys))
+    assert finding.table["transition"][0] == "continuous"
+    assert is_near(finding.table.iloc[0], truth)
+    assert len(set(finding.tables["curves"]["time"] % 5)) == 1
+
+
+@pytest.mark.parametrize(
+    ("birth", "keys", "period"),
+    [
+        ("1", {}, 1),
+        ("1 + sin(2*pi*t)", {}, 1),
+        ("1 + sin(2*3.14159*t/20)", {}, 20),
+        ("1 + sin(2*pi*t/2.5)", {}, 5),
+        ("1 + (cos(2*pi*t/12) > 0.9)", {"pulse": [CULL]}, 60),
+        ("1 + sin(t)", {}, 0),
+        ("1 + sin(2*pi*t/300)", {}, 0),
+        ("1 + (t > 100)", {}, 0),
+        ("1 + t/1000", {}, 0),
+    ],
+)
+def test_the_period_of_the_rules(run, birth, keys, period):
+    keys = keys | {"parameters": {"birth": birth, "death": 1}, "size": 4, "steps": 400}
+    point = load(run(CONTACT, **keys, replicas=1)).points[0]
+    assert point.forcing.period(1, 400) == period
+
+
+def test_seasons_with_no_period_give_no_fates(run):
+    finding = analysis.threshold(run(CONTACT | MIXED, **seasons(17.77), size=32))
+    assert set(finding.tables["curves"]["fate"]) == {"unclear"}
+    assert finding.table["threshold"].isna().all()
+    assert "no period of whole steps" in " ".join(finding.notes)
+
+
+def test_a_run_of_one_step_is_short(run):
+    assert "steps=10 --extend" in analysis.threshold(run(CONTACT, steps=1, sweep=AROUND)).notes[-1]
+
+
+def test_a_count_that_still_grows_is_not_said_to_die(run):
+    """A small well-mixed epidemic ends while its survival still bends from the start."""
+    keys = {"neighbourhood": "well-mixed", "size": 64, "steps": 100, "replicas": 8000}
+    path = run(CONTACT | SIR | SEED, **keys, sweep={"c": [0.46, 0.48, 0.493, 0.52, 0.54]})
+    row = analysis.threshold(path, species="A").table.iloc[0]
+    assert row["low"] < 0.5 < row["high"]

@@ -158,6 +158,25 @@ def test_uneven_times_do_not_move_the_collapse():
     assert before_collapse(densities, times) == 4
 
 
+@pytest.mark.parametrize(("death", "last"), [(0.06, 100), ("0.06 + 20*(t > 55)", 55)])
+def test_snapshots_between_records_neither_make_nor_move_a_collapse(run, death, last):
+    keys = {"size": 32, "steps": 100, "replicas": 8, "initial": {"A": 0.4}}
+    keys |= {"reactions": ["empty -> A @ 0.04", f"A -> empty @ {death}"]}
+    record = {"every": 10, "snapshots": {"from": 5, "every": 5}, "snapshot_replicas": 4}
+    finding = analysis.warnings(run(STILL, **keys, record=record), shuffles=0)
+    assert set(finding.tables["trends"]["last"]) == {last}
+    between = finding.table["caveats"].str.contains("between records")
+    assert between.tolist() == finding.table["density"].isna().tolist() == [True, False] * 10
+
+
+def test_a_sweep_whose_snapshots_are_all_between_records_has_its_trends(run):
+    keys = {"size": 32, "steps": 40, "replicas": 4, "parameters": {"d": 0}}
+    keys |= {"reactions": ["empty -> A @ 0.4", "A -> empty @ d"], "sweep": {"d": [1, 0.2, 0.5, 99]}}
+    path = run(STILL, **keys, record={"every": 10, "snapshots": [35]})
+    trends = analysis.warnings(path, shuffles=0).tables["trends"]
+    assert trends.loc[0, ["first", "last"]].tolist() == [0.2, 1]
+
+
 def test_too_few_shuffles_give_no_verdict(run):
     path = run(STILL, size=100, initial=lattice("clumped"))
     assert analysis.warnings(path, shuffles=50).table["alarm"][0] == ""

@@ -3,6 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from hpcsim_analysis.figures import style
 from hpcsim_analysis.figures.names import key_name, point_name, value_name
@@ -45,6 +46,10 @@ def draw(builder: FindingBuilder[list[Found]]) -> Figure:
         above.set(xscale="log", yscale="log", ylabel=quantity if curve == COUNT else "survival")
         since = " since the last perturbation" if courses[0].since else ""
         below.set(xlabel=f"steps{since}", ylabel="local slope")
+        if np.ptp(np.log10(below.get_xlim())) < 2:  # matplotlib's own labels would overlap
+            below.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+            below.xaxis.set_major_formatter("{x:g}")
+            below.xaxis.set_minor_formatter(NullFormatter())
         _add_exponent(below, found, curve)
     keys = {
         f"{key_name(results, key)} = {value_name(results, key, value)}": style.line_key(

@@ -50,8 +50,8 @@ def draw(builder: Builder) -> Figure:
         before = series.collapse or len(series.places)
         for column, axes in panels.items():
             # The last few sites of a species have extreme indicators, which would hide the rest.
-            part = slice(None if column == "density" else before)
             value, error, _ = Estimate.stack([one.estimate() for one in series.values[column]])
+            part = np.flatnonzero(np.isfinite(value[: None if column == "density" else before]))
             places = series.places[part]
             marker = "o" if builder.axes or len(places) == 1 else ""  # a swept value is a run
             style.band(axes, places, value[part], error[part], colour, marker=marker)

@@ -15,6 +15,7 @@ from hpcsim_analysis.reading.setup import Pulse, Setup, Stage
 _MOST_TIMES = 2**20
 _MISSED = 0.15  # of its spread, by straight lines between records: as for a sine with 5 a period
 _RECORDS_A_CYCLE = 5
+_ALIKE = 1e-7  # of their variance; a season written with 3.14159 still comes round
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples fall in step with no period
 
 
@@ -45,6 +46,19 @@ class Forcing:
     def drives(self, first: int, last: int) -> bool:
         """Whether changing rules or repeating pulses rule a steady state out."""
         return self.acts(first, last) or bool(self.repeats(first, last))
+
+    def period(self, first: int, last: int) -> int:
+        """The fewest steps after which the rules and the repeating pulses come round.
+
+        No press or ramp's end may lie between the two steps. It is 1 if nothing changes, and 0 if
+        the rules do not come round twice.
+        """
+        periods = [pulse.every for pulse in self.repeats(first, last)]
+        for stage, start, end in self._stages(first, last):
+            steps = np.arange(start, min(end, start + _MOST_TIMES), dtype=float)
+            periods += [_period(evaluate(one, {TIME: steps})) for one in stage.of_maps]
+            periods += map(_period, self._samples(stage, steps[:, None] + self._within_a_step))
+        return math.lcm(*periods)
 
     def cycle(self, window: range) -> int:
         """The steps after which its records and its repeating pulses both come round, or 0."""
@@ -117,25 +131,52 @@ class Forcing:
     def _changes(self, stage: Stage, first: int, end: int) -> bool:
         if any(np.ptp(evaluate(one, {TIME: _steps(first, end)})) for one in stage.of_maps):
             return True
-        coded = self._setup.reactions is None
-        trees = [*stage.formulas.values()] if coded else stage.rates
-        if not (trees := [tree for tree in trees if TIME in leaves(tree)]):
+        if not self._timed(stage):
             return False
-        if coded or self._setup.discrete:
-            times = _steps(first, end) + 0.5 * coded
-        else:
-            times = self.times(first, end)
-        for tree in trees:
+        within = self._within_a_step
+        times = _steps(first, end) + within if len(within) == 1 else self.times(first, end)
+        return any(_varies(values) for values in self._samples(stage, times))
+
+    @property
+    def _within_a_step(self) -> Floats:
+        """When the rules are read: once, or all the time, for which a few instants stand."""
+        coded = self._setup.reactions is None
+        return np.array([0.5 * coded]) if coded or self._setup.discrete else _spread(4)
+
+    def _timed(self, stage: Stage) -> list[Tree]:
+        trees = stage.formulas.values() if self._setup.reactions is None else stage.rates
+        return [tree for tree in trees if TIME in leaves(tree)]
+
+    def _samples(self, stage: Stage, times: Floats) -> Iterator[Floats]:
+        """Each rate or parameter that follows the time, in a few states of the lattice."""
+        for tree in self._timed(stage):
             for share in 0.02, 0.3, 0.5, 0.98:  # of all that it sees of the lattice
                 known = {
                     leaf: share * _GOLDEN**k for k, leaf in enumerate(sorted(leaves(tree) - {TIME}))
                 }
-                values = np.nan_to_num(evaluate(tree, {**known, TIME: times}), posinf=0, neginf=0)
-                if np.ptp(values) > 1e-9 * np.abs(values).max() + 1e-14:
-                    return True
+                yield np.nan_to_num(evaluate(tree, {**known, TIME: times}), posinf=0, neginf=0)
                 if not known:
                     break
-        return False
+
+
+def _varies(values: Floats) -> bool:
+    return bool(np.ptp(values) > 1e-9 * np.abs(values).max() + 1e-14)
+
+
+def _period(values: Floats) -> int:
+    """Of values by step, and perhaps by instant within it. It is 0 if none shows twice."""
+    count = len(values)
+    values = values.reshape(count, -1)
+    if not any(map(_varies, values.T)):
+        return 1
+    values = values - values.mean(axis=0)
+    # The squared difference between the values and themselves so many steps on, for all at once.
+    power = np.square(np.abs(np.fft.rfft(values, 2 * count, axis=0))).sum(axis=1)
+    squares, lags = np.square(values).sum(axis=1).cumsum(), np.arange(1, count // 2 + 1)
+    both = squares[-1 - lags] + squares[-1] - squares[lags - 1]
+    alike = both - 2 * np.fft.irfft(power)[lags] < _ALIKE * squares[-1]
+    again = lags[alike & ~np.logical_and.accumulate(alike)]  # a slow change looks alike at first
+    return int(again[0]) if len(again) else 0
 
 
 def _spread(count: int) -> Floats:

@@ -1,5 +1,6 @@
 """How a species fares at one point of a sweep, on a logarithmic axis of time."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,6 +13,7 @@ from scipy import ndimage, stats
 from hpcsim_analysis.arrays import Flags, Floats, Integers
 from hpcsim_analysis.reading.point import SITES, Point, as_array
 from hpcsim_analysis.statistics.averages import moments
+from hpcsim_analysis.statistics.placing import is_patchy
 from hpcsim_analysis.statistics.samples import Samples, ratio
 
 Fate = Literal["lasts", "dies", "collapses", "unclear"]
@@ -57,6 +59,7 @@ class Course:
     point: Point
     species: int
     since: int
+    period: int  # of seasons and repeating pulses: 1 if there are none, and 0 if they have none
     first_count: float
     sites: float
     times: Floats
@@ -69,6 +72,16 @@ class Course:
     def spreads(self) -> bool:
         """Whether it starts from a seed, and not from all over the lattice."""
         return _is_a_seed(self.first_count, self.sites)
+
+    @cached_property
+    def patchy(self) -> bool:
+        """Whether a decay starts with some species in some regions only, to spread from there."""
+        names = [] if self.spreads else self.point.organisms
+        return any(is_patchy(self.point, name, self.since) for name in names)
+
+    @property
+    def records(self) -> range:
+        return _in_phase(self.point, self.since, self.period)
 
     @property
     def immigrates(self) -> bool:
@@ -164,6 +177,8 @@ class Course:
     @cached_property
     def fate(self) -> Fate:
         """What this curve alone shows. The first rule that holds decides."""
+        if not self.period:
+            return "unclear"  # a bad spell cannot be told from a decline
         if not self.spreads and self._collapses():
             return "collapses"
         if self.usable < _FEWEST_TIMES:
@@ -173,7 +188,7 @@ class Course:
         if self.too_short:
             return "unclear"
         if self._bends_down(_SLIGHT).any():
-            return "dies"
+            return "unclear" if self._still_grows() else "dies"
         # A decay's mean can look level while its replicas are lost one by one.
         most_have_it = self.spreads or self.means.mean[-1, SURVIVAL] > 0.5
         levels_off = self._bends_up_or_is_level() or self._has_flattened() or self._stays_level()
@@ -204,12 +219,27 @@ class Course:
 
     @property
     def forgets_start(self) -> float:
-        """The time from which a decay is as from a full lattice. A thin one first spreads."""
+        """The time from which a decay is as from a full lattice. A thin one first spreads.
+
+        A patchy one never is: its edges go on spreading for as long as the run lasts.
+        """
         counts = self.means.mean[:, COUNT]
+        if self.patchy:
+            return np.inf
         if self.spreads or self.first_count >= _FULL * self.sites:
             return 0
         peaks = np.maximum.accumulate(counts.clip(self.first_count))
         return float(self.times[counts < _FORGOTTEN * peaks].min(initial=np.inf))
+
+    @property
+    def head_start(self) -> float:
+        """How many times longer than a full one its start shows, if that is not left out.
+
+        A decay from half-filled sites joins a full one's where that, as t^(-1/2), is as low.
+        """
+        if self.spreads or self.forgets_start:
+            return 1
+        return max(1, (_THINNED[0] * self.sites / self.first_count) ** 2)
 
     @cached_property
     def grown_at(self) -> float:
@@ -228,10 +258,10 @@ class Course:
     @cached_property
     def unit_of_time(self) -> float:
         """About how long the start lasts, whatever the rates' unit. It is infinite if unseen."""
-        if self.spreads:
-            return self.grown_at / 4
         level = min(_THINNED[0] * self.sites, _THINNED[1] * self.first_count)
-        return _passing(self.times, np.square(level / self.means.mean[:, COUNT].clip(1e-9)))
+        thinned = _passing(self.times, np.square(level / self.means.mean[:, COUNT].clip(1e-9)))
+        own = self.grown_at / 4 if self.spreads else thinned
+        return max(own, self.period) if self.period > 1 else own
 
     @property
     def near_edge(self) -> Floats:
@@ -246,13 +276,21 @@ class Course:
 
     @property
     def merging(self) -> Floats:
-        """For each slope, about how much the overlap of several seeds' clusters has lowered it."""
-        return np.diff(self.merged[: self.usable]) / self.spans
+        """For each slope, about how much the overlap of clusters has lowered it.
+
+        Well-mixed, a cluster is also in its own way from the beginning. Crowding goes as the mean
+        of the count's square. That adds about the share that is covered, or twice that where a
+        seed's sites can be used again.
+        """
+        own = self.covered[1 : self.usable].clip(0) * (
+            1 + (self.spreads and not self.spends_its_sites)
+        )
+        return np.diff(self.merged[: self.usable]) / self.spans + own * self.point.domain.well_mixed
 
     @cached_property
     def every_record(self) -> tuple[Floats, Floats]:
         """Times and mean counts. A collapse is too quick for two times an octave."""
-        window = self.point.window(self.since, self.since + self.times[-1])
+        window = range(self.records.start, self.since + int(self.times[-1]) + 1, self.records.step)
         window = window[:: 1 + len(window) // _MOST_RECORDS]
         found = moments(self.point.heads, window)
         shares = np.nan_to_num(found.mean[:, self.species] * found.replicas) / self.point.whole
@@ -301,6 +339,12 @@ class Course:
         early, late = self._early_and_late
         rises = late.value > early.value + _CLEAR * np.hypot(late.error, early.error) + _SLIGHT
         return bool((rises | (np.abs(late.value) + 2 * late.error < _SLIGHT)).any())
+
+    def _still_grows(self) -> bool:
+        """Whether the count does, as fast as before. The survival may yet bend from its start."""
+        early, late = self._early_and_late
+        clear = _CLEAR * np.hypot(late.error, early.error)
+        return bool((late.value > (early.value - clear).clip(0))[COUNT])
 
     def _has_flattened(self) -> bool:
         """Whether a decay is nearly flat, or at least far flatter than it has been."""
@@ -395,7 +439,10 @@ class _Clusters(NamedTuple):
 def read_courses(point: Point) -> dict[str, Course]:
     """Of each organism that is there at the start."""
     since = max(0, point.last_change(point.steps))
-    steps = _steps(point, since)
+    period = point.forcing.period(since, point.steps)
+    records = _in_phase(point, since, period)
+    steps = _steps(point, since, records if period > 1 else None)
+    wanted = np.isin(steps, as_array(records)) if period > 1 else True
     tally, sites, courses = _tally(point, steps), _sites(point, steps), {}
     for name in point.organisms:
         k = point.species.index(name)
@@ -406,10 +453,10 @@ def read_courses(point: Point) -> dict[str, Course]:
             clusters = _clusters_of_seeds(point, tally, k, first, sites)
         else:
             clusters = _clusters_of_a_decay(point, tally, k)
-        kept = np.flatnonzero((steps > since) & (steps <= _followed_until(point, k)))
+        kept = np.flatnonzero(wanted & (steps > since) & (steps <= _followed_until(point, k)))
         times, means = (steps[kept] - since).astype(float), tally.means[kept, k]
         by_time = (one[kept] for one in clusters)
-        courses[name] = Course(point, k, since, first, sites, times, means, *by_time)
+        courses[name] = Course(point, k, since, period, first, sites, times, means, *by_time)
     return courses
 
 
@@ -501,13 +548,29 @@ def _left_behind(point: Point, species: int) -> list[int]:
     return sorted({species, *(k for one in own for k in one.after if k not in one.before)})
 
 
-def _steps(point: Point, since: int) -> Integers:
-    """The last record up to `since`, and then those nearest to a geometric series."""
+def _in_phase(point: Point, since: int, period: int) -> range:
+    """The records from `since` on that lie whole periods apart, and if they can, from it too."""
+    records, period = point.window(since), period or 1
+    stride = period // math.gcd(period, point.every)
+    first = next((k for k, step in enumerate(records[:stride]) if (step - since) % period == 0), 0)
+    return records[first::stride]
+
+
+def _steps(point: Point, since: int, only: range | None) -> Integers:
+    """The last record up to `since`, and then those nearest to a geometric series.
+
+    If `only` some may be chosen, the first of those comes too, and the first of all, which shows
+    what a pulse has left.
+    """
     kept = np.union1d(as_array(point.window(since + 1)), point.extra_steps)
     lags = kept[kept > since] - since
+    soonest = lags[:0]
+    if only is not None:
+        soonest, lags = lags[:1], lags[np.isin(lags + since, as_array(only))]
+        soonest = np.append(soonest, lags[:1])
     octaves = np.log2(lags[-1] / lags[0]) if len(lags) else -1
     wanted = lags[-1:] / 2 ** np.arange(0, octaves + 0.01, 1 / _TIMES_AN_OCTAVE)
-    chosen = np.unique(lags[lags.searchsorted(wanted - 0.5).clip(max=len(lags) - 1)])
+    chosen = np.union1d(soonest, lags[lags.searchsorted(wanted - 0.5).clip(max=len(lags) - 1)])
     return np.append(since - since % point.every, since + chosen)
 
 

@@ -82,7 +82,7 @@ def fit_scaling(
     slopes = slopes.only(slopes.time > max(nearest.forgets_start, nearest.hump_ends))
     if len(np.unique(slopes.course)) < 2:
         return None
-    fitter = _Fitter(slopes, courses[0].point.setup.paired)
+    fitter = _Fitter(slopes, courses[0].point.setup.paired, nearest.head_start)
     parameters = fitter.first_guess()
     for _ in range(3):  # the window and the weights follow from the fit before
         first = max(slopes.time.min(), fitter.informative_until(parameters) / _WINDOW)
@@ -144,13 +144,14 @@ def _gather(courses: Sequence[Course], places: Floats) -> Slopes:
 
 
 class _Fitter:
-    def __init__(self, slopes: Slopes, paired: bool) -> None:
+    def __init__(self, slopes: Slopes, paired: bool, head_start: float) -> None:
         self._slopes, self._paired, self._curves = slopes, paired, int(slopes.curve.max()) + 1
         self._time = float(np.sqrt(slopes.time.min() * slopes.time.max()))  # a typical one
         self._start = float(slopes.time.min())
         # Wide priors, which only keep what the data cannot tell from running away.
         own = [(0, 10), (0, 3), (0, 10), (np.log(0.5), 1.5), (0, 0.3)] * self._curves
         self._centres, self._widths = np.array([(0, 1e3), (0.8, 0.5), (0, 1), (0, 1), *own]).T
+        self._widths[[LAG, DELAY]] = head_start
 
     def first_guess(self) -> Floats:
         """The best of some amplitudes, each with the exponent that suits it."""

@@ -35,6 +35,7 @@ class Readings:
     shuffled: list[Floats] = field(default_factory=list)  # by shuffle and indicator
     totals: list[Floats] = field(default_factory=list)  # of the patches
     sizes: set[int] = field(default_factory=set)  # some of theirs
+    density: float = np.nan  # over all these snapshots, with the species or not
 
     def add(self, snapshot: Snapshot, lattice: Flags, habitat: Habitat, shuffles: int) -> None:
         labels = label_clusters(lattice, False, snapshot.point.domain.closed)
@@ -103,7 +104,9 @@ def read_snapshots(
                 habitat = Habitat(habitable, snapshot.point.domain.closed)
             planes = dict(zip(names, snapshot.planes(names), strict=True))
             for name in names:
-                readings, lattice = found[name].setdefault(time, Readings()), planes.pop(name) > 0
+                readings = found[name].setdefault(time, Readings(density=0))
+                readings.density += planes[name].sum() / max(1, habitable.sum()) / len(some)
+                lattice = planes.pop(name) > 0
                 if lattice.any():
                     readings.add(snapshot, lattice, habitat, _each(draws, len(some)))
     return found

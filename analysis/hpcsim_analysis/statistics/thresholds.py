@@ -12,7 +12,16 @@ from hpcsim_analysis.statistics.samples import Estimate
 from hpcsim_analysis.statistics.scaling import Scaling, fit_scaling
 
 Transition = Literal["continuous", "jump", "unclear", "none"]
-Obstacle = Literal["spent sites", "thin start", "small lattice", "sparse records", "short run"]
+Obstacle = Literal[
+    "spent sites",
+    "no period",
+    "patchy start",
+    "thin start",
+    "other stop",
+    "small lattice",
+    "sparse records",
+    "short run",
+]
 
 _FEWEST_SLOPES = 3  # that show how a species dies
 _SHORTEST_SPAN = 32  # the last record's time over the first's, for a power law
@@ -58,26 +67,32 @@ class Loss(NamedTuple):
         nearest = self.nearest
         if _needs_a_seed(self.courses):
             return ["spent sites"]
+        if not all(course.period for course in self.courses):
+            return ["no period"]
         cut = nearest.usable + _MOST_CUT < nearest.measured
         if self.transition == "continuous":
             return ["small lattice"] if cut and nearest.several_seeds else []
         if self.transition == "jump" or self.one_sided or nearest.immigrates:
             return []
-        thin = bool(nearest.forgets_start)
+        if nearest.patchy:
+            return ["patchy start"]
+        thin, stopped = bool(nearest.forgets_start), nearest.cut_by_a_stop
         short = (nearest.too_short and nearest.usable == nearest.measured) or _is_brief(nearest)
+        short |= nearest.point.steps - nearest.since < _SHORTEST_SPAN * nearest.period
         holds: dict[Obstacle, bool] = {
             "thin start": thin,
+            "other stop": stopped and nearest.point.setup.stops,
             # A decay that dies comes down to a few patches on any lattice.
             "small lattice": cut and (nearest.spreads or nearest.fate == "unclear"),
             "sparse records": self._has_sparse_records(),
-            "short run": short and not thin,
+            "short run": short and not (thin or stopped),
         }
         return [obstacle for obstacle in holds if holds[obstacle]]
 
     def _has_sparse_records(self) -> bool:
         """Whether they span too little for a power law, or miss how the species dies."""
         times = self.nearest.times
-        if self.nearest.point.every == 1 or times[0] <= 2:
+        if self.nearest.records.step == self.nearest.period or times[0] <= 2:
             return False
         sides = compress(self.courses, np.isin(self.values, self.between))
         unseen = any(course.measured <= _FEWEST_SLOPES for course in sides)
@@ -86,7 +101,7 @@ class Loss(NamedTuple):
 
 def find_losses(courses: Sequence[Course], values: Floats) -> list[Loss]:
     """One for each change of fate along the sweep, or one that says that there is none."""
-    if _needs_a_seed(courses):
+    if _needs_a_seed(courses) or not all(course.period for course in courses):
         return [Loss(courses, values, "none", 1, (np.nan, np.nan))]
     clear = [k for k, course in enumerate(courses) if course.fate != "unclear"]
     changes = [

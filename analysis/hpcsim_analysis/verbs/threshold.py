@@ -19,6 +19,7 @@ from hpcsim_analysis.reading.families import (
 from hpcsim_analysis.reading.point import Point
 from hpcsim_analysis.reading.results import Files, Results, Selection, load
 from hpcsim_analysis.statistics.courses import COUNT, SURVIVAL, Course, read_courses
+from hpcsim_analysis.statistics.placing import is_scattered
 from hpcsim_analysis.statistics.samples import Estimate
 from hpcsim_analysis.statistics.thresholds import Loss, Obstacle, find_losses
 from hpcsim_analysis.verb import KEY, SPECIES, ZONE, Section, Verb
@@ -40,7 +41,7 @@ NO_POWER_LAW = Caveat(
 NO_PLACE = Caveat(
     NO_POWER_LAW.label,
     "the curves between low and high do not pin a power law down, so there are no exponents. The "
-    "threshold is a gap, since from a thin start a species that will die can seem to last",
+    "threshold is a gap, since from such a start a species that will die can seem to last",
 )
 MERGED = Caveat(
     "clusters merge",
@@ -56,6 +57,11 @@ MET_ITSELF = Caveat(
     "cluster met itself",
     "clusters near the threshold grow so large that they may meet themselves round the edge, or "
     "reach it. Those times are left out. A larger lattice would allow longer ones",
+)
+FEW_SITES = Caveat(
+    "small lattice",
+    "near the threshold the well-mixed population begins to feel how few sites there are. Those "
+    "times are left out. A larger lattice would allow longer ones",
 )
 SMALL_LATTICE = Caveat(
     "small lattice",
@@ -81,6 +87,11 @@ THIN_START = Caveat(
     "has fallen well below that are used, and if those are too few there is no threshold. Start "
     "it on more sites",
 )
+PATCHY_START = Caveat(
+    "patchy start",
+    "the start or a local pulse leaves a species in some regions only. It spreads from there, "
+    "which would shift the threshold and the exponents. Start all species all over the lattice",
+)
 SPARSE_RECORDS = Caveat(
     "sparse records",
     "the records are too far apart to show a power law, or how the species dies. Lower "
@@ -96,7 +107,11 @@ OTHER_STOPPED = Caveat(
 )
 _OF_OBSTACLES: dict[Obstacle, Caveat] = {"sparse records": SPARSE_RECORDS, "short run": SHORT_RUN}
 ROUGH = Caveat("rough exponent", "an exponent whose error is too large to tell anything is a gap")
-DRIVEN = Caveat("driven", "the rules follow the time or a pulse repeats, which may bend the curves")
+DRIVEN = Caveat(
+    "driven",
+    "the rules follow the time or a pulse repeats. If they have a period, the curves are read only "
+    "at records that lie whole periods apart, so the run needs many periods",
+)
 
 
 class Found(NamedTuple):
@@ -123,7 +138,7 @@ def threshold(
         raise NotApplicable(
             "--where leaves no rate with several values"
             if where
-            else "no rate is swept; the experiment would need a [sweep] over one"
+            else "no rate is swept over several values; the experiment would need such a [sweep]"
         )
     names = [choose(species, results.organisms, "species")] if species else results.organisms
     builder.axes, builder.pooled["threshold"] = [key], moving_with(results, key)
@@ -228,14 +243,17 @@ def _caveats(found: Found) -> list[Caveat]:
     caveats = _of_the_verdict(found)
     if "spent sites" in loss.obstacles:
         return caveats
+    if "no period" in loss.obstacles:
+        return [*caveats, DRIVEN]
     caveats += [_OF_OBSTACLES[one] for one in loss.obstacles if one in _OF_OBSTACLES]
     if any(one.cut_by_a_stop and STOPPED in of_point(one.point) for one in loss.courses):
         caveats.append(OTHER_STOPPED)
     cut = loss.transition != "jump" and nearest.fate != "dies" and nearest.usable < nearest.measured
     if cut or "small lattice" in loss.obstacles:
         of_seeds = MERGED if nearest.several_seeds else MET_ITSELF
-        caveats.append(of_seeds if nearest.spreads else SMALL_LATTICE)
-    if nearest.several_seeds and not _is_scattered(nearest):
+        of_a_lattice = of_seeds if nearest.spreads else SMALL_LATTICE
+        caveats.append(FEW_SITES if nearest.point.domain.well_mixed else of_a_lattice)
+    if nearest.several_seeds and not is_scattered(nearest.point, found.species):
         caveats.append(PLACED_SEEDS)
     domain = nearest.point.domain
     if nearest.spreads and (domain.walled or any(domain.closed[domain.shape[0] == 1 :])):
@@ -243,7 +261,7 @@ def _caveats(found: Found) -> list[Caveat]:
     elif loss.transition == "continuous" and nearest.near_edge.any():
         caveats.append(CLOSED_EDGES)
     if loss.transition != "jump" and nearest.forgets_start and not nearest.immigrates:
-        caveats += [_thin_start(nearest)] * any(course.fate != "lasts" for course in loss.courses)
+        caveats += [_of_the_start(nearest)] * any(course.fate != "lasts" for course in loss.courses)
     reach = np.nanmax(nearest.covered[: nearest.usable], initial=0) * nearest.sites
     caveats += [NARROW] * bool(1 < min(domain.shape) < np.sqrt(reach) and not domain.well_mixed)
     return caveats + [DRIVEN] * nearest.point.forcing.drives(nearest.since, nearest.point.steps)
@@ -266,6 +284,12 @@ def _why_none(loss: Loss) -> str:
             "leaves its sites spent, so from many sites it dies out whatever the rates. Such a "
             "model needs a start from one seed"
         )
+    if "no period" in loss.obstacles:
+        return (
+            "lives under rules that change with no period of whole steps, or none that the run "
+            "shows twice, so a bad spell cannot be told from a decline. Give the seasons such a "
+            "period, and write a change that ends as a press or a ramp"
+        )
     if loss.nearest.immigrates:
         return "arises by itself or comes in from outside, and is never lost for good"
     if loss.one_sided:
@@ -278,7 +302,9 @@ def _why_none(loss: Loss) -> str:
     return f"is not clearly seen {unseen} at any value{advice}"
 
 
-def _thin_start(course: Course) -> Caveat:
+def _of_the_start(course: Course) -> Caveat:
+    if course.patchy:
+        return PATCHY_START
     if not course.since:
         return THIN_START
     return Caveat(
@@ -288,16 +314,6 @@ def _thin_start(course: Course) -> Caveat:
         "that are used, and if those are too few there is no threshold. Run more steps, or start "
         "full and leave out what thins it",
     )
-
-
-def _is_scattered(course: Course) -> bool:
-    """Whether no array or formula has chosen the seeds' places."""
-    setup, name = course.point.setup, course.point.species[course.species]
-    for pulse in setup.pulses:
-        if isinstance(pulse.where, str) or isinstance(pulse.add.get(name), str):
-            return False
-    start = setup.settings.get("initial")
-    return isinstance(start, dict) and not isinstance(start.get(name), str)
 
 
 def _add_curves(builder: FindingBuilder[list[Found]], species: str, course: Course) -> None:

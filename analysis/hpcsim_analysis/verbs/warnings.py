@@ -37,6 +37,11 @@ SMALL_ENSEMBLE = Caveat(
     f"with under {_FOR_AN_ERROR} replicas, the ensemble's variance and autocorrelation have no "
     "error and no verdict on their trend, and with under 3 no value",
 )
+BETWEEN_RECORDS = Caveat(
+    "between records",
+    "the density, the ensemble's variance and the autocorrelation need a snapshot time that is "
+    "also a record. At other times, a collapse is told from the snapshots",
+)
 NO_COLLAPSE = Caveat("no collapse", "the species is not lost here, so a trend warns of nothing yet")
 NO_TREND = Caveat(
     "no trend",
@@ -51,6 +56,7 @@ class Signals(NamedTuple):
     times: Integers
     values: dict[str, Samples]
     null: Floats  # by time and indicator, the mean of the shuffled lattices
+    densities: Floats  # of the ensemble, or between records of the snapshots
 
 
 class Series(NamedTuple):
@@ -144,6 +150,7 @@ def _add_point(
     pictured = 1 + max((one.number for one in snapshots), default=-1)
     by_species = signals.read_snapshots(snapshots, names, shuffles)
     taken = np.array([sum(one.time == time for one in snapshots) for time in times])
+    recorded = np.array([point.has_counts_at(time) for time in times.tolist()], bool)
     for name in names:
         readings = [by_species[name].get(time, Readings()) for time in times.tolist()]
         spatial = signals.spatial_samples(readings, pictured)
@@ -178,7 +185,10 @@ def _add_point(
         for time in times[present < taken].tolist():
             builder.flag(point, LOST, species=name, time=time)
         flag_errors(builder, point, pictured, estimates["moran"])
-        found[name] = Signals(times, values, np.array([one.null() for one in readings]))
+        densities = np.where(recorded, values["density"].mean, [one.density for one in readings])
+        found[name] = Signals(times, values, np.array([one.null() for one in readings]), densities)
+    for time in times[~recorded].tolist():
+        builder.flag(point, BETWEEN_RECORDS, time=time)
     for time in times.tolist() if point.whole < _FOR_AN_ERROR else []:
         builder.flag(point, SMALL_ENSEMBLE, time=time)
     return found
@@ -221,15 +231,10 @@ def _over_time(builder: Builder, found: dict[Point, dict[str, Signals]], start: 
         for name, own in by_species.items():
             kept = np.flatnonzero(own.times >= min(begin, own.times.max(initial=0)))
             values = {column: [one[k] for k in kept] for column, one in own.values.items()}
-            _add_trends(
-                builder,
-                [point],
-                name,
-                "time",
-                own.times[kept].astype(float),
-                values,
-                own.null[kept],
-            )
+            places = own.times[kept].astype(float)
+            collapse = trends.before_collapse(own.densities[kept], places)
+            series = Series(places, values, own.null[kept], collapse)
+            _add_trends(builder, [point], name, "time", series)
 
 
 def _along_key(
@@ -245,7 +250,7 @@ def _along_key(
         for name in found[family[0]]:
             points = [p for p in family if name in found[p] and len(found[p][name].times)]
             means = [_later_mean(point, found[point][name], pooled) for point in points]
-            densities = np.nan_to_num([one.values["density"].mean for one in means])
+            densities = np.nan_to_num([one.densities for one in means])
             if not means:
                 continue
             top = int(densities.argmax())
@@ -255,7 +260,8 @@ def _along_key(
             }
             places = np.array([value_of(points[k], key) for k in order], float)
             null = np.array([means[k].null for k in order])
-            _add_trends(builder, family, name, key, places, values, null)
+            series = Series(places, values, null, trends.before_collapse(densities[order]))
+            _add_trends(builder, family, name, key, series)
 
 
 def _later_mean(point: Point, own: Signals, pooled: bool) -> Signals:
@@ -265,22 +271,16 @@ def _later_mean(point: Point, own: Signals, pooled: bool) -> Signals:
         known = later & np.isfinite(one.mean)
         sums = one.mean[known].sum(), one.shifts[:, known].sum(axis=1)
         values[column] = type(one)(*(ratio(part, known.sum()) for part in sums))
-    return Signals(own.times[later], values, own.null[later].mean(axis=0))
+    known = later & np.isfinite(own.densities)
+    density = ratio(own.densities[known].sum(), known.sum())
+    return Signals(own.times[later], values, own.null[later].mean(axis=0), density)
 
 
 def _add_trends(
-    builder: Builder,
-    family: list[Point],
-    name: str,
-    along: str,
-    places: Floats,
-    values: dict[str, list[Samples]],
-    null: Floats,
+    builder: Builder, family: list[Point], name: str, along: str, series: Series
 ) -> None:
-    point = family[0]
-    densities = np.array([one.mean for one in values["density"]])
-    collapse = trends.before_collapse(densities, places if along == "time" else None)
-    builder.details.setdefault(point, {})[name] = Series(places, values, null, collapse)
+    point, (places, values, _, collapse) = family[0], series
+    builder.details.setdefault(point, {})[name] = series
     if not len(places := places[:collapse]):
         return
     if not any(np.isfinite(one.mean) for column in SPATIAL for one in values[column]):
