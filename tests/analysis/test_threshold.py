@@ -467,3 +467,9 @@ def test_a_count_that_still_grows_is_not_said_to_die(run):
     path = run(CONTACT | SIR | SEED, **keys, sweep={"c": [0.46, 0.48, 0.493, 0.52, 0.54]})
     row = analysis.threshold(path, species="A").table.iloc[0]
     assert row["low"] < 0.5 < row["high"]
+
+
+def test_a_run_with_no_record_after_its_pulse_has_no_threshold(run):
+    keys = {"size": 32, "steps": 37, "record": {"every": 50}, "pulse": [{"at": 2, "remove": 0.3}]}
+    table = analysis.threshold(run(CONTACT, **keys, sweep={"birth": [0.8, 3]})).table
+    assert table["threshold"].isna().all()

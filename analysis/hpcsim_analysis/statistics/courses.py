@@ -282,10 +282,11 @@ class Course:
         of the count's square. That adds about the share that is covered, or twice that where a
         seed's sites can be used again.
         """
-        own = self.covered[1 : self.usable].clip(0) * (
-            1 + (self.spreads and not self.spends_its_sites)
-        )
-        return np.diff(self.merged[: self.usable]) / self.spans + own * self.point.domain.well_mixed
+        lowered = np.diff(self.merged[: self.usable]) / self.spans
+        if not self.point.domain.well_mixed:
+            return lowered
+        factor = 2 if self.spreads and not self.spends_its_sites else 1
+        return lowered + factor * self.covered[1 : self.usable].clip(0)
 
     @cached_property
     def every_record(self) -> tuple[Floats, Floats]:
@@ -362,7 +363,8 @@ class Course:
         return bool(line.slope - _CLEAR * np.nan_to_num(line.stderr) > -2 * _SLIGHT)
 
     def _collapses(self) -> bool:
-        return self.ends_low and _lingers_and_collapses(*self.every_record)
+        recorded = self.records.start <= self.since + self.times[-1]
+        return self.ends_low and recorded and _lingers_and_collapses(*self.every_record)
 
 
 def nearest_to(place: float | Floats, courses: Sequence[Course], values: Floats) -> Course:

@@ -154,8 +154,10 @@ def threshold(
             for loss in _losses([own[name] for own in each if name in own], key)
         ]
     if not any(builder.details.values()):
+        driven = any(point.forcing.drives(0, point.steps) for point in results.points)
         raise NotApplicable(
             f"no species is there at the start of two values of {key}, and has records after it"
+            + ", at whole periods of the seasons and the pulses that repeat" * driven
         )
     if "size" in results.swept:
         _widen_by_size(builder)
