@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 from hpcsim.formulas.language import Formula
 from hpcsim.kernels.aliases import Array, Kernel, Number, Rules, State
 from hpcsim.lattice.domain import Shape
-from hpcsim.lattice.patch import Patch, Rect
 from hpcsim.lattice.stepping import Activity
+from hpcsim.lattice.subdomain import Rect, Subdomain
 from hpcsim.lattice.tiling import Method
 
 Values = Mapping[str, Number]
@@ -65,7 +65,7 @@ class Removal(NamedTuple):
 
     probabilities: NDArray[np.float64]  # for each species
     leave: int  # the state of a cleared site, where sites have one
-    where: Array | None = None  # a factor for each site of the patch
+    where: Array | None = None  # a factor for each site of the subdomain
 
 
 def weights_in(removal: Removal, rect: Rect) -> NDArray[np.float32]:
@@ -150,10 +150,10 @@ class Model(ABC):
         return {}
 
     @abstractmethod
-    def region(self, patch: Patch, bins: int) -> "Region": ...
+    def region(self, subdomain: Subdomain, bins: int) -> "Region": ...
 
     @abstractmethod
-    def memory(self, patch: Patch, density: float) -> float:
+    def memory(self, subdomain: Subdomain, density: float) -> float:
         """Bytes for a region with this many individuals a site."""
 
     @abstractmethod
@@ -162,7 +162,7 @@ class Model(ABC):
 
 
 class Region(ABC):
-    """A patch of one replica. Rectangles are in the patch's coordinates.
+    """A subdomain of one replica. Rectangles are in the subdomain's coordinates.
 
     `advance(state, rules, context)` runs the tile that its `Context` names. If it returns False it
     has changed nothing, and is called again after `grow`.
@@ -221,11 +221,11 @@ class Region(ABC):
 
     @abstractmethod
     def unpack(self, rect: Rect, data: Bytes) -> None:
-        """Replace a rectangle's contents. What lies outside the patch is dropped."""
+        """Replace a rectangle's contents. What lies outside the subdomain is dropped."""
 
     @abstractmethod
     def snapshot(self) -> Array:
-        """The patch: a species for each site, or a plane of counts for each species."""
+        """The subdomain: a species for each site, or a plane of counts for each species."""
 
     def grow(self) -> None:
         raise NotImplementedError("this region never runs out of room")

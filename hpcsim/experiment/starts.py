@@ -19,7 +19,7 @@ from hpcsim.experiment.map_keys import read_file
 from hpcsim.experiment.parameters import is_formula
 from hpcsim.kernels.aliases import Array
 from hpcsim.lattice.domain import Domain
-from hpcsim.lattice.patch import Rect
+from hpcsim.lattice.subdomain import Rect
 from hpcsim.maps.files import MapFile
 from hpcsim.maps.readers import map_npy
 

@@ -1,6 +1,6 @@
 """Passing a named tuple to kernels by its address.
 
-numba passes a tuple as all the words of all its arrays: some 300 for a patch of sites. That makes
+numba passes a tuple as all the words of all its arrays: some 300 for a subdomain of sites. That makes
 each call slow to run, and very slow to compile. A *pinned* tuple is one pointer, with the same
 attributes. It cannot be unpacked or indexed, so classes ask for this with `pinnable`.
 """

@@ -1,1 +1,1 @@
-"""Space and time: the domain, its tiles, the patch that a rank holds, and the loop over steps."""
+"""Space and time: the domain, its stencil and tiles, and the subdomain that a rank holds."""

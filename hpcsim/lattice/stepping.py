@@ -30,7 +30,7 @@ from hpcsim.kernels.lanes import bits, load, lowest_one
 from hpcsim.kernels.pinning import pinnable, pinned
 from hpcsim.kernels.random import fold, scale
 from hpcsim.lattice.extinction import Recovery, is_outdated, note_extinctions
-from hpcsim.lattice.patch import Patch
+from hpcsim.lattice.subdomain import Subdomain
 from hpcsim.lattice.tiling import Scheme, Tiling
 
 # Why the loop returned.
@@ -93,7 +93,7 @@ def reset(clock: Clock) -> None:
     clock.patience = clock.stirred = 1
 
 
-# Its place among the rank's tiles, its edges in the patch, and its number on the whole lattice.
+# Its place among the rank's tiles, its edges in the subdomain, and its number on the whole lattice.
 TILE = np.dtype(
     [(name, np.int64) for name in ("row", "column", "top", "bottom", "left", "right", "number")]
 )
@@ -160,17 +160,17 @@ class Measurements(NamedTuple):
     trend: NDArray[np.int64]  # those that the last colour made
 
 
-def colour_tiles(patch: Patch, scheme: Scheme) -> tuple[Array, NDArray[np.int64]]:
-    """The patch's tiles sorted by colour, and where each colour starts."""
+def colour_tiles(subdomain: Subdomain, scheme: Scheme) -> tuple[Array, NDArray[np.int64]]:
+    """The subdomain's tiles sorted by colour, and where each colour starts."""
     if scheme is not Scheme.TILED:
-        return np.array([(0, 0, *patch.owned, 0)], TILE), np.array([0, 1])
-    row, column = np.indices((len(patch.tiles(0)), len(patch.tiles(1)))).reshape(2, -1)
-    rows, columns = np.array(patch.edges(0)), np.array(patch.edges(1))
-    down, across = row + patch.tiles(0).start, column + patch.tiles(1).start
+        return np.array([(0, 0, *subdomain.owned, 0)], TILE), np.array([0, 1])
+    row, column = np.indices((len(subdomain.tiles(0)), len(subdomain.tiles(1)))).reshape(2, -1)
+    rows, columns = np.array(subdomain.edges(0)), np.array(subdomain.edges(1))
+    down, across = row + subdomain.tiles(0).start, column + subdomain.tiles(1).start
     tiles = np.empty(len(row), TILE)
     tiles["row"], tiles["top"], tiles["bottom"] = row, rows[row], rows[row + 1]
     tiles["column"], tiles["left"], tiles["right"] = column, columns[column], columns[column + 1]
-    tiles["number"] = down * patch.tiling.counts[1] + across
+    tiles["number"] = down * subdomain.tiling.counts[1] + across
     colour = 2 * (down % 2) + across % 2
     order = np.argsort(colour, kind="stable")
     return tiles[order], np.searchsorted(colour[order], np.arange(5))

@@ -17,7 +17,7 @@ import numpy as np
 
 from hpcsim.errors import InputError, shown
 from hpcsim.formulas.machine import Floats
-from hpcsim.lattice.patch import Rect
+from hpcsim.lattice.subdomain import Rect
 from hpcsim.maps.rasters import GZIP, Raster
 from hpcsim.maps.readers import Reader, Window, is_no_data
 from hpcsim.maps.sidecars import sidecars_of

@@ -7,7 +7,7 @@ from hpcsim.formulas.machine import Floats, apply_to_each
 from hpcsim.kernels.aliases import Array
 from hpcsim.kernels.jit import compiled
 from hpcsim.kernels.random import nth_word
-from hpcsim.lattice.patch import Patch
+from hpcsim.lattice.subdomain import Subdomain
 from hpcsim.parallel.group import Group
 
 Words = NDArray[np.uint64]
@@ -17,52 +17,56 @@ _DIGIT = 16  # bits
 _THROWS = 2**20  # at a time
 
 
-def site_words(key: np.uint64, patch: Patch, lines: slice = slice(None)) -> Words:
-    """A random word for each site in these rows of the patch. No two of a lattice are equal."""
-    places = patch.coordinates(0)[lines, None] * patch.domain.torus[1] + patch.coordinates(1)
+def site_words(key: np.uint64, subdomain: Subdomain, lines: slice = slice(None)) -> Words:
+    """A random word for each site in these rows of the subdomain. No two of a lattice are equal."""
+    places = subdomain.coordinates(0)[lines, None] * subdomain.domain.torus[
+        1
+    ] + subdomain.coordinates(1)
     return _words(key, places)
 
 
-def site_draws(key: np.uint64, patch: Patch, lines: slice = slice(None)) -> Floats:
+def site_draws(key: np.uint64, subdomain: Subdomain, lines: slice = slice(None)) -> Floats:
     """From 0 to below 1."""
-    return np.asarray((site_words(key, patch, lines) >> np.uint64(11)) * 2.0**-53)
+    return np.asarray((site_words(key, subdomain, lines) >> np.uint64(11)) * 2.0**-53)
 
 
 def highest(
-    values: Array, eligible: Mask, count: int, key: np.uint64, patch: Patch, group: Group
+    values: Array, eligible: Mask, count: int, key: np.uint64, subdomain: Subdomain, group: Group
 ) -> Mask:
     """Collective. So many of the eligible sites, or all if there are fewer. Ties go at random."""
     if count <= 0:
-        return np.zeros(patch.shape, bool)
+        return np.zeros(subdomain.shape, bool)
     bits = (values + np.float64(0)).view(np.uint64)
     # As whole numbers these are in the order of the values.
     ranks = np.where(bits >> np.uint64(63), ~bits, bits | np.uint64(2**63))
-    own = patch.owned.slices
+    own = subdomain.owned.slices
     least, wanted = _nth_largest(ranks[own][eligible[own]], count, group)
-    tied, luck = eligible & (ranks == least), site_words(key, patch)
+    tied, luck = eligible & (ranks == least), site_words(key, subdomain)
     luckless, _ = _nth_largest(luck[own][tied[own]], wanted, group)
     return np.asarray((eligible & (ranks > least)) | (tied & (luck >= luckless)))
 
 
-def by_weight(weights: Array, count: int, key: np.uint64, patch: Patch, group: Group) -> Mask:
+def by_weight(
+    weights: Array, count: int, key: np.uint64, subdomain: Subdomain, group: Group
+) -> Mask:
     """Collective. One site after another, none twice (Efraimidis and Spirakis, 2006)."""
     with np.errstate(divide="ignore", invalid="ignore"):
-        values = apply_to_each("log", site_draws(key, patch)) / weights
-    return highest(values, weights > 0, count, key, patch, group)
+        values = apply_to_each("log", site_draws(key, subdomain)) / weights
+    return highest(values, weights > 0, count, key, subdomain, group)
 
 
-def throw(weights: Array, count: int, key: np.uint64, patch: Patch, group: Group) -> Array:
+def throw(weights: Array, count: int, key: np.uint64, subdomain: Subdomain, group: Group) -> Array:
     """Collective. How many of so many independent throws fall on each owned site."""
-    own, found = weights[patch.owned.slices], np.zeros(patch.owned.shape, np.uint32)
+    own, found = weights[subdomain.owned.slices], np.zeros(subdomain.owned.shape, np.uint32)
     if not (heaviest := group.extremes(own)[1]):
         return found
     # Sums of whole numbers do not depend on the order.
-    ends = np.ceil(own / np.float64(heaviest) * (2**62 // patch.domain.sites >> 10)).astype(
+    ends = np.ceil(own / np.float64(heaviest) * (2**62 // subdomain.domain.sites >> 10)).astype(
         np.int64
     )
     ends = ends.cumsum(axis=1)
-    top, place = patch.owned.top + patch.origin[0], patch.place[1]
-    blocks = np.zeros((patch.domain.torus[0], patch.grid[1]), np.int64)
+    top, place = subdomain.owned.top + subdomain.origin[0], subdomain.place[1]
+    blocks = np.zeros((subdomain.domain.torus[0], subdomain.grid[1]), np.int64)
     blocks[top : top + len(own), place] = ends[:, -1]
     group.add_up(blocks)
     starts = (blocks.cumsum() - blocks.ravel()).reshape(blocks.shape)[top : top + len(own), place]

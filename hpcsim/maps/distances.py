@@ -9,7 +9,7 @@ import numpy as np
 from hpcsim.formulas.machine import Floats
 from hpcsim.kernels.aliases import Array
 from hpcsim.kernels.jit import compiled
-from hpcsim.lattice.patch import Patch, Rect
+from hpcsim.lattice.subdomain import Rect, Subdomain
 from hpcsim.maps.choosing import Mask
 from hpcsim.maps.readers import bands_of
 from hpcsim.parallel.group import Group
@@ -17,13 +17,13 @@ from hpcsim.parallel.group import Group
 _FAR = 2**28  # rows, which stands for none in the column
 
 
-def distances(marked: Mask, patch: Patch, group: Group) -> Floats:
+def distances(marked: Mask, subdomain: Subdomain, group: Group) -> Floats:
     """Collective. In cells, round periodic edges too. It is infinite if no site is marked."""
-    domain, owned = patch.domain, patch.owned.moved(*patch.origin)
-    gaps = _down_the_columns(marked[patch.owned.slices], owned, patch, group)
-    rows, columns = patch.coordinates(0), patch.coordinates(1).clip(0, domain.shape[1] - 1)
+    domain, owned = subdomain.domain, subdomain.owned.moved(*subdomain.origin)
+    gaps = _down_the_columns(marked[subdomain.owned.slices], owned, subdomain, group)
+    rows, columns = subdomain.coordinates(0), subdomain.coordinates(1).clip(0, domain.shape[1] - 1)
     beyond = domain.shape[1] // 2 + 1 if domain.edges[1] == "periodic" else 0
-    found, stack = np.zeros(patch.shape), np.empty((3, domain.shape[1] + 2 * beyond), np.int64)
+    found, stack = np.zeros(subdomain.shape), np.empty((3, domain.shape[1] + 2 * beyond), np.int64)
     for band in bands_of(Rect(0, domain.shape[0], 0, domain.shape[1])):
         whole = np.zeros(band.shape, np.int32)
         if part := band.overlap(owned):
@@ -38,13 +38,13 @@ def distances(marked: Mask, patch: Patch, group: Group) -> Floats:
     return found
 
 
-def _down_the_columns(marked: Mask, owned: Rect, patch: Patch, group: Group) -> Array:
+def _down_the_columns(marked: Mask, owned: Rect, subdomain: Subdomain, group: Group) -> Array:
     """For each owned site, how many rows away its column's nearest marked site is."""
-    domain, own = patch.domain, patch.place[0]
+    domain, own = subdomain.domain, subdomain.place[0]
     rows = np.arange(owned.top, owned.bottom, dtype=np.int32)[:, None]
     above = np.maximum.accumulate(np.where(marked, rows, -_FAR))
     below = np.minimum.accumulate(np.where(marked, rows, 2 * _FAR)[::-1])[::-1]
-    ends = np.zeros((2, patch.grid[0], domain.torus[1]), np.int32)
+    ends = np.zeros((2, subdomain.grid[0], domain.torus[1]), np.int32)
     ends[:, own, owned.left : owned.right] = above[-1], below[0]
     group.add_up(ends)
     lasts, firsts = ends[..., owned.left : owned.right]

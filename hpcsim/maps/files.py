@@ -12,7 +12,7 @@ import numpy as np
 from hpcsim.errors import InputError, shown
 from hpcsim.kernels.aliases import Array
 from hpcsim.lattice.domain import Shape
-from hpcsim.lattice.patch import Rect
+from hpcsim.lattice.subdomain import Rect
 from hpcsim.maps.ascii_grids import HEADER, AsciiGrid, unpacked
 from hpcsim.maps.decimals import as_printed
 from hpcsim.maps.grids import MOST_CELLS, Grid

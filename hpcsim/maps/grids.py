@@ -10,7 +10,7 @@ import numpy as np
 from hpcsim.errors import InputError
 from hpcsim.formulas.machine import Floats
 from hpcsim.lattice.domain import Shape
-from hpcsim.lattice.patch import Rect
+from hpcsim.lattice.subdomain import Rect
 from hpcsim.maps.rasters import gdal
 from hpcsim.maps.readers import Georeferencing
 

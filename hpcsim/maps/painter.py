@@ -1,4 +1,4 @@
-"""Working maps out on one rank's patch, halo included."""
+"""Working maps out on one rank's subdomain, halo included."""
 
 import functools
 import hashlib
@@ -14,7 +14,7 @@ from hpcsim.formulas.machine import Floats
 from hpcsim.formulas.terms import Leaf, Operation, Term
 from hpcsim.kernels.aliases import Array
 from hpcsim.kernels.random import folded
-from hpcsim.lattice.patch import Patch, Rect
+from hpcsim.lattice.subdomain import Rect, Subdomain
 from hpcsim.maps.choosing import Mask, highest, site_draws
 from hpcsim.maps.distances import distances
 from hpcsim.maps.files import MapFile
@@ -26,22 +26,22 @@ _BAND = 2**18  # sites worked out at a time
 _KEPT_SITES = 2**24  # in planes that may be needed again
 
 
-def ground_of(patch: Patch, key: np.uint64, group: Group) -> Ground:
+def ground_of(subdomain: Subdomain, key: np.uint64, group: Group) -> Ground:
     """Lines of wall beyond an edge stand for those at the opposite one."""
-    shape = patch.domain.shape
-    lines = ((np.arange(patch.shape[a]) + patch.origin[a]) % shape[a] for a in (0, 1))
+    shape = subdomain.domain.shape
+    lines = ((np.arange(subdomain.shape[a]) + subdomain.origin[a]) % shape[a] for a in (0, 1))
     return Ground(key, shape, next(lines), next(lines), group.extremes)
 
 
 class Painter:
     """Its methods are collective, and their terms hold neither parameters nor the time."""
 
-    def __init__(self, files: Mapping[str, MapFile], patch: Patch, group: Group) -> None:
-        self.patch, self._group, self.key = patch, group, np.uint64(0)
-        self._rows, self._columns = patch.coordinates(0), patch.coordinates(1)
+    def __init__(self, files: Mapping[str, MapFile], subdomain: Subdomain, group: Group) -> None:
+        self.subdomain, self._group, self.key = subdomain, group, np.uint64(0)
+        self._rows, self._columns = subdomain.coordinates(0), subdomain.coordinates(1)
         self.void = self._beyond()  # or without data in some file
         self._files, self._planes = files, {name: self._read(file) for name, file in files.items()}
-        self._kept = functools.lru_cache(max(3, min(32, _KEPT_SITES // patch.domain.sites)))(
+        self._kept = functools.lru_cache(max(3, min(32, _KEPT_SITES // subdomain.domain.sites)))(
             self._make
         )
 
@@ -51,7 +51,7 @@ class Painter:
 
     def mask(self, name: str, term: Term) -> Mask:
         """Where it is not 0."""
-        mask = np.empty(self.patch.shape, bool)
+        mask = np.empty(self.subdomain.shape, bool)
         for lines, (values,) in self.bands([term]):
             self.expect(name, np.isnan(values) & ~self.void[lines], values, lines)
             mask[lines] = (values != 0) & ~self.void[lines]
@@ -61,7 +61,7 @@ class Painter:
         """Some rows at a time, and each term's values in them."""
         whole = [part for term in terms for part in parts(term) if isinstance(part, Operation)]
         planes = {one: self._kept(one, None, self.key if is_random(one) else None) for one in whole}
-        height, width = self.patch.shape
+        height, width = self.subdomain.shape
         for top in range(0, height, step := max(1, _BAND // width)):
             lines = slice(top, min(height, top + step))
             known, shape = functools.partial(self._part, planes, lines), (lines.stop - top, width)
@@ -85,7 +85,7 @@ class Painter:
         if dtype is None:
             assert isinstance(term, Operation)
             return self._whole(term)
-        plane = np.empty(self.patch.shape, dtype)
+        plane = np.empty(self.subdomain.shape, dtype)
         for lines, (values,) in self.bands([term]):
             with np.errstate(over="ignore"):
                 plane[lines] = np.where(self.void[lines], 0, values)
@@ -93,7 +93,7 @@ class Painter:
 
     def _whole(self, term: Operation) -> Array:
         if term.name == "distance":
-            return distances(self._marked(term.operands[1]), self.patch, self._group)
+            return distances(self._marked(term.operands[1]), self.subdomain, self._group)
         mention, *operands, number = term.operands
         assert isinstance(mention, Leaf)
         key = self.key_of(str(mention.which))
@@ -101,13 +101,13 @@ class Painter:
             what = "H" if term.name == "fractal" else "the share"
             raise ModelError(f"in {term.name}(...), {what} must be one number from 0 to 1")
         if term.name == "fractal":
-            return fractal(ground_of(self.patch, key, self._group), number)
+            return fractal(ground_of(self.subdomain, key, self._group), number)
         values = self.plane(operands[0], np.float64)
         self.expect("the map within top(...)", np.isnan(values), values)
-        sites = np.array([(~self.void[self.patch.owned.slices]).sum()])
+        sites = np.array([(~self.void[self.subdomain.owned.slices]).sum()])
         self._group.add_up(sites)
         count = int(number * int(sites[0]) + 0.5)
-        return highest(values, ~self.void, count, key, self.patch, self._group)
+        return highest(values, ~self.void, count, key, self.subdomain, self._group)
 
     def _marked(self, term: Term) -> Mask:
         """Where it is not 0 and its own files have data. That may be on another file's wall."""
@@ -115,7 +115,7 @@ class Painter:
         for part in parts(term):
             if isinstance(part, Leaf) and part.kind == "file":
                 packed = self._planes[str(part.which)][1]
-                marked &= np.unpackbits(packed, 1, self.patch.shape[1]) == 0
+                marked &= np.unpackbits(packed, 1, self.subdomain.shape[1]) == 0
         for lines, (values,) in self.bands([term]):
             wrong = np.isnan(values) & ~self.void[lines]
             self.expect("the map within distance(...)", wrong, values, lines)
@@ -124,7 +124,7 @@ class Painter:
 
     def _beyond(self) -> Mask:
         """The sites beyond a closed edge."""
-        rows, columns = self.patch.domain.shape
+        rows, columns = self.subdomain.domain.shape
         return (self._rows >= rows)[:, None] | (self._columns >= columns)
 
     def _part(
@@ -135,19 +135,19 @@ class Painter:
         if part.kind == "file":
             return self._files[str(part.which)].numbers(self._planes[str(part.which)][0][lines])
         if part.kind == "random":
-            return site_draws(self.key_of(str(part.which)), self.patch, lines)
+            return site_draws(self.key_of(str(part.which)), self.subdomain, lines)
         return self._rows[lines, None] if part.kind == "row" else self._columns[None]
 
     def _read(self, file: MapFile) -> tuple[Array, Array]:
-        """The patch's part in the file's own type, and as bits its gaps, which join the void."""
-        gaps = np.zeros(self.patch.shape, bool)
-        plane, step = None, max(1, BAND // self.patch.shape[1])
+        """The subdomain's part in the file's own type, and as bits its gaps, which join the void."""
+        gaps = np.zeros(self.subdomain.shape, bool)
+        plane, step = None, max(1, BAND // self.subdomain.shape[1])
         for i, top, rows in _runs(self._rows, file.shape[0], step):
             for j, left, columns in _runs(self._columns, file.shape[1], len(self._columns)):
                 values, missing = file.read(Rect(top, top + rows, left, left + columns))
                 if plane is None:
                     narrow = file.narrow and values.dtype.itemsize > 4
-                    plane = np.zeros(self.patch.shape, np.float32 if narrow else values.dtype)
+                    plane = np.zeros(self.subdomain.shape, np.float32 if narrow else values.dtype)
                 plane[i : i + rows, j : j + columns] = values
                 gaps[i : i + rows, j : j + columns] = missing
         self.void |= gaps
@@ -155,7 +155,7 @@ class Painter:
 
 
 def _runs(lines: Array, side: int, longest: int) -> Iterator[tuple[int, int, int]]:
-    """Of adjoining lines within a file: the patch's first, the file's, and how many."""
+    """Of adjoining lines within a file: the subdomain's first, the file's, and how many."""
     cuts = np.flatnonzero((np.diff(lines, prepend=-2) != 1) | (lines == side)).tolist()
     for start, end in zip(cuts, [*cuts[1:], len(lines)], strict=True):
         for first in range(start, end, longest) if lines[start] < side else ():

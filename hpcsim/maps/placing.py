@@ -31,7 +31,12 @@ class Placer:
     """Its methods are collective, and their results hold on the owned sites."""
 
     def __init__(self, model: Model, painter: Painter, group: Group) -> None:
-        self._model, self._painter, self._group, self._patch = model, painter, group, painter.patch
+        self._model, self._painter, self._group, self._subdomain = (
+            model,
+            painter,
+            group,
+            painter.subdomain,
+        )
 
     def one_a_site(
         self, amounts: Amounts, free: Mask, key: np.uint64, fillers: Mapping[int, float], room: int
@@ -40,7 +45,7 @@ class Placer:
 
         At a start, densities are shares of all the `room`, and the `fillers` share what they leave.
         """
-        chosen, free = np.full(self._patch.shape, NOBODY, np.uint8), free.copy()
+        chosen, free = np.full(self._subdomain.shape, NOBODY, np.uint8), free.copy()
         for species, count in amounts.counts.items():
             taken = self._choose(amounts, free, count, folded(key, species))
             chosen[taken] = species
@@ -50,7 +55,7 @@ class Placer:
         for lines, planes in self._densities(amounts, free, 1):
             total = sum(planes.values(), np.zeros(free[lines].shape))
             self._painter.expect(names, free[lines] & (total > 1 + 1e-9), total, lines, "at most 1")
-            draws = site_draws(folded(key, -1), self._patch, lines)
+            draws = site_draws(folded(key, -1), self._subdomain, lines)
             if room:
                 left = (1 - counted - total).clip(0)
                 if not fillers:
@@ -74,7 +79,7 @@ class Placer:
         """A start whose densities differ by place. The counts take sites that fillers would get."""
         chosen = self.one_a_site(amounts._replace(counts={}), free, key, {NOBODY: 1}, room)
         left = free & (chosen == NOBODY)
-        spare = np.array([np.count_nonzero(left[self._patch.owned.slices])])
+        spare = np.array([np.count_nonzero(left[self._subdomain.owned.slices])])
         self._group.add_up(spare)
         if sum(amounts.counts.values()) > spare[0]:
             raise ModelError(
@@ -93,27 +98,27 @@ class Placer:
 
         A density is a Poisson mean if `crowded`, and otherwise the probability of one.
         """
-        heads = np.zeros((len(free), *self._patch.shape), np.uint32)
+        heads = np.zeros((len(free), *self._subdomain.shape), np.uint32)
         for species, count in amounts.counts.items():
             own = folded(key, species)
             if single[species]:
                 heads[species] = self._choose(amounts, free[species], count, own)
             else:
                 weights = self._weights(amounts, free[species])
-                thrown = throw(weights, count, own, self._patch, self._group)
-                heads[species][self._patch.owned.slices] = thrown
+                thrown = throw(weights, count, own, self._subdomain, self._group)
+                heads[species][self._subdomain.owned.slices] = thrown
         for lines, planes in self._densities(amounts, np.any(free, axis=0), 1000 if crowded else 1):
             for species, plane in planes.items():
                 own, means = folded(key, species), np.where(free[species][lines], plane, 0.0)
                 if crowded:
-                    words = site_words(own, self._patch, lines)
+                    words = site_words(own, self._subdomain, lines)
                     compiled(_poisson_each)(heads[species, lines], means, words, new_stream())
                 else:
-                    heads[species, lines] = site_draws(own, self._patch, lines) < means
+                    heads[species, lines] = site_draws(own, self._subdomain, lines) < means
         return heads
 
     def _choose(self, amounts: Amounts, free: Mask, count: int, key: np.uint64) -> Mask:
-        return by_weight(self._weights(amounts, free), count, key, self._patch, self._group)
+        return by_weight(self._weights(amounts, free), count, key, self._subdomain, self._group)
 
     def _weights(self, amounts: Amounts, free: Mask) -> Array:
         return free if amounts.where == 1 else np.where(free, self._painter.plane(amounts.where), 0)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hpcsim.errors import InputError, choose_name
-from hpcsim.lattice.patch import Rect
+from hpcsim.lattice.subdomain import Rect
 from hpcsim.maps.readers import Georeferencing, Reader, Window, choose_band, is_no_data
 from hpcsim.maps.sidecars import refers_elsewhere, sidecars_of
 

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from hpcsim.errors import InputError
 from hpcsim.kernels.aliases import Array
 from hpcsim.lattice.domain import Shape
-from hpcsim.lattice.patch import Rect
+from hpcsim.lattice.subdomain import Rect
 
 if TYPE_CHECKING:
     from PIL.ImageFile import ImageFile

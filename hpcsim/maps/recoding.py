@@ -8,7 +8,7 @@ import numpy as np
 
 from hpcsim.errors import InputError
 from hpcsim.kernels.aliases import Array
-from hpcsim.lattice.patch import Rect
+from hpcsim.lattice.subdomain import Rect
 from hpcsim.maps.decimals import as_printed
 from hpcsim.maps.readers import Reader, Window, bands_of, is_no_data
 

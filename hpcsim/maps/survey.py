@@ -12,7 +12,7 @@ from hpcsim.formulas.machine import Floats, interval_of
 from hpcsim.formulas.terms import LOGIC, Leaf, Operation, Term, leaves
 from hpcsim.kernels.aliases import Array
 from hpcsim.lattice.domain import Shape
-from hpcsim.lattice.patch import Rect
+from hpcsim.lattice.subdomain import Rect
 from hpcsim.maps.files import MapFile
 from hpcsim.maps.places import WHOLE, evaluate, is_mapped, parts
 from hpcsim.maps.readers import bands_of

@@ -11,7 +11,7 @@ import numpy as np
 
 from hpcsim.decoding import decode
 from hpcsim.errors import InputError, shown
-from hpcsim.lattice.patch import Rect
+from hpcsim.lattice.subdomain import Rect
 from hpcsim.maps.labels import Labels, as_number, find_margins
 from hpcsim.maps.readers import Reader, Window
 

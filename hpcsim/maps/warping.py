@@ -13,7 +13,7 @@ import numpy as np
 
 from hpcsim.errors import InputError
 from hpcsim.kernels.aliases import Array
-from hpcsim.lattice.patch import Rect
+from hpcsim.lattice.subdomain import Rect
 from hpcsim.maps.grids import Grid
 from hpcsim.maps.rasters import gdal
 from hpcsim.maps.readers import Reader, Window

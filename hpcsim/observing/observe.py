@@ -19,7 +19,7 @@ from hpcsim.experiment.load import Experiment, load_experiment
 from hpcsim.experiment.point import Point
 from hpcsim.experiment.source import plain_table, read_source
 from hpcsim.kernels.jit import compiled, unbound
-from hpcsim.lattice.patch import Patch
+from hpcsim.lattice.subdomain import Subdomain
 from hpcsim.observing.legend import Legend
 from hpcsim.parallel.group import Group
 from hpcsim.parallel.rows import RowExchange
@@ -141,10 +141,10 @@ def _write(
     writer = open_writer("h5py", path, extents, alone)
     try:
         log, recorder = RunLog(alone, writer, 0, [1], "h5py"), Recorder(writer, schema, 1)
-        patch, count = Patch(point.tiling, 1, (1, 1), (0, 0)), len(point.model.species)
+        subdomain, count = Subdomain(point.tiling, 1, (1, 1), (0, 0)), len(point.model.species)
         region, rows = (
-            SiteRegion(point.model, patch, unbound, None, (0, 0), 1),
-            RowExchange(alone, patch),
+            SiteRegion(point.model, subdomain, unbound, None, (0, 0), 1),
+            RowExchange(alone, subdomain),
         )
         seen = np.zeros((point.replicas, count), bool)
         for (replica, step), sites in sorted(frames.items()):

@@ -1,6 +1,6 @@
-"""Keeping the overlap of neighbouring patches the same on both sides.
+"""Keeping the overlap of neighbouring subdomains the same on both sides.
 
-Rows are exchanged first and columns then, each over the patch's full length, which carries the
+Rows are exchanged first and columns then, each over the subdomain's full length, which carries the
 corners along without diagonal messages.
 """
 
@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcsim.engines.interface import Region
-from hpcsim.lattice.patch import Patch, Rect
+from hpcsim.lattice.subdomain import Rect, Subdomain
 from hpcsim.parallel.group import Group, wait_until
 from hpcsim.parallel.launch import load_mpi
 
@@ -27,10 +27,10 @@ class _Swap(NamedTuple):
 
 
 class Halo:
-    def __init__(self, group: Group, patch: Patch, region: Region) -> None:
-        self._group, self._patch, self._region = group, patch, region
+    def __init__(self, group: Group, subdomain: Subdomain, region: Region) -> None:
+        self._group, self._subdomain, self._region = group, subdomain, region
         self._status = load_mpi().Status() if group.size > 1 else None
-        axes = [axis for axis in (0, 1) if patch.halo(axis)]
+        axes = [axis for axis in (0, 1) if subdomain.halo(axis)]
         self._renewal = [self._plan_renewal(axis) for axis in axes]
         self._colours = [
             [self._plan_colour(axis, parities[axis]) for axis in axes]
@@ -48,7 +48,7 @@ class Halo:
             self._exchange(swap)
 
     def _plan_renewal(self, axis: int) -> _Swap:
-        reach = self._patch.reach
+        reach = self._subdomain.reach
         return _Swap(
             [self._strip(axis, side, reach, 2 * reach) for side in (0, 1)],
             [self._strip(axis, side, 0, reach) for side in (0, 1)],
@@ -56,20 +56,20 @@ class Halo:
 
     def _plan_colour(self, axis: int, parity: int) -> _Swap:
         """At each border the tiles of one side have run, and may have changed the whole overlap."""
-        swap, tiles = _Swap([], []), self._patch.tiles(axis)
+        swap, tiles = _Swap([], []), self._subdomain.tiles(axis)
         for side, tile in enumerate((tiles[0], tiles[-1])):
             strips = swap.outgoing if tile % 2 == parity else swap.incoming
-            strips.append(self._strip(axis, side, 0, 2 * self._patch.reach))
+            strips.append(self._strip(axis, side, 0, 2 * self._subdomain.reach))
         return swap
 
     def _strip(self, axis: int, side: int, near: int, far: int) -> _Strip:
-        """The lines from `near` to `far`, counted inward from one side of the patch."""
-        patch, length = self._patch, self._patch.shape[axis]
-        bounds = list(patch.with_halo)
+        """The lines from `near` to `far`, counted inward from one side of the subdomain."""
+        subdomain, length = self._subdomain, self._subdomain.shape[axis]
+        bounds = list(subdomain.with_halo)
         bounds[2 * axis : 2 * axis + 2] = (length - far, length - near) if side else (near, far)
-        place = list(patch.place)
-        place[axis] = (place[axis] + 2 * side - 1) % patch.grid[axis]
-        return _Strip(Rect(*bounds), place[0] * patch.grid[1] + place[1], side)
+        place = list(subdomain.place)
+        place[axis] = (place[axis] + 2 * side - 1) % subdomain.grid[axis]
+        return _Strip(Rect(*bounds), place[0] * subdomain.grid[1] + place[1], side)
 
     def _exchange(self, swap: _Swap) -> None:
         comm, status = self._group.comm, self._status

@@ -10,7 +10,7 @@ from hpcsim.errors import InputError
 from hpcsim.experiment.point import Point
 from hpcsim.formulas.terms import Operation
 from hpcsim.lattice.domain import Shape
-from hpcsim.lattice.patch import Patch, share_tiles
+from hpcsim.lattice.subdomain import Subdomain, share_tiles
 from hpcsim.lattice.tiling import Scheme, Tiling
 from hpcsim.maps.places import parts
 from hpcsim.units import format_bytes
@@ -91,7 +91,7 @@ def _best_split(point: Point, ranks: int) -> Decomposition | None:
 
 
 def _split(point: Point, grid: Shape) -> Decomposition:
-    """Judged by its largest patch."""
+    """Judged by its largest subdomain."""
     tiling, model, stage = point.tiling, point.model, point.stages[-1]
     share, place = 1.0, []
     for count, ranks in zip(tiling.counts, grid, strict=True):
@@ -100,13 +100,13 @@ def _split(point: Point, grid: Shape) -> Decomposition:
         # Each colour takes as long as the rank with the most tiles of it.
         odd = max(tiles) % 2 and count > 1 and point.scheme is Scheme.TILED
         share *= (max(tiles) + odd) / count
-    patch = Patch(tiling, model.reach, grid, (place[0], place[1]))
+    subdomain = Subdomain(tiling, model.reach, grid, (place[0], place[1]))
     step = point.domain.sites * point.cost(stage)
     exchanges = 1 if point.scheme is Scheme.SYNCHRONOUS else 4 * point.substeps(stage)
-    halo = sum(_EXCHANGE_SECONDS + 4e-9 * patch.shape[1 - a] for a in (0, 1) if grid[a] > 1)
-    tiles_held = len(patch.tiles(0)) * len(patch.tiles(1))
-    memory = PROCESS_MEMORY + model.memory(patch, point.density) + 150 * tiles_held
-    memory += _bytes_of_maps(point) * math.prod(patch.shape)
+    halo = sum(_EXCHANGE_SECONDS + 4e-9 * subdomain.shape[1 - a] for a in (0, 1) if grid[a] > 1)
+    tiles_held = len(subdomain.tiles(0)) * len(subdomain.tiles(1))
+    memory = PROCESS_MEMORY + model.memory(subdomain, point.density) + 150 * tiles_held
+    memory += _bytes_of_maps(point) * math.prod(subdomain.shape)
     return Decomposition(grid, memory, share + exchanges * halo / step)
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from hpcsim.kernels.aliases import Array
-from hpcsim.lattice.patch import Patch
+from hpcsim.lattice.subdomain import Subdomain
 from hpcsim.parallel.group import Group, wait_until
 
 _BYTES_A_ROUND = 2**23
@@ -13,21 +13,21 @@ _ROWS = 6  # a tag that no other message within a group has
 
 
 class RowExchange:
-    def __init__(self, group: Group, patch: Patch) -> None:
-        self._group, self._patch = group, patch
+    def __init__(self, group: Group, subdomain: Subdomain) -> None:
+        self._group, self._subdomain = group, subdomain
         self.messages = self.bytes = 0
 
     def whole_rows(self, plane: Array) -> Iterator[tuple[int, Array]]:
-        """Collective. From a patch's plane, this rank's share of rows, and where they start.
+        """Collective. From a subdomain's plane, this rank's share of rows, and where they start.
 
         The ranks that lie side by side divide their rows among them.
         """
-        patch, across = self._patch, self._patch.grid[1]
-        own, top = plane[patch.owned.slices], patch.owned.top + patch.origin[0]
+        subdomain, across = self._subdomain, self._subdomain.grid[1]
+        own, top = plane[subdomain.owned.slices], subdomain.owned.top + subdomain.origin[0]
         if across == 1:
             yield top, own
             return
-        edges, me, comm = patch.block_edges(1), patch.place[1], self._group.comm
+        edges, me, comm = subdomain.block_edges(1), subdomain.place[1], self._group.comm
         rounds = -(-len(own) * edges[-1] * own.itemsize // (across * _BYTES_A_ROUND))
 
         def rows(rank: int, turn: int) -> slice:

@@ -24,7 +24,7 @@ _LONGEST = 10  # calls' worth of time, after which a replica goes on by itself
 def can_batch(simulation: Simulation) -> bool:
     """Whether nothing in a replica's course needs Python."""
     point, first = simulation.point, simulation.point.stages[0]
-    if not isinstance(simulation.region, ReactionRegion) or simulation.patch.grid != (1, 1):
+    if not isinstance(simulation.region, ReactionRegion) or simulation.subdomain.grid != (1, 1):
         return False
     records = point.steps // point.record.every + 1
     short = point.steps <= _MOST_STEPS and records <= len(simulation.measured.records)

@@ -14,7 +14,7 @@ from hpcsim.formulas.language import Formula
 from hpcsim.formulas.terms import TIME, Term, Undefined, follows_time, substitute
 from hpcsim.kernels.aliases import Array
 from hpcsim.kernels.random import folded
-from hpcsim.lattice.patch import Patch, Rect
+from hpcsim.lattice.subdomain import Rect, Subdomain
 from hpcsim.maps.choosing import Mask
 from hpcsim.maps.painter import Painter
 from hpcsim.maps.places import is_random
@@ -27,7 +27,7 @@ _RANDOM_HABITAT = (
 )
 
 
-class _OnPatch:
+class _OnSubdomain:
     """A start that has been worked out for the owned sites."""
 
     def __init__(self, planes: Array, origin: tuple[int, int]) -> None:
@@ -43,11 +43,11 @@ class Scenery:
     """Its methods are collective. After each, the caller renews the halo."""
 
     def __init__(
-        self, point: Point, patch: Patch, region: Region, group: Group, room: Array
+        self, point: Point, subdomain: Subdomain, region: Region, group: Group, room: Array
     ) -> None:
         """It keeps `room` up to date: the habitable sites and bonds, and each zone's sites."""
-        self._point, self._patch, self._region, self._group = point, patch, region, group
-        self._painter, self._room = Painter(point.geography.files, patch, group), room
+        self._point, self._subdomain, self._region, self._group = point, subdomain, region, group
+        self._painter, self._room = Painter(point.geography.files, subdomain, group), room
         self._placer = Placer(point.model, self._painter, group)
         self._lived_in = False
         self._shown: dict[str, tuple[Term, ...]] = {}  # what the region has been given
@@ -75,7 +75,7 @@ class Scenery:
             self._shown = {"habitat": self._shown["habitat"]}
         self._lived_in = True
         if self._is_new("zones", step, *maps.zones) and maps.zones:
-            owned = self._patch.owned.slices
+            owned = self._subdomain.owned.slices
             zones = [(zone & ~self.walls)[owned] for zone in self.zones()]
             sites = np.array([np.count_nonzero(zone) for zone in zones])
             self._group.add_up(sites)
@@ -113,7 +113,7 @@ class Scenery:
             )
 
     def start(self, key: np.uint64) -> None:
-        start, model, patch = self._point.start, self._point.model, self._patch
+        start, model, subdomain = self._point.start, self._point.model, self._subdomain
         stage, walls = self._point.before, self.walls
         if start.lattice is not None:
             planes = self._given_start(start)
@@ -137,7 +137,7 @@ class Scenery:
                     amounts, [~walls] * each, [single] * each, key, not single
                 )
         planes[..., walls] = len(model.species) if model.one_a_site else 0
-        self._region.start(start._replace(lattice=_OnPatch(planes, patch.origin)), key)
+        self._region.start(start._replace(lattice=_OnSubdomain(planes, subdomain.origin)), key)
 
     def pulse(self, pulse: Pulse, name: str, stage: Stage, step: int, key: np.uint64) -> Array:
         """First it removes, and then it adds. Returns how many of each species it has added."""
@@ -162,7 +162,7 @@ class Scenery:
         return added
 
     def _add(self, amounts: Amounts, key: np.uint64) -> Array:
-        model, now, owned = self._point.model, self._region.snapshot(), self._patch.owned.slices
+        model, now, owned = self._point.model, self._region.snapshot(), self._subdomain.owned.slices
         if model.one_a_site:
             free = now == model.species.index(model.empty or "")
             chosen = self._placer.one_a_site(amounts, free, key, {}, 0)[owned]
@@ -179,26 +179,26 @@ class Scenery:
         return np.array([plane[owned].sum() for plane in heads], np.int64)
 
     def _given_start(self, start: Start) -> Array:
-        model, patch = self._point.model, self._patch
+        model, subdomain = self._point.model, self._subdomain
         assert start.lattice is not None
-        shape = patch.shape if model.one_a_site else (len(model.species), *patch.shape)
+        shape = subdomain.shape if model.one_a_site else (len(model.species), *subdomain.shape)
         planes = np.zeros(shape, np.uint8 if model.one_a_site else np.uint32)
-        inside = Rect(0, patch.domain.shape[0], 0, patch.domain.shape[1])
-        for band in patch.bands(2**20):
-            if part := band.moved(*patch.origin).overlap(inside):
-                own = part.moved(-patch.origin[0], -patch.origin[1])
+        inside = Rect(0, subdomain.domain.shape[0], 0, subdomain.domain.shape[1])
+        for band in subdomain.bands(2**20):
+            if part := band.moved(*subdomain.origin).overlap(inside):
+                own = part.moved(-subdomain.origin[0], -subdomain.origin[1])
                 planes[(..., *own.slices)] = start.lattice.read(part)
         return planes
 
     def _set_walls(self, walls: Mask, step: int) -> None:
-        model, domain, patch = self._point.model, self._point.domain, self._patch
+        model, domain, subdomain = self._point.model, self._point.domain, self._subdomain
         if self._lived_in and model.one_a_site and not model.empty and (self.walls & ~walls).any():
             raise ModelError(
                 f"habitat comes back at step {step}, and would be empty, but the model has no "
                 "background"
             )
         self.walls, room = walls, np.zeros(2, np.int64)
-        for band in patch.bands(2**20):
+        for band in subdomain.bands(2**20):
             rows = ~walls.take(range(band.top, band.bottom + 1), 0, mode="wrap")
             columns = band.slices[1]
             here = rows[:-1, columns]

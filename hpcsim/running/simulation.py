@@ -16,7 +16,7 @@ from hpcsim.kernels.random import folded
 from hpcsim.lattice import stepping
 from hpcsim.lattice.domain import Shape
 from hpcsim.lattice.extinction import AWAITED, PRESENT, RECURRENT, Recovery, as_rows
-from hpcsim.lattice.patch import Patch
+from hpcsim.lattice.subdomain import Subdomain
 from hpcsim.lattice.tiling import Scheme
 from hpcsim.maps.painter import ground_of
 from hpcsim.parallel.group import Group
@@ -53,9 +53,9 @@ class Simulation:
         """In a file of `version` 1, a species counts as extinct at its first count of 0."""
         model, self.version = point.model, version
         self.point, self.point_key, self._group = point, key, group
-        self.patch = Patch(point.tiling, model.reach, grid, divmod(group.rank, grid[1]))
-        self.region = model.region(self.patch, point.bins)
-        self.halo = Halo(group, self.patch, self.region)
+        self.subdomain = Subdomain(point.tiling, model.reach, grid, divmod(group.rank, grid[1]))
+        self.region = model.region(self.subdomain, point.bins)
+        self.halo = Halo(group, self.subdomain, self.region)
         self.halo_seconds = 0.0
         self._loop = functools.cache(stepping.compile_loop)
         self._spells = functools.lru_cache(_SPELLS_KEPT)(self._prepare_spell)
@@ -65,7 +65,7 @@ class Simulation:
         self.layout = record_layout(species, point.bins, len(point.record.zones))
         width, sizes = self.layout.width, np.zeros(2 + len(point.record.zones), np.int64)
         self.scenery = (
-            Scenery(point, self.patch, self.region, group, sizes) if point.is_mapped else None
+            Scenery(point, self.subdomain, self.region, group, sizes) if point.is_mapped else None
         )
         self.shortfalls = Shortfalls(point)
         sizes = sizes if point.counts_room else sizes[:0]
@@ -88,7 +88,7 @@ class Simulation:
         self.organisms = np.array([name != model.empty for name in model.species])
         self._arising = np.array([model.can_arise(name) for name in model.species])
         self.constants = stepping.LoopConstants(
-            *stepping.colour_tiles(self.patch, point.scheme),
+            *stepping.colour_tiles(self.subdomain, point.scheme),
             has_tiles=stepping.colours_with_tiles(point.tiling, point.scheme),
             shared=group.size > 1,
             every=point.record.every,
@@ -108,7 +108,7 @@ class Simulation:
 
     def prepare(self, replica: int) -> None:
         """Turn to a replica, and lay its landscape. Then `start` it, or `resume` it."""
-        point, patch = self.point, self.patch
+        point, subdomain = self.point, self.subdomain
         self._key = folded(self.point_key, replica)
         self._dynamics_key = folded(self._key, stepping.DYNAMICS)
         stepping.reset(self.clock)
@@ -118,7 +118,7 @@ class Simulation:
         self.shortfalls.restore()
         self.ending: int | None = None
         if point.model.has_landscape and not point.geography.landscape:
-            ground = ground_of(patch, folded(self._key, stepping.LANDSCAPE), self._group)
+            ground = ground_of(subdomain, folded(self._key, stepping.LANDSCAPE), self._group)
             self.region.set_landscape(point.model.landscape(ground, point.values))
         if self.scenery:
             self.scenery.turn_to(folded(self._key, stepping.MAPS))
@@ -328,7 +328,7 @@ class Simulation:
 
     @functools.cached_property
     def _bands(self) -> list[tuple[slice, slice]]:
-        return [band.slices for band in self.patch.bands()]
+        return [band.slices for band in self.subdomain.bands()]
 
     def _call(self, until: int) -> _Spell:
         """Run the loop within one spell."""

@@ -42,7 +42,7 @@ class Worker:
         self._plain_marks = sorted({*self._perturbed, point.steps})
         self._snapshots = set(point.record.snapshots)
         self._snapshot_marks = sorted({*self._plain_marks, *point.record.snapshots})
-        self._rows = RowExchange(self.group, self.simulation.patch)
+        self._rows = RowExchange(self.group, self.simulation.subdomain)
         self._batcher: Batcher | None = None
         self._told_of_full_disk = self._told_of_shortfall = False
 
@@ -213,15 +213,15 @@ class Worker:
         self.monitor.saved()
 
     def _save(self, task: Task, position: Position, durable: bool = True) -> None:
-        patch, region = self.simulation.patch, self.simulation.region
-        self.checkpoints.save(task, position, self.group, patch, region, durable)
+        subdomain, region = self.simulation.subdomain, self.simulation.region
+        self.checkpoints.save(task, position, self.group, subdomain, region, durable)
 
     def _restore(self, task: Task) -> bool:
         """A replica whose checkpoint is unusable starts again, which gives the same data."""
         simulation, fault = self.simulation, None
         try:
             simulation.region.clear()
-            position = self.checkpoints.load(task, simulation.patch, simulation.region)
+            position = self.checkpoints.load(task, simulation.subdomain, simulation.region)
             if not simulation.can_resume(position):
                 raise DamagedCheckpoint("it lies within a step that this version divides otherwise")
         except DamagedCheckpoint as error:

@@ -18,7 +18,7 @@ from typing import Literal
 
 from hpcsim.engines.interface import Region
 from hpcsim.errors import RunError, in_the_way
-from hpcsim.lattice.patch import Patch, Rect
+from hpcsim.lattice.subdomain import Rect, Subdomain
 from hpcsim.parallel.group import Group
 from hpcsim.storage.durable import exists, patiently, remove, replace_durably, sync
 from hpcsim.storage.format import beside
@@ -79,19 +79,19 @@ class Checkpoints:
         task: Task,
         position: Position,
         group: Group,
-        patch: Patch,
+        subdomain: Subdomain,
         region: Region,
         durable: bool = True,
     ) -> None:
         """Collective. The results must be on disk up to this position already."""
         name = group.first(f"{task[0]}-{task[1]}.{secrets.token_hex(6)}") or ""
-        pieces = Pieces(name, patch.block_edges(0), patch.block_edges(1))
+        pieces = Pieces(name, subdomain.block_edges(0), subdomain.block_edges(1))
         manifest, piece = Manifest(self._fingerprint, position, pieces), pieces.file(group.rank)
         path, failure = self._path(task), None
         with group.in_turn(_WRITING_AT_ONCE):
             try:
                 self.folder.mkdir(exist_ok=True)
-                writes, size = write_piece(self.folder / piece, patch, region, durable)
+                writes, size = write_piece(self.folder / piece, subdomain, region, durable)
                 self.traffic.update(writes=writes, written_bytes=size, fsyncs=durable)
                 if group.leads:
                     write_manifest(path.with_suffix(".draft"), manifest, durable)
@@ -113,12 +113,12 @@ class Checkpoints:
         if not position.kept:
             self._held[task] = manifest
 
-    def load(self, task: Task, patch: Patch, region: Region) -> Position:
+    def load(self, task: Task, subdomain: Subdomain, region: Region) -> Position:
         """Fill this rank's own sites."""
-        top, left = patch.origin
+        top, left = subdomain.origin
         try:
             manifest = self._held[task] = self._read(self._path(task))
-            for band in manifest.bands(self.folder, patch.owned.moved(top, left)):
+            for band in manifest.bands(self.folder, subdomain.owned.moved(top, left)):
                 region.unpack(Rect(*band["rect"]).moved(-top, -left), read_band(self.folder, band))
         except OSError as error:
             raise self._unreadable(error) from None

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple, NotRequired, TypedDict, cast
 
 from hpcsim.errors import InputError
-from hpcsim.lattice.patch import Rect
+from hpcsim.lattice.subdomain import Rect
 from hpcsim.storage.durable import patiently, read_part
 from hpcsim.storage.format import CHECKPOINT_VERSION
 from hpcsim.storage.pieces import Band, DamagedCheckpoint, bands_of

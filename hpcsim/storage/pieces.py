@@ -13,7 +13,7 @@ from typing import TypedDict
 import numpy as np
 
 from hpcsim.engines.interface import Bytes, Region
-from hpcsim.lattice.patch import Patch
+from hpcsim.lattice.subdomain import Subdomain
 from hpcsim.storage.durable import read_part
 
 _FOOTER = struct.Struct("<QI")
@@ -34,13 +34,13 @@ class Band(TypedDict):
     crc32: int
 
 
-def write_piece(path: Path, patch: Patch, region: Region, durable: bool) -> tuple[int, int]:
+def write_piece(path: Path, subdomain: Subdomain, region: Region, durable: bool) -> tuple[int, int]:
     """Returns the number of writes, and of bytes."""
     bands = []
     with path.open("wb", buffering=2**20) as file:
-        for rect in patch.bands(_BAND_SITES):
+        for rect in subdomain.bands(_BAND_SITES):
             data = region.pack(rect)
-            where, crc = list(rect.moved(*patch.origin)), zlib.crc32(data.data)
+            where, crc = list(rect.moved(*subdomain.origin)), zlib.crc32(data.data)
             bands.append(
                 Band(rect=where, file=path.name, offset=file.tell(), bytes=len(data), crc32=crc)
             )

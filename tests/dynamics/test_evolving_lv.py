@@ -12,8 +12,8 @@ from hpcsim.engines.crowds import crowd, tile
 from hpcsim.engines.individuals.region import INDIVIDUAL
 from hpcsim.kernels.jit import bind, compiled, subroutine
 from hpcsim.lattice.domain import Domain
-from hpcsim.lattice.patch import Patch
 from hpcsim.lattice.stepping import Context, colour_tiles
+from hpcsim.lattice.subdomain import Subdomain
 from hpcsim.lattice.tiling import Scheme, Tiling
 from hpcsim.models.evolving_lv import EvolvingLV, turn
 from references.plain_models import FOUR, evolving_lv, pair_counts
@@ -32,22 +32,25 @@ def first_takes_a_turn(own, slots, rules, duration, stream, picks):
 
 def after_a_turn(individuals, ground=0.5, tries=1, **values):
     """Individuals are (species, column, trait) in one row. The first takes a turn, each try."""
-    model, patch = EvolvingLV(QUIET | values, "von-neumann"), Patch(Tiling(Domain((3, 4))), 1)
-    region = model.region(patch, 10)
+    model, subdomain = (
+        EvolvingLV(QUIET | values, "von-neumann"),
+        Subdomain(Tiling(Domain((3, 4))), 1),
+    )
+    region = model.region(subdomain, 10)
     advance = compiled(bind(tile.advance_tile, run_crowd=first_takes_a_turn))
     region.set_landscape(np.full((3, 4), ground))
     start = np.zeros(len(individuals), INDIVIDUAL)
-    whole = colour_tiles(patch, Scheme.TILED)[0][0]
+    whole = colour_tiles(subdomain, Scheme.TILED)[0][0]
     results = []
     start["species"], start["column"], start["trait"] = np.transpose(individuals)
     for key in np.random.default_rng(1).integers(2**63, size=tries, dtype=np.uint64):
-        region.replace(patch.with_halo, start)
+        region.replace(subdomain.with_halo, start)
         assert advance(
             region.state,
             model.rules(QUIET | values),
             Context(whole, whole, 0.0, key, 0.0, *np.zeros((2, 2), int)),
         )
-        results.append(region.take(patch.with_halo)[["species", "column", "trait"]].tolist())
+        results.append(region.take(subdomain.with_halo)[["species", "column", "trait"]].tolist())
     return results
 
 
@@ -124,15 +127,15 @@ def test_runs_match_the_plain_reference(run, tmp_path, neighbourhood):
 
 
 def test_trait_records_are_exact():
-    model, patch = EvolvingLV(QUIET, "von-neumann"), Patch(Tiling(Domain((3, 4))), 1)
-    region, generator = model.region(patch, 7), np.random.default_rng(1)
+    model, subdomain = EvolvingLV(QUIET, "von-neumann"), Subdomain(Tiling(Domain((3, 4))), 1)
+    region, generator = model.region(subdomain, 7), np.random.default_rng(1)
     everyone = np.zeros(600_000, INDIVIDUAL)
     everyone["species"], everyone["trait"] = (
         generator.integers(2, size=600_000),
         generator.random(600_000, np.float32),
     )
     everyone["trait"][:300_000], everyone["species"][:300_000] = 1, PREY
-    region.replace(patch.with_halo, everyone)
+    region.replace(subdomain.with_halo, everyone)
     record = np.zeros(2 + 3 + 2 + 14, np.int64)
     compiled(region.measure)(region.state, True, record)
     for k in (PREDATOR, PREY):

@@ -13,8 +13,8 @@ from hpcsim.engines.interface import Start
 from hpcsim.engines.sites import census
 from hpcsim.kernels.jit import compiled
 from hpcsim.lattice.domain import Domain
-from hpcsim.lattice.patch import Patch
 from hpcsim.lattice.stepping import Context, colour_tiles
+from hpcsim.lattice.subdomain import Subdomain
 from hpcsim.lattice.tiling import Scheme, Tiling
 from hpcsim.models.prey_predator import PreyPredator
 
@@ -23,8 +23,8 @@ SIDES = st.integers(2, 70)
 
 @given(st.tuples(SIDES, SIDES), st.integers(2, 40), st.integers(1, 3))
 def test_tiles_cover_the_lattice_and_those_of_one_colour_never_touch(shape, tile, reach):
-    patch = Patch(Tiling.cut(Domain(shape), tile, reach), reach)
-    tiles, starts = colour_tiles(patch, Scheme.TILED)
+    subdomain = Subdomain(Tiling.cut(Domain(shape), tile, reach), reach)
+    tiles, starts = colour_tiles(subdomain, Scheme.TILED)
     covered = np.zeros(shape, int)
     for first, end in itertools.pairwise(starts):
         touched = np.zeros(shape, int)
@@ -88,7 +88,7 @@ def test_sites_beyond_2_to_the_32_have_randomness_of_their_own():
     tiling = Tiling.cut(Domain((2**17, 2**17)), 128, 1)
     pictures = []
     for place in (600, 5), (856, 5):
-        region = model.region(Patch(tiling, 1, (1024, 1024), place), 0)
+        region = model.region(Subdomain(tiling, 1, (1024, 1024), place), 0)
         for counts in [-1, -1, -1], [-1, 2**33, -1]:
             densities = np.array([0.5, 0.5 * (counts[1] < 0), 0])
             region.start(Start(densities, np.array(counts)), np.uint64(1))
@@ -101,12 +101,12 @@ def test_sites_beyond_2_to_the_32_have_randomness_of_their_own():
 def test_counts_and_tiles_are_right_beyond_2_to_the_31_sites():
     """Untouched zeros take no memory."""
     model = PreyPredator({"r": 1, "m": 0.5}, "von-neumann")
-    patch = Patch(Tiling.cut(Domain((47_000, 47_000)), 128, 1), 1)
-    region, record = model.region(patch, 0), np.zeros(9, np.int64)
+    subdomain = Subdomain(Tiling.cut(Domain((47_000, 47_000)), 128, 1), 1)
+    region, record = model.region(subdomain, 0), np.zeros(9, np.int64)
     region.cells[-1, -1] = region.cells[0, -1] = 1
     compiled(census.measure_sites)(region.state, True, record)
     assert record.tolist() == [47_000**2 - 2, 2, 0, 2 * 47_000**2 - 7, 6, 1, 0, 0, 0]
-    last = colour_tiles(patch, Scheme.TILED)[0][-1]
+    last = colour_tiles(subdomain, Scheme.TILED)[0][-1]
     compiled(region.advance)(
         region.state,
         model.rules({"r": 1, "m": 0.5}),

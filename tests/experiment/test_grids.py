@@ -13,7 +13,7 @@ from gis import NORTH, UTM, WEST, grid, middles, valley, write_raster
 from helpers import command, data
 from hpcsim.experiment.load import load_experiment
 from hpcsim.experiment.source import read_source
-from hpcsim.lattice.patch import Rect
+from hpcsim.lattice.subdomain import Rect
 
 BARE = network("A -> empty @ 1", species="empty A", steps=0, seed=1)
 CELLS = np.arange(48, dtype="i2").reshape(6, 8)

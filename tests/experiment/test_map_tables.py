@@ -9,7 +9,7 @@ import pytest
 
 import hpcsim
 from experiments import network
-from hpcsim.lattice.patch import Rect
+from hpcsim.lattice.subdomain import Rect
 from hpcsim.maps.tables import Table
 
 VALUES = np.array([[0.5, 1, 2, 1500], [-3.25, np.nan, 0, 7], [8, 9, 10, 0.125]])

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from hpcsim.engines.crowds.crowd import SPECIES_BITS, SPECIES_MASK
 from hpcsim.kernels.aliases import Array, Record
 from hpcsim.kernels.jit import inlined, kernel, signed
-from hpcsim.lattice.patch import Patch
+from hpcsim.lattice.subdomain import Subdomain
 
 MEMBER = np.dtype([("cell", np.uint32), ("trait", np.float32)], align=True)
 BIN = np.dtype([(name, np.int64) for name in ("start", "count", "room")])
@@ -31,20 +31,20 @@ class Bins(NamedTuple):
     row_shift: int
 
 
-def new_bins(patch: Patch, row_shift: int) -> Bins:
-    rows, columns = (_edges(patch, axis) for axis in (0, 1))
+def new_bins(subdomain: Subdomain, row_shift: int) -> Bins:
+    rows, columns = (_edges(subdomain, axis) for axis in (0, 1))
     bins = np.zeros((len(rows) - 1, len(columns) - 1), BIN)
     return Bins(np.zeros(0, MEMBER), bins, np.zeros(1, np.int64), rows, columns, row_shift)
 
 
-def _edges(patch: Patch, axis: int) -> NDArray[np.int64]:
+def _edges(subdomain: Subdomain, axis: int) -> NDArray[np.int64]:
     """Three bins a tile, even if the middle one has no sites, and one for each halo."""
-    tiles = np.array(patch.edges(axis))
-    if not patch.ring(axis):
+    tiles = np.array(subdomain.edges(axis))
+    if not subdomain.ghosts(axis):
         return tiles
     inside = np.column_stack([tiles[:-1], tiles[:-1] + 1, tiles[1:] - 1]).ravel()
     edges = np.append(inside, tiles[-1])
-    return np.array([0, *edges, patch.shape[axis]]) if patch.halo(axis) else edges
+    return np.array([0, *edges, subdomain.shape[axis]]) if subdomain.halo(axis) else edges
 
 
 @inlined

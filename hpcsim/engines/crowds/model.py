@@ -14,7 +14,7 @@ from hpcsim.kernels.aliases import Array, Kernel
 from hpcsim.kernels.jit import bind, compiled
 from hpcsim.kernels.lanes import aligned_zeros
 from hpcsim.kernels.random import new_stream
-from hpcsim.lattice.patch import Patch, Rect
+from hpcsim.lattice.subdomain import Rect, Subdomain
 
 
 class CrowdModel(Model):
@@ -37,38 +37,38 @@ class CrowdModel(Model):
     def settled(self, values: Values, counts: Counts, pairs: Counts, sites: int) -> bool:
         return not counts.any()
 
-    def region(self, patch: Patch, bins: int) -> Region:
-        return CrowdRegion(self, patch, bins)
+    def region(self, subdomain: Subdomain, bins: int) -> Region:
+        return CrowdRegion(self, subdomain, bins)
 
-    def memory(self, patch: Patch, density: float) -> float:
-        cells = patch.footprint[0] << _row_shift(patch)
+    def memory(self, subdomain: Subdomain, density: float) -> float:
+        cells = subdomain.footprint[0] << _row_shift(subdomain)
         if cells >= crowd.PLACE:
             return math.inf
-        running = len(self.findable) * cells / 2 + 54 * density * math.prod(patch.footprint)
+        running = len(self.findable) * cells / 2 + 54 * density * math.prod(subdomain.footprint)
         per_site = 6 + 4 * len(self.species) + 3 * bins.MEMBER.itemsize * density
-        return running + per_site * math.prod(patch.shape)
+        return running + per_site * math.prod(subdomain.shape)
 
     def cost(self, values: Values, density: float) -> float:
         return 45e-9 * max(density, 2)
 
 
-def _row_shift(patch: Patch) -> int:
-    return crowd.SPECIES_BITS + (patch.footprint[1] - 1).bit_length()
+def _row_shift(subdomain: Subdomain) -> int:
+    return crowd.SPECIES_BITS + (subdomain.footprint[1] - 1).bit_length()
 
 
 class CrowdRegion(PopulationRegion):
     state: tile.Population
 
-    def __init__(self, model: CrowdModel, patch: Patch, trait_bins: int) -> None:
-        super().__init__(model, patch, np.uint32, poisson_start=True)
+    def __init__(self, model: CrowdModel, subdomain: Subdomain, trait_bins: int) -> None:
+        super().__init__(model, subdomain, np.uint32, poisson_start=True)
         self._findable = [model.species.index(name) for name in model.findable]
         self.advance = bind(
             tile.advance_tile, run_crowd=bind(turns.take_turns, turn=type(model).turn)
         )
         self.measure = census.measure_population
-        self.landscape = np.zeros(patch.shape, np.float32)
-        self._walls = np.zeros(patch.shape if patch.domain.has_walls else (0, 0), bool)
-        store = bins.new_bins(patch, _row_shift(patch))
+        self.landscape = np.zeros(subdomain.shape, np.float32)
+        self._walls = np.zeros(subdomain.shape if subdomain.domain.has_walls else (0, 0), bool)
+        store = bins.new_bins(subdomain, _row_shift(subdomain))
         self._edges = store.row_edges, store.column_edges
         self._bin_of = [np.repeat(np.arange(len(e) - 1), np.diff(e)) for e in self._edges]
         rows, columns = (self._axis(axis) for axis in (0, 1))
@@ -78,7 +78,7 @@ class CrowdRegion(PopulationRegion):
             rows=rows,
             columns=columns,
             planes=self.planes,
-            owned_bins=self._span(patch.owned),
+            owned_bins=self._span(subdomain.owned),
             trait_bins=trait_bins,
             counts=np.zeros(tile.SPAN**2, np.int64),
             histograms=np.zeros(census.COPIES * max(1, trait_bins) << crowd.SPECIES_BITS, np.int64),
@@ -144,13 +144,15 @@ class CrowdRegion(PopulationRegion):
 
     def _axis(self, axis: int) -> tile.Axis:
         bin_at, starts = np.zeros((2, tile.SPAN + 1), np.int64)
-        part_of = np.zeros(self.patch.footprint[axis], np.uint8)
-        return tile.Axis(self.patch.ring(axis), self.patch.halo(axis), bin_at, starts, part_of)
+        part_of = np.zeros(self.subdomain.footprint[axis], np.uint8)
+        return tile.Axis(
+            self.subdomain.ghosts(axis), self.subdomain.halo(axis), bin_at, starts, part_of
+        )
 
     def _crowd(self, slots: int) -> crowd.Crowd:
-        rows, columns = self.patch.footprint
+        rows, columns = self.subdomain.footprint
         heads = crowd.FIRST_SLOT + crowd.WORDS * slots
-        sites = rows << _row_shift(self.patch) >> crowd.SPECIES_BITS
+        sites = rows << _row_shift(self.subdomain) >> crowd.SPECIES_BITS
         words = heads + max(1, len(self._findable)) * sites
         if words >= 2**32:
             raise MemoryError("A tile holds more individuals than it can address.")
@@ -163,9 +165,9 @@ class CrowdRegion(PopulationRegion):
             free=np.zeros(slots, np.uint32),
             spare=np.zeros(1, np.int64),
             way=np.zeros(1, np.int64),
-            row_shift=_row_shift(self.patch),
-            shape=self.patch.domain.shape,
-            ways=0 if self.patch.domain.well_mixed else self.patch.domain.neighbours,
+            row_shift=_row_shift(self.subdomain),
+            shape=self.subdomain.domain.shape,
+            ways=0 if self.subdomain.domain.well_mixed else self.subdomain.domain.neighbours,
             row_steps=np.zeros(8 * rows, np.uint32),
             column_steps=np.zeros(8 * columns, np.uint32),
             landscape=self.landscape.reshape(-1),

@@ -41,7 +41,7 @@ class Axis(NamedTuple):
 
     ring: int
     halo: int
-    bin_at: NDArray[np.int64]  # the patch's bin for each of the tile's
+    bin_at: NDArray[np.int64]  # the subdomain's bin for each of the tile's
     starts: NDArray[np.int64]  # the line where each of those starts
     part_of: NDArray[np.uint8]  # which of them each line lies in
 
@@ -94,8 +94,8 @@ def _find_bins(axis: Axis, edges: Array, tile: int, line_at: Array, stride: int)
     for part in range(parts):
         found = (3 * tile + axis.halo - axis.ring + part) % (len(edges) - 1)
         axis.bin_at[part], axis.starts[part] = found, line
-        for in_patch in range(edges[found], edges[found + 1]):
-            axis.part_of[line], line_at[line] = part, in_patch * stride
+        for in_subdomain in range(edges[found], edges[found + 1]):
+            axis.part_of[line], line_at[line] = part, in_subdomain * stride
             line += 1
     axis.starts[parts] = line
     return parts

@@ -1,9 +1,9 @@
-"""Stepping a large patch block by block, so that each step's passes stay in the cache.
+"""Stepping a large subdomain block by block, so that each step's passes stay in the cache.
 
-A block is stepped as a small patch of its own, just as a rank's is: in a *frame* that also has
+A block is stepped as a small subdomain of its own, just as a rank's is: in a *frame* that also has
 copies of all within the model's reach. That leaves the block's own sites right. The animals stay
 with their block, and their sites are those of its frame. Those on its *rim*, which other frames
-need, are kept last. A smaller patch is one block, which is stepped in place.
+need, are kept last. A smaller subdomain is one block, which is stepped in place.
 """
 
 import itertools
@@ -36,7 +36,7 @@ _SPARE = 2  # empty lines in a frame, so that no animal goes round it
 _OUTSIDE = 9
 _STEP = 0, -1, 1
 
-# Its place among the blocks, its edges in the patch, which of `Blocks.parts` is its own, and its
+# Its place among the blocks, its edges in the subdomain, which of `Blocks.parts` is its own, and its
 # animals' place in the pool. There each species has `room`.
 _BLOCK = np.dtype(
     [(name, np.int64) for name in ("row", "column", "top", "bottom", "left", "right", "shape")]
@@ -54,13 +54,13 @@ class Layout(NamedTuple):
     targets: Array  # by block and part; -1 ends them
 
     def lines(self, axis: int, side: int) -> NDArray[np.int64]:
-        """By row (or column) of blocks, the patch's lines that a frame and its border have."""
+        """By row (or column) of blocks, the subdomain's lines that a frame and its border have."""
         firsts = np.unique(self.blocks[("top", "left")[axis]]) - self.halo[axis]
         return np.asarray((firsts[:, None] + np.arange(-1, self.frame[axis] + 1)) % side)
 
 
 class Herds(NamedTuple):
-    planes: Planes  # of the whole patch
+    planes: Planes  # of the whole subdomain
     before: Array  # the cover's as the step began, in one row; empty for one block
     layout: Layout
     pool: Array  # of animals
@@ -257,18 +257,18 @@ def trim(herds: Herds, index: int) -> None:
 
 @subroutine
 def _copy_in(herds: Herds, block: Record) -> None:
-    """The cover of its frame, which may wrap round the patch. The animals are counted anew."""
-    patch, frame, halo = herds.planes, herds.land.planes, herds.layout.halo
+    """The cover of its frame, which may wrap round the subdomain. The animals are counted anew."""
+    subdomain, frame, halo = herds.planes, herds.land.planes, herds.layout.halo
     source, target, done = herds.before[0], frame.counts[-1], 0
     while done < frame.stride - 2:
-        column = (block.left - halo[1] + done) % (patch.stride - 2)
-        length = min(frame.stride - 2 - done, patch.stride - 2 - column)
-        row = (block.top - halo[0]) % patch.rows
+        column = (block.left - halo[1] + done) % (subdomain.stride - 2)
+        length = min(frame.stride - 2 - done, subdomain.stride - 2 - column)
+        row = (block.top - halo[0]) % subdomain.rows
         for line in range(1, frame.rows + 1):
-            start = (row + 1) * patch.stride + column + 1
-            _prefetch_run(source, start + _AHEAD * patch.stride, length)
+            start = (row + 1) * subdomain.stride + column + 1
+            _prefetch_run(source, start + _AHEAD * subdomain.stride, length)
             copy_run(source, start, target, line * frame.stride + done + 1, length)
-            row = row + 1 if row + 1 < patch.rows else 0
+            row = row + 1 if row + 1 < subdomain.rows else 0
         done += length
 
 
@@ -280,25 +280,25 @@ def _prefetch_run(plane: Array, start: int, length: int) -> None:
 
 @subroutine
 def _copy_out(herds: Herds, block: Record) -> None:
-    patch, frame, halo = herds.planes, herds.land.planes, herds.layout.halo
-    for species in range(len(patch.counts)):
-        source, target = frame.counts[species], patch.counts[species]
+    subdomain, frame, halo = herds.planes, herds.land.planes, herds.layout.halo
+    for species in range(len(subdomain.counts)):
+        source, target = frame.counts[species], subdomain.counts[species]
         for line in range(1, block.bottom - block.top + 1):
             start = (line + halo[0]) * frame.stride + halo[1] + 1
-            to = (line + block.top) * patch.stride + block.left + 1
-            _prefetch_run(target, to + _AHEAD * patch.stride, block.right - block.left)
+            to = (line + block.top) * subdomain.stride + block.left + 1
+            _prefetch_run(target, to + _AHEAD * subdomain.stride, block.right - block.left)
             copy_run(source, start, target, to, block.right - block.left)
 
 
 @kernel
 def site_in_frame(herds: Herds, block: Record, row: int, column: int) -> int:
-    """From a row and column of the patch."""
+    """From a row and column of the subdomain."""
     halo, stride = herds.layout.halo, herds.land.planes.stride
     return signed((row - block.top + halo[0] + 1) * stride + column - block.left + halo[1] + 1)
 
 
 @kernel
-def place_in_patch(herds: Herds, block: Record, site: uint32) -> tuple[int, int]:
+def place_in_subdomain(herds: Herds, block: Record, site: uint32) -> tuple[int, int]:
     halo, stride = herds.layout.halo, herds.land.planes.stride
     line = signed(site // uint32(stride))
     return line - 1 - halo[0] + block.top, site - line * stride - 1 - halo[1] + block.left

@@ -6,7 +6,7 @@ from hpcsim.engines.herds.blocks import is_whole
 from hpcsim.engines.herds.region import HerdRegion
 from hpcsim.engines.interface import Model, Region, Values
 from hpcsim.kernels.aliases import Kernel
-from hpcsim.lattice.patch import Patch
+from hpcsim.lattice.subdomain import Subdomain
 
 
 class HerdModel(Model):
@@ -27,13 +27,15 @@ class HerdModel(Model):
     def cover(self) -> str:
         return self.species[-1]
 
-    def region(self, patch: Patch, bins: int) -> Region:
-        return HerdRegion(self, patch, type(self).step)
+    def region(self, subdomain: Subdomain, bins: int) -> Region:
+        return HerdRegion(self, subdomain, type(self).step)
 
-    def memory(self, patch: Patch, density: float) -> float:
-        sites = math.prod(side + 3 for side in patch.shape)
+    def memory(self, subdomain: Subdomain, density: float) -> float:
+        sites = math.prod(side + 3 for side in subdomain.shape)
         per_site = 10 + 3 * len(self.species) + 36 * self.has_landscape + 60 * density
-        if is_whole(patch.shape, self.checked):  # the frame is the patch, and animals are sorted
+        if is_whole(
+            subdomain.shape, self.checked
+        ):  # the frame is the subdomain, and animals are sorted
             per_site += 10 + 5 * len(self.species) + 16 * density
         return sites * per_site if sites < 2**31 else math.inf
 

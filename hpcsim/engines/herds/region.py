@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcsim.engines.herds import blocks
-from hpcsim.engines.herds.blocks import Herds, animals_of, place_in_patch, site_in_frame
+from hpcsim.engines.herds.blocks import Herds, animals_of, place_in_subdomain, site_in_frame
 from hpcsim.engines.herds.cover import new_regrowth, places_of
 from hpcsim.engines.herds.land import ANIMAL, COARSE, Land, Terrain, appeal
 from hpcsim.engines.individuals.planes import (
@@ -24,8 +24,8 @@ from hpcsim.engines.interface import Model, Start
 from hpcsim.kernels.aliases import Array, Kernel, Lanes, Record, Rules
 from hpcsim.kernels.jit import bind, compiled, kernel, subroutine, unbound
 from hpcsim.kernels.lanes import aligned_zeros, bits, load, maximum, minimum
-from hpcsim.lattice.patch import Patch, Rect
 from hpcsim.lattice.stepping import Context
+from hpcsim.lattice.subdomain import Rect, Subdomain
 
 _WAYS = [(down, across) for down in (-1, 0, 1) for across in (-1, 0, 1) if down or across]
 
@@ -38,18 +38,18 @@ class HerdRegion(PopulationRegion):
 
     state: Herds
 
-    def __init__(self, model: Model, patch: Patch, step: Kernel) -> None:
-        super().__init__(model, patch, np.uint8, poisson_start=False)
+    def __init__(self, model: Model, subdomain: Subdomain, step: Kernel) -> None:
+        super().__init__(model, subdomain, np.uint8, poisson_start=False)
         self.advance = bind(_advance, step_blocks=bind(blocks.step_blocks, step=step))
         self.measure = _measure
-        whole = blocks.is_whole(patch.shape, model.checked)
-        side, species = max(patch.shape) if whole else blocks.SIDE, len(model.species) - 1
-        layout = blocks.cut_into_blocks(patch.shape, model.reach, side)
-        self._lines = [layout.lines(axis, patch.shape[axis]) for axis in (0, 1)]
+        whole = blocks.is_whole(subdomain.shape, model.checked)
+        side, species = max(subdomain.shape) if whole else blocks.SIDE, len(model.species) - 1
+        layout = blocks.cut_into_blocks(subdomain.shape, model.reach, side)
+        self._lines = [layout.lines(axis, subdomain.shape[axis]) for axis in (0, 1)]
         count, sites = len(layout.blocks), self._lines[0].shape[1] * self._lines[1].shape[1]
-        rows, columns = (patch.coordinates(axis)[self._lines[axis][:, 1:-1]] for axis in (0, 1))
-        row_starts, columns, runs = places_of(rows, columns, patch.domain.torus[1])
-        land = _new_land(model, patch, self.planes, *layout.frame)
+        rows, columns = (subdomain.coordinates(axis)[self._lines[axis][:, 1:-1]] for axis in (0, 1))
+        row_starts, columns, runs = places_of(rows, columns, subdomain.domain.torus[1])
+        land = _new_land(model, subdomain, self.planes, *layout.frame)
         hilly = model.has_landscape
         self.state = Herds(
             planes=self.planes,
@@ -61,7 +61,7 @@ class HerdRegion(PopulationRegion):
             own=np.zeros((count, species), np.int64),
             rims=np.zeros((count, species), np.int64),
             heights=np.zeros((count, sites * hilly), np.float32),
-            walls=np.zeros((count, sites * patch.domain.has_walls), bool),
+            walls=np.zeros((count, sites * subdomain.domain.has_walls), bool),
             bounds=aligned_zeros(count * 8 * len(land.sites) * hilly, np.int16).reshape(count, -1),
             row_starts=row_starts,
             columns=columns,
@@ -121,9 +121,9 @@ class HerdRegion(PopulationRegion):
 
     @functools.cached_property
     def _homes(self) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
-        """What each row and each column of the patch adds to the number of a site's block."""
+        """What each row and each column of the subdomain adds to the number of a site's block."""
         tops, lefts = (np.unique(self.state.layout.blocks[edge]) for edge in ("top", "left"))
-        rows, columns = map(np.arange, self.patch.shape)
+        rows, columns = map(np.arange, self.subdomain.shape)
         row, column = tops.searchsorted(rows, "right") - 1, lefts.searchsorted(columns, "right") - 1
         return row * len(lefts), column
 
@@ -135,7 +135,7 @@ class HerdRegion(PopulationRegion):
         self._lay_planes()
 
     def _lay_planes(self) -> None:
-        """A frame has counts of its own, unless it is the whole patch."""
+        """A frame has counts of its own, unless it is the whole subdomain."""
         state, counts = self.state, self.planes.counts
         before = counts[:0]
         if len(state.sizes) > 1:
@@ -174,12 +174,12 @@ def _untouched(length: int, dtype: np.dtype[np.generic]) -> Array:
     return np.frombuffer(memory, dtype, length)
 
 
-def _new_land(model: Model, patch: Patch, planes: Planes, rows: int, columns: int) -> Land:
+def _new_land(model: Model, subdomain: Subdomain, planes: Planes, rows: int, columns: int) -> Land:
     """Of a frame, with all that is the same for every block."""
     species, stride = len(model.species) - 1, columns + 2
     length, back = plane_length(rows, stride), np.array([0, 1, -1])
     above_below, left_right = (np.array([1, *[0] * n, 2], np.uint8) for n in (rows, columns))
-    ways = [(0, -1), (0, 1)] * 4 if patch.domain.line else _WAYS
+    ways = [(0, -1), (0, 1)] * 4 if subdomain.domain.line else _WAYS
     terrain = Terrain(
         steps=np.array([down * stride + across for down, across in ways]),
         border=np.add.outer(3 * above_below, left_right).ravel(),
@@ -201,7 +201,7 @@ def _new_land(model: Model, patch: Patch, planes: Planes, rows: int, columns: in
         chosen=np.zeros(0, np.uint32),
         rivals=np.zeros(0, np.uint32),
         hilly=model.has_landscape or None,
-        walled=patch.domain.has_walls or None,
+        walled=subdomain.domain.has_walls or None,
         checked=model.checked,
     )
 
@@ -273,7 +273,7 @@ def _copy_out(herds: Herds, rect: Rect, individuals: Array) -> None:
     for index, block in enumerate(herds.layout.blocks):
         for species in range(cover * _meets(rect, block)):
             for animal in animals_of(herds, block, species)[: herds.sizes[index, species]]:
-                row, column = place_in_patch(herds, block, animal.site)
+                row, column = place_in_subdomain(herds, block, animal.site)
                 if _holds(rect, row, column) and animal.health >= 0:
                     one = individuals[n]
                     one.row, one.column, one.species = row - top, column - left, species
@@ -304,7 +304,7 @@ def _copy_in(herds: Herds, rect: Rect, individuals: Array, by_row: Array, by_col
             animals, kept = animals_of(herds, block, species), 0
             for animal in animals[: sizes[index, species]]:
                 animals[kept] = animal
-                kept += not _holds(rect, *place_in_patch(herds, block, animal.site))
+                kept += not _holds(rect, *place_in_subdomain(herds, block, animal.site))
             sizes[index, species] = kept
     for one in individuals:
         row, column = rect[0] + one.row, rect[2] + one.column

@@ -23,7 +23,7 @@ from hpcsim.kernels.lanes import (
     store,
     total,
 )
-from hpcsim.lattice.patch import Patch
+from hpcsim.lattice.subdomain import Subdomain
 
 _RUN = 4096  # sites taken at a time
 _NARROW = 63  # with counts up to here, four neighbours fit in a byte
@@ -43,16 +43,16 @@ class Planes(NamedTuple):
     zone_count: int
 
 
-def new_planes(patch: Patch, species: int, dtype: type[np.integer]) -> Planes:
-    rows, stride = patch.shape[0], patch.shape[1] + 2
+def new_planes(subdomain: Subdomain, species: int, dtype: type[np.integer]) -> Planes:
+    rows, stride = subdomain.shape[0], subdomain.shape[1] + 2
     length = plane_length(rows, stride)
     counts = aligned_zeros(species * length, dtype).reshape(species, length)
     narrow = aligned_zeros(species * ((_RUN + stride) // 64 + 3) * 64, uint8).reshape(species, -1)
     owned, ahead = aligned_zeros(length, uint8), aligned_zeros(_RUN, uint8)
     planes = Planes(
-        counts, owned, rows, stride, patch.domain.diagonals, narrow, ahead, no_zones(), 0
+        counts, owned, rows, stride, subdomain.domain.diagonals, narrow, ahead, no_zones(), 0
     )
-    inner(planes, owned)[patch.owned.slices] = 255
+    inner(planes, owned)[subdomain.owned.slices] = 255
     return planes
 
 

@@ -22,7 +22,7 @@ from hpcsim.kernels.random import (
     shuffled_place,
     unit,
 )
-from hpcsim.lattice.patch import Patch, Placement, Rect
+from hpcsim.lattice.subdomain import Placement, Rect, Subdomain
 
 # An individual outside a store: in messages and checkpoints. Its position is relative to a
 # rectangle. Its tag tells it from others on its site, and is the same in every layout.
@@ -33,20 +33,20 @@ INDIVIDUAL = np.dtype(
 
 class PopulationRegion(Region):
     def __init__(
-        self, model: Model, patch: Patch, count_type: type[np.integer], poisson_start: bool
+        self, model: Model, subdomain: Subdomain, count_type: type[np.integer], poisson_start: bool
     ) -> None:
         """Without a `poisson_start`, a random start has at most one of each species a site."""
-        self.model, self.patch, self._poisson_start = model, patch, poisson_start
+        self.model, self.subdomain, self._poisson_start = model, subdomain, poisson_start
         self.make_planes(count_type)
-        self._bands = patch.bands(2**20)
+        self._bands = subdomain.bands(2**20)
         self._stream = new_stream()
 
     def make_planes(self, count_type: type[np.integer]) -> None:
-        self.planes = new_planes(self.patch, len(self.model.species), count_type)
+        self.planes = new_planes(self.subdomain, len(self.model.species), count_type)
         self.occupancy = inner(self.planes, self.planes.counts)
 
     def set_zones(self, zones: Sequence[NDArray[np.bool_]]) -> None:
-        owned, length = self.patch.owned.slices, self.planes.counts.shape[1]
+        owned, length = self.subdomain.owned.slices, self.planes.counts.shape[1]
         planes = pack_zones(zones, length, lambda plane: inner(self.planes, plane)[owned])
         self.planes = self.planes._replace(zones=planes, zone_count=len(zones))
         self.state = self.state._replace(planes=self.planes)
@@ -65,27 +65,27 @@ class PopulationRegion(Region):
 
     def _newcomers(self, heads: Array, band: Rect, key: np.uint64) -> Array:
         individuals = np.empty(int(heads.sum()), INDIVIDUAL)
-        compiled(_populate)(individuals, heads, self.patch.placement(band), key)
+        compiled(_populate)(individuals, heads, self.subdomain.placement(band), key)
         individuals["trait"] = self.model.first_trait
         return individuals
 
     @abstractmethod
     def take(self, rect: Rect) -> Array:
-        """Copies of the individuals in a rectangle of the patch."""
+        """Copies of the individuals in a rectangle of the subdomain."""
 
     @abstractmethod
     def replace(self, rect: Rect, individuals: Array) -> None:
-        """Make these, in this order, the individuals of a rectangle of the patch."""
+        """Make these, in this order, the individuals of a rectangle of the subdomain."""
 
     def start(self, start: Start, key: np.uint64) -> None:
-        owned = self.patch.owned
+        owned = self.subdomain.owned
         counts = self.occupancy[:, owned.slices[0], owned.slices[1]]
         self.clear()
         if start.lattice is None:
             recipe = (start.densities, start.counts, self._poisson_start)
-            compiled(_scatter)(counts, self.patch.placement(owned), *recipe, key, self._stream)
+            compiled(_scatter)(counts, self.subdomain.placement(owned), *recipe, key, self._stream)
         else:
-            counts[...] = start.lattice.read(owned.moved(*self.patch.origin))
+            counts[...] = start.lattice.read(owned.moved(*self.subdomain.origin))
         for band in self._bands:
             part = self.occupancy[:, band.slices[0], band.slices[1]]
             self.replace(band, self._newcomers(part, band, key))
@@ -93,7 +93,7 @@ class PopulationRegion(Region):
     def pulse(self, removal: Removal, key: np.uint64) -> None:
         for band in self._bands:
             individuals = self.take(band)
-            where, weights = self.patch.placement(band), weights_in(removal, band)
+            where, weights = self.subdomain.placement(band), weights_in(removal, band)
             kept = compiled(_strike)(individuals, where, removal.probabilities, weights, key)
             self.replace(band, individuals[:kept])
 
@@ -101,7 +101,7 @@ class PopulationRegion(Region):
         return self.take(rect).view(np.uint8)
 
     def unpack(self, rect: Rect, data: Bytes) -> None:
-        individuals, part = data.view(INDIVIDUAL), rect.overlap(self.patch.with_halo)
+        individuals, part = data.view(INDIVIDUAL), rect.overlap(self.subdomain.with_halo)
         if part == rect:
             self.replace(rect, individuals)
         elif part:

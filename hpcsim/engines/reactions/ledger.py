@@ -26,7 +26,7 @@ from hpcsim.kernels.aliases import Array, Record, State
 from hpcsim.kernels.jit import kernel, signed, subroutine
 from hpcsim.kernels.lanes import load, repeat, total
 from hpcsim.kernels.pinning import pinnable
-from hpcsim.lattice.patch import Patch
+from hpcsim.lattice.subdomain import Subdomain
 
 BLOCK_BITS = 10  # a flag in `touched` stands for 2 ** BLOCK_BITS cells
 
@@ -48,7 +48,7 @@ class Ledger(NamedTuple):
     counts: NDArray[np.int64]  # by tile and species
     tracked: NDArray[np.uint8]  # the same
     candidates: NDArray[np.uint32]  # by tile
-    tile_rows: NDArray[np.int32]  # for each row of the patch, its first tile
+    tile_rows: NDArray[np.int32]  # for each row of the subdomain, its first tile
     tile_columns: NDArray[np.int32]  # for each column, what to add to that
     shift: int  # of an entry's row
     tally: NDArray[np.int64]  # of the counted tiles, and then as much room for what is not wanted
@@ -60,15 +60,15 @@ class Ledger(NamedTuple):
     lists: State  # see `lists.py`
 
 
-def new_ledger(sites: Sites, patch: Patch, order: Array, lists: State) -> Ledger:
+def new_ledger(sites: Sites, subdomain: Subdomain, order: Array, lists: State) -> Ledger:
     """`order` is the loop's tiles. All of them begin stale."""
     down, across, species = order["row"].max() + 1, int(order["column"].max()) + 1, sites.species
     tiles, index = np.zeros(down * across, _TILE), order["row"] * across + order["column"]
-    rows, columns = (np.full(side, _HALO, np.int32) for side in patch.shape)
+    rows, columns = (np.full(side, _HALO, np.int32) for side in subdomain.shape)
     for edge in "top", "bottom", "left", "right":
         tiles[edge][index] = order[edge]
     tiles["slot"][index], tiles["stale"], tiles["busy"] = np.arange(len(order)), 1, 1
-    owned, first_column = patch.owned, tiles[::across]
+    owned, first_column = subdomain.owned, tiles[::across]
     rows[owned.slices[0]] = np.repeat(
         np.arange(down) * across, first_column["bottom"] - first_column["top"]
     )
@@ -76,7 +76,7 @@ def new_ledger(sites: Sites, patch: Patch, order: Array, lists: State) -> Ledger
         np.arange(across), (tiles["right"] - tiles["left"])[:across]
     )
     pairs = [pair_index(*sorted(pair)) for pair in itertools.product(range(species), repeat=2)]
-    height, width = patch.footprint
+    height, width = subdomain.footprint
     return Ledger(
         tiles=tiles,
         counts=np.zeros((len(tiles), species), np.int64),
@@ -84,7 +84,7 @@ def new_ledger(sites: Sites, patch: Patch, order: Array, lists: State) -> Ledger
         candidates=np.zeros((len(tiles), min(height * width // 12, 2**16) + 4), np.uint32),
         tile_rows=rows,
         tile_columns=columns,
-        shift=entry_shift(patch),
+        shift=entry_shift(subdomain),
         tally=np.zeros(2 * len(sites.tally), np.int64),
         pair_at=np.array(pairs, np.uint32) + np.uint32(species),
         touched=np.zeros((len(sites.cells) >> BLOCK_BITS) + 128, np.uint8),
@@ -95,8 +95,8 @@ def new_ledger(sites: Sites, patch: Patch, order: Array, lists: State) -> Ledger
     )
 
 
-def entry_shift(patch: Patch) -> int:
-    return (patch.footprint[1] - 1).bit_length()
+def entry_shift(subdomain: Subdomain) -> int:
+    return (subdomain.footprint[1] - 1).bit_length()
 
 
 @subroutine
@@ -266,7 +266,7 @@ def tally_start(sites: Sites, index: int) -> uint64:
 
 @subroutine
 def change_anywhere(sites: Sites, row: int, column: int, new: int, running: int) -> None:
-    """Set a site of the patch, and tell every tile whose frame has it but the `running` one."""
+    """Set a site of the subdomain, and tell every tile whose frame has it but the `running` one."""
     ledger, (rows, columns), (above, beside) = sites.ledger, sites.shape, sites.margin
     site = row * sites.stride + column
     old, first = signed(sites.cells[site]), tally_start(sites, _tile_at(ledger, row, column))

@@ -44,7 +44,7 @@ from hpcsim.kernels.random import (
     scramble,
     uniform,
 )
-from hpcsim.lattice.patch import Patch
+from hpcsim.lattice.subdomain import Subdomain
 
 # Rough nanoseconds. They choose the method, so a change to them changes what `auto` draws.
 TURN = 17.0
@@ -77,16 +77,16 @@ class Lists(NamedTuple):
 
 @kernel
 def _longest(area: int, species: int) -> int:
-    """Of a list in such a frame. A patch has room for its largest, which must not steer a run."""
+    """Of a list in such a frame. A subdomain has room for its largest, which must not steer a run."""
     return min(_LONGEST, area * min(4, species) // species) + 64
 
 
-def new_lists(patch: Patch, inert: list[bool], method: int, wanted: bool) -> Lists:
+def new_lists(subdomain: Subdomain, inert: list[bool], method: int, wanted: bool) -> Lists:
     """Unless they are `wanted`, there is room only for a plan. Unused room takes no memory."""
-    species, frame = len(inert), math.prod(patch.footprint) * wanted
-    entries = (patch.footprint[0] << entry_shift(patch)) * wanted
+    species, frame = len(inert), math.prod(subdomain.footprint) * wanted
+    entries = (subdomain.footprint[0] << entry_shift(subdomain)) * wanted
     words = -(-entries // 4096) * 64
-    line = patch.domain.line and patch.shape[0] == 2 and not patch.ring(0)
+    line = subdomain.domain.line and subdomain.shape[0] == 2 and not subdomain.ghosts(0)
     members = np.zeros((species, _longest(frame, species)), np.uint32)
     return Lists(
         members=members,
@@ -95,11 +95,11 @@ def new_lists(patch: Patch, inert: list[bool], method: int, wanted: bool) -> Lis
         ready=np.zeros(species, np.uint8),
         inert=np.array(inert, np.uint8),
         sieve=np.zeros(words + words // 64, np.uint64),
-        workspace=new_workspace(row_stride(patch), entry_shift(patch), line),
+        workspace=new_workspace(row_stride(subdomain), entry_shift(subdomain), line),
         ranks=np.zeros(species, np.int64),
         rates=np.zeros(species + 1),
         listed=np.zeros(species + 1, np.int64),
-        well_mixed=patch.domain.well_mixed,
+        well_mixed=subdomain.domain.well_mixed,
         line=line,
         method=method,
         bounds=None,
@@ -107,10 +107,10 @@ def new_lists(patch: Patch, inert: list[bool], method: int, wanted: bool) -> Lis
 
 
 class Scene(NamedTuple):
-    """A tile's frame, where it lies in the patch."""
+    """A tile's frame, where it lies in the subdomain."""
 
     tile: int
-    top: int  # -1 if it wraps round the patch
+    top: int  # -1 if it wraps round the subdomain
     left: int
     rows: int
     columns: int

@@ -12,7 +12,7 @@ from hpcsim.engines.reactions.region import ReactionRegion
 from hpcsim.engines.sites.region import site_memory
 from hpcsim.formulas.terms import species_in
 from hpcsim.lattice.domain import Domain
-from hpcsim.lattice.patch import Patch
+from hpcsim.lattice.subdomain import Subdomain
 
 
 class ReactionModel(Model):
@@ -98,20 +98,20 @@ class ReactionModel(Model):
         """Where all are constant. Otherwise a stage has its `Kinetics`."""
         return [cast(float, reaction.rate_at(values)) for reaction in self.network]
 
-    def region(self, patch: Patch, bins: int) -> Region:
-        count = len(self.species) + patch.domain.has_walls
+    def region(self, subdomain: Subdomain, bins: int) -> Region:
+        count = len(self.species) + subdomain.domain.has_walls
         # However the rates are pressed, there are no more cuts than outcomes.
         cuts = sum(2 * (count if len(r.before) == 1 else 1) for r in self.network)
         needed = {k for r in self.network for k in (*r.before, *species_in(r.rate.term, "near"))}
         return ReactionRegion(
-            self, patch, cuts, [k not in needed for k in range(len(self.species))]
+            self, subdomain, cuts, [k not in needed for k in range(len(self.species))]
         )
 
-    def memory(self, patch: Patch, density: float) -> float:
+    def memory(self, subdomain: Subdomain, density: float) -> float:
         if self.method == "attempts" or self.synchronous:
-            return site_memory(patch)
-        return 1.1 * site_memory(patch) + 4 * math.prod(
-            patch.footprint
+            return site_memory(subdomain)
+        return 1.1 * site_memory(subdomain) + 4 * math.prod(
+            subdomain.footprint
         )  # with what lists may touch
 
     def cost(self, values: Values, density: float) -> float:

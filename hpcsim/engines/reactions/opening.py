@@ -19,7 +19,7 @@ from hpcsim.kernels.jit import kernel, subroutine
 from hpcsim.kernels.lanes import bits, load, lowest_one
 from hpcsim.kernels.pinning import pinnable
 from hpcsim.kernels.random import fold, site_in_place, uniform
-from hpcsim.lattice.patch import Placement
+from hpcsim.lattice.subdomain import Placement
 
 SPARSE = 1 / 64  # the share of the sites that such a start sets, at most
 MOST_SET = 2**20

@@ -1,4 +1,4 @@
-"""A patch of sites under reactions, which takes up the kernel that each stage's rates need."""
+"""A subdomain of sites under reactions, which takes up the kernel that each stage's rates need."""
 
 import base64
 import json
@@ -28,8 +28,8 @@ from hpcsim.kernels.aliases import Array, State
 from hpcsim.kernels.jit import compiled
 from hpcsim.kernels.pinning import pinned
 from hpcsim.lattice.domain import Shape
-from hpcsim.lattice.patch import Patch, Rect
 from hpcsim.lattice.stepping import Activity, colour_tiles
+from hpcsim.lattice.subdomain import Rect, Subdomain
 from hpcsim.lattice.tiling import Scheme
 
 # Prefetching more rows of the next tile at once stalls; fewer, and the pieces' set-up shows.
@@ -37,24 +37,26 @@ _ROWS_A_PIECE = 24
 
 
 class ReactionRegion(SiteRegion):
-    def __init__(self, model: Model, patch: Patch, most_cuts: int, inert: list[bool]) -> None:
-        states, self._discrete = len(model.species) + patch.domain.has_walls, model.synchronous
+    def __init__(
+        self, model: Model, subdomain: Subdomain, most_cuts: int, inert: list[bool]
+    ) -> None:
+        states, self._discrete = len(model.species) + subdomain.domain.has_walls, model.synchronous
         entries = (most_cuts + 2) * states**2
-        scratch = attempts.new_scratch(math.prod(patch.footprint), entries)
-        margin = (0, 0) if self._discrete else (patch.ring(0), patch.ring(1))
-        pieces = 1 if patch.tiling.one_tile else 1 + patch.footprint[0] // _ROWS_A_PIECE
-        run_frame = attempts.reaction_kernel(_geometry(patch))
-        super().__init__(model, patch, run_frame, scratch, margin, pieces)
+        scratch = attempts.new_scratch(math.prod(subdomain.footprint), entries)
+        margin = (0, 0) if self._discrete else (subdomain.ghosts(0), subdomain.ghosts(1))
+        pieces = 1 if subdomain.tiling.one_tile else 1 + subdomain.footprint[0] // _ROWS_A_PIECE
+        run_frame = attempts.reaction_kernel(_geometry(subdomain))
+        super().__init__(model, subdomain, run_frame, scratch, margin, pieces)
         self._for_tables, self._method = (run_frame, scratch), model.method
         self._rules: Table | Rates | None = None
-        self._sites, self._features = patch.domain.sites, np.zeros((0, 1, 1), np.float32)
+        self._sites, self._features = subdomain.domain.sites, np.zeros((0, 1, 1), np.float32)
         self._opening: tuple[Start, Opening] | None = None
 
         wanted = model.method != "attempts" and not self._discrete
-        inert = inert + [True] * patch.domain.has_walls
-        lists = new_lists(patch, inert, methods.METHODS.index(model.method), wanted)
-        order = colour_tiles(patch, Scheme.TILED if any(margin) else Scheme.SEQUENTIAL)[0]
-        book = ledger.new_ledger(self.state, patch, order, lists)
+        inert = inert + [True] * subdomain.domain.has_walls
+        lists = new_lists(subdomain, inert, methods.METHODS.index(model.method), wanted)
+        order = colour_tiles(subdomain, Scheme.TILED if any(margin) else Scheme.SEQUENTIAL)[0]
+        book = ledger.new_ledger(self.state, subdomain, order, lists)
         self.state = self.state._replace(ledger=book)
         self._plain = self.state._replace(scratch=None)  # of one type for all rules
         if not self._discrete:
@@ -107,12 +109,17 @@ class ReactionRegion(SiteRegion):
             shape = len(state.ledger.tiles), len(state.tile_cells) or len(state.cells)
             self.state = state._replace(marks=np.zeros(shape, np.uint32))
         if len(features) != len(self._features):
-            self._features = np.empty((len(features), *self.patch.shape), np.float32)
+            self._features = np.empty((len(features), *self.subdomain.shape), np.float32)
         if len(features):
             self._features[:, top : top + len(marks)] = features
         if any(state.margin):
             compiled(_share_marks)(
-                state.ledger.tiles, state.margin, self.patch.shape[0], top, marks, self.state.marks
+                state.ledger.tiles,
+                state.margin,
+                self.subdomain.shape[0],
+                top,
+                marks,
+                self.state.marks,
             )
         else:
             self._as_rows(self.state.marks[0])[top : top + len(marks)] = marks
@@ -122,7 +129,7 @@ class ReactionRegion(SiteRegion):
         self.disturb()
 
     def unpack(self, rect: Rect, data: Bytes) -> None:
-        if not self._discrete and (part := rect.overlap(self.patch.with_halo)):
+        if not self._discrete and (part := rect.overlap(self.subdomain.with_halo)):
             new = data.reshape(rect.shape)[part.moved(-rect.top, -rect.left).slices]
             old = np.ascontiguousarray(self.cells[part.slices])
             compiled(_release_for)(self._plain, part.top, part.left, old, new.copy())
@@ -153,8 +160,12 @@ class ReactionRegion(SiteRegion):
         return self._opening is not None and self._opening[0] is start
 
     def _new_opening(self, start: Start) -> Opening:
-        densities, counts, sites = start.densities, start.counts.clip(0), self.patch.domain.sites
-        ground, walled = int(densities.argmax()), self.patch.domain.has_walls
+        densities, counts, sites = (
+            start.densities,
+            start.counts.clip(0),
+            self.subdomain.domain.sites,
+        )
+        ground, walled = int(densities.argmax()), self.subdomain.domain.has_walls
         ground = start.fillers[0] if walled and counts.any() else ground
         scattered = sites * (densities.sum() - densities[ground])
         sparse = counts.sum() + scattered <= min(MOST_SET, SPARSE * sites) and not counts[ground]
@@ -169,7 +180,7 @@ class ReactionRegion(SiteRegion):
 
     def _on_bare(self, opening: Opening) -> Opening:
         """With the bare lattice's ledger, where that can be used."""
-        if self._discrete or self.patch.grid != (1, 1):
+        if self._discrete or self.subdomain.grid != (1, 1):
             return opening
         self.state.cells[...] = opening.cells if len(opening.cells) else opening.ground
         self.disturb()
@@ -180,22 +191,22 @@ class ReactionRegion(SiteRegion):
     def adopt(self, rules: Table | Rates) -> None:
         if rules is self._rules:
             return
-        patch, self._rules, book, anchors = self.patch, rules, self.state.ledger, None
+        subdomain, self._rules, book, anchors = self.subdomain, rules, self.state.ledger, None
         scratch: State
         if isinstance(rules, Rates) and self._discrete:
-            scratch = synchronous.new_scratch(rules, patch, self._sites, self._features)
+            scratch = synchronous.new_scratch(rules, subdomain, self._sites, self._features)
             self.advance = synchronous.advance
         elif isinstance(rules, Rates):
-            scratch = rejection.new_scratch(rules, patch, self._sites, self._features)
+            scratch = rejection.new_scratch(rules, subdomain, self._sites, self._features)
             anchors = formula_turns.new_anchors(
-                rules, patch.domain.ways, self._sites, self._features
+                rules, subdomain.domain.ways, self._sites, self._features
             )
             self.advance = methods.bind_advance(rejection.react, formula_turns)
         else:
             run_frame, scratch = self._for_tables
             if rules.marked:
-                scratch = attempts.new_scratch(math.prod(patch.footprint), len(rules.outcomes))
-                run_frame = attempts.reaction_kernel(_geometry(patch), marked=True)
+                scratch = attempts.new_scratch(math.prod(subdomain.footprint), len(rules.outcomes))
+                run_frame = attempts.reaction_kernel(_geometry(subdomain), marked=True)
             self.advance = methods.bind_advance(run_frame, table_turns)
         book.asleep[...] = book.tiles["rate"] = 0
         book = book._replace(lists=book.lists._replace(bounds=anchors))
@@ -228,7 +239,7 @@ def _survey(given: tile.Sites, tally: NDArray[np.int64]) -> None:
 def _share_marks(
     tiles: Array, margin: Shape, rows: int, top: int, marks: Array, frames: Array
 ) -> None:
-    """Some rows of the patch, from `top` on, into every frame that has a part of them."""
+    """Some rows of the subdomain, from `top` on, into every frame that has a part of them."""
     for index, one in enumerate(tiles):
         first, width = one.left - margin[1], one.right - one.left + 2 * margin[1]
         for i in range(one.bottom - one.top + 2 * margin[0]):
@@ -237,7 +248,7 @@ def _share_marks(
                 frames[index, i * width + j] = marks[row, ledger.wrapped(first + j, marks.shape[1])]
 
 
-def _geometry(patch: Patch) -> str:
+def _geometry(subdomain: Subdomain) -> str:
     """A line has no diagonals."""
-    domain = patch.domain
+    domain = subdomain.domain
     return "von-neumann" if domain.line and not domain.well_mixed else domain.neighbourhood

@@ -41,8 +41,8 @@ from hpcsim.kernels.pinning import pinnable
 from hpcsim.kernels.random import Stream, poisson, time_left, uniform
 from hpcsim.kernels.stack import stand_alone
 from hpcsim.kernels.wide_random import Generators, draw_wide, keep_wide, seed_wide, take_wide
-from hpcsim.lattice.patch import Patch
 from hpcsim.lattice.stepping import Context
+from hpcsim.lattice.subdomain import Subdomain
 
 # A tally has 16 bits for each of the first counted species, in one word.
 _ONES = uint64(sum(1 << 16 * k for k in range(TALLIED)))
@@ -86,15 +86,17 @@ class Scratch(NamedTuple):
     quick: Quick
     bounds: Bounds
     neighbours: NDArray[np.uint8]
-    features: NDArray[np.float32]  # on the patch, unless they are blended
+    features: NDArray[np.float32]  # on the subdomain, unless they are blended
     # Of the counted species.
     counts: Integers
     centres: Integers  # of their bands; a count may be `leeway` away before a batch
     width: int  # the usual leeway; 0 in a tiled run, whose rates see held counts
 
 
-def new_scratch(rates: Rates, patch: Patch, sites: int, features: NDArray[np.float32]) -> Scratch:
-    layout, domain = rates.layout, patch.domain
+def new_scratch(
+    rates: Rates, subdomain: Subdomain, sites: int, features: NDArray[np.float32]
+) -> Scratch:
+    layout, domain = rates.layout, subdomain.domain
     bounds, tallies = new_bounds(rates, sites), np.zeros(256, np.uint64)
     for k, species in enumerate(layout.counted[:TALLIED]):
         tallies[species] = 1 << 16 * k
@@ -115,7 +117,7 @@ def new_scratch(rates: Rates, patch: Patch, sites: int, features: NDArray[np.flo
     )
     # Renewals take time as 1 / width², and the attempts that the bounds leave open as the width.
     width = math.ceil(math.cbrt((len(layout.cases) + len(layout.entries)) * domain.sites / 32))
-    width = min(width, _WIDEST) if patch.tiling.one_tile else 0
+    width = min(width, _WIDEST) if subdomain.tiling.one_tile else 0
     counts, centres = np.zeros((2, len(layout.counted)), np.int64)
     return Scratch(quick, bounds, np.zeros(domain.ways, np.uint8), features, counts, centres, width)
 

@@ -22,8 +22,8 @@ from hpcsim.kernels.lanes import aligned_zeros, bits, convert, load, lowest_one,
 from hpcsim.kernels.pinning import pinnable
 from hpcsim.kernels.random import STRIDE, fold, nth_word, scramble, unit
 from hpcsim.kernels.stack import stand_alone
-from hpcsim.lattice.patch import Patch, Placement
 from hpcsim.lattice.stepping import Context
+from hpcsim.lattice.subdomain import Placement, Subdomain
 
 _LANES = 32
 _BINS = 256  # of a row of the table
@@ -43,26 +43,28 @@ class Scratch(NamedTuple):
     draws: NDArray[np.uint8]  # the same memory
     places: NDArray[np.uint32]  # in the table
     neighbours: NDArray[np.uint8]
-    features: NDArray[np.float32]  # on the patch, unless they are blended
+    features: NDArray[np.float32]  # on the subdomain, unless they are blended
     coin_words: NDArray[np.uint64]  # a row's, for comparing with marks
     coins: NDArray[np.uint32]  # the same memory
 
 
-def new_scratch(rates: Rates, patch: Patch, sites: int, features: NDArray[np.float32]) -> Scratch:
-    layout, length = rates.layout, -(-patch.owned.shape[1] // 64) * 64 + 128
+def new_scratch(
+    rates: Rates, subdomain: Subdomain, sites: int, features: NDArray[np.float32]
+) -> Scratch:
+    layout, length = rates.layout, -(-subdomain.owned.shape[1] // 64) * 64 + 128
     words, coins = aligned_zeros(length // 8, np.uint64), aligned_zeros(length // 2, np.uint64)
-    where = patch.placement(patch.owned)
+    where = subdomain.placement(subdomain.owned)
     return Scratch(
         new_bounds(rates, sites),
         np.flatnonzero(layout.weights[NEIGHBOUR:]),
         np.zeros(len(layout.counted), np.int64),
         where,
-        min(patch.owned.shape[1], patch.domain.shape[1] - where.left),
+        min(subdomain.owned.shape[1], subdomain.domain.shape[1] - where.left),
         aligned_zeros(4 * length, np.uint8),
         words,
         words.view(np.uint8),
         aligned_zeros(length, np.uint32),
-        np.zeros(patch.domain.ways, np.uint8),
+        np.zeros(subdomain.domain.ways, np.uint8),
         features,
         coins,
         coins.view(np.uint32),

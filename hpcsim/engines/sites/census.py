@@ -1,7 +1,7 @@
-"""Counts of species and of neighbouring pairs on a patch of sites.
+"""Counts of species and of neighbouring pairs on a subdomain of sites.
 
 Each owned site answers for the bonds of the 2 by 2 square whose top left corner it is: the top
-and the left side, and with eight neighbours the diagonals. The sum over all patches then has
+and the left side, and with eight neighbours the diagonals. The sum over all subdomains then has
 every bond once.
 """
 
@@ -129,7 +129,7 @@ def _count_pairs(sites: Sites, row: int, rows: int, first: int, width: int, reco
     """Give each bond a code for its pair of species, a plane for each kind of bond, and count."""
     cells, codes, length = sites.cells, sites.codes, rows * width
     here, last = row * sites.stride + first, length - width
-    # The row under the last may be the patch's first, so the last is a piece of its own.
+    # The row under the last may be the subdomain's first, so the last is a piece of its own.
     for piece in range(2):
         start, end = piece * last, last + piece * width
         under = _under(sites, row + rows - 1) + first - last if piece else here + sites.stride
@@ -163,7 +163,7 @@ def _count_pairs(sites: Sites, row: int, rows: int, first: int, width: int, reco
 def _infer_pairs_with_first(sites: Sites, record: NDArray[np.int64]) -> None:
     """Every site ends as many bonds, and those not yet counted lead to the first species.
 
-    This holds for the sum over all patches, though not for each.
+    This holds for the sum over all subdomains, though not for each.
     """
     for b in range(1, sites.species):
         ends = sites.neighbours * record[b]

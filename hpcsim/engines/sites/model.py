@@ -7,7 +7,7 @@ from hpcsim.engines.sites.region import SiteRegion, frame_sites, site_memory
 from hpcsim.engines.sites.turns import new_site_list, take_turns
 from hpcsim.kernels.aliases import Kernel
 from hpcsim.kernels.jit import bind
-from hpcsim.lattice.patch import Patch
+from hpcsim.lattice.subdomain import Subdomain
 
 
 class SiteModel(Model):
@@ -28,15 +28,15 @@ class SiteModel(Model):
     def settled(self, values: Values, counts: Counts, pairs: Counts, sites: int) -> bool:
         return bool(counts[0] == sites)
 
-    def region(self, patch: Patch, bins: int) -> Region:
+    def region(self, subdomain: Subdomain, bins: int) -> Region:
         margin = self.reach, self.reach
         run_frame = bind(take_turns, turn=type(self).turn)
-        lists = new_site_list(frame_sites(patch, margin), len(self.species), self.checked)
-        return SiteRegion(self, patch, run_frame, lists, margin, pieces=1)
+        lists = new_site_list(frame_sites(subdomain, margin), len(self.species), self.checked)
+        return SiteRegion(self, subdomain, run_frame, lists, margin, pieces=1)
 
-    def memory(self, patch: Patch, density: float) -> float:
-        frame = frame_sites(patch, (self.reach, self.reach))
-        return site_memory(patch) + 14 * frame if frame < 2**30 else math.inf
+    def memory(self, subdomain: Subdomain, density: float) -> float:
+        frame = frame_sites(subdomain, (self.reach, self.reach))
+        return site_memory(subdomain) + 14 * frame if frame < 2**30 else math.inf
 
     def cost(self, values: Values, density: float) -> float:
         return 8e-9

@@ -1,4 +1,4 @@
-"""A patch with one state a site: its start, pulses and packing."""
+"""A subdomain with one state a site: its start, pulses and packing."""
 
 from collections.abc import Sequence
 
@@ -13,7 +13,7 @@ from hpcsim.kernels.jit import bind, compiled, kernel
 from hpcsim.kernels.lanes import aligned_zeros
 from hpcsim.kernels.random import fold, new_stream, nth_word, shuffled_place, unit
 from hpcsim.lattice.domain import Shape
-from hpcsim.lattice.patch import Patch, Placement, Rect
+from hpcsim.lattice.subdomain import Placement, Rect, Subdomain
 
 _SPARE_BYTES = 64  # for lanes that overshoot the last row
 
@@ -24,35 +24,39 @@ class SiteRegion(Region):
     def __init__(
         self,
         model: Model,
-        patch: Patch,
+        subdomain: Subdomain,
         run_frame: Kernel,
         scratch: State,
         margin: Shape,
         pieces: int,
     ) -> None:
-        self.patch, self._wall, walled = patch, len(model.species), patch.domain.has_walls
+        self.subdomain, self._wall, walled = (
+            subdomain,
+            len(model.species),
+            subdomain.domain.has_walls,
+        )
         self._empty = model.species.index(model.empty) if model.empty else 0
         self.advance = bind(tile.advance_tile, run_tile=bind(tile.run_copy, run_frame=run_frame))
         self.measure = census.measure_sites
-        rows, stride = patch.shape[0], row_stride(patch)
+        rows, stride = subdomain.shape[0], row_stride(subdomain)
         cells = aligned_zeros(rows * stride + _SPARE_BYTES, np.uint8)
         self.cells = self._as_rows(cells)
-        copy = frame_sites(patch, margin) + _SPARE_BYTES if any(margin) else 0
+        copy = frame_sites(subdomain, margin) + _SPARE_BYTES if any(margin) else 0
         self.state = tile.Sites(
             cells=cells,
             stride=stride,
-            shape=patch.shape,
-            owned=(*patch.owned,),
+            shape=subdomain.shape,
+            owned=(*subdomain.owned,),
             margin=margin,
-            wraps=(not patch.ring(0), not patch.ring(1)),
+            wraps=(not subdomain.ghosts(0), not subdomain.ghosts(1)),
             species=self._wall + walled,
-            neighbours=patch.domain.ways,
-            diagonals=patch.domain.diagonals,
+            neighbours=subdomain.domain.ways,
+            diagonals=subdomain.domain.diagonals,
             tile_cells=aligned_zeros(copy, np.uint8),
             pieces=pieces,
             codes=aligned_zeros(census.CODES, np.uint8),
             stream=new_stream(),
-            across=len(patch.tiles(1)) if any(margin) else 1,
+            across=len(subdomain.tiles(1)) if any(margin) else 1,
             marks=np.zeros((1, 0), np.uint32),
             walled=int(walled),
             tally=np.zeros(record_layout(self._wall + walled, 0).width, np.int64),
@@ -61,21 +65,21 @@ class SiteRegion(Region):
             scratch=scratch,
             ledger=None,
         )
-        self._owned = self.cells[patch.owned.slices]
-        self._where = patch.placement(patch.owned)
+        self._owned = self.cells[subdomain.owned.slices]
+        self._where = subdomain.placement(subdomain.owned)
 
     def set_walls(self, walls: NDArray[np.bool_], sites: int) -> None:
         self.cells[self.cells == self._wall] = self._empty
         self.cells[walls] = self._wall
 
     def set_zones(self, zones: Sequence[NDArray[np.bool_]]) -> None:
-        owned, length = self.patch.owned.slices, len(self.state.cells)
+        owned, length = self.subdomain.owned.slices, len(self.state.cells)
         planes = pack_zones(zones, length, lambda plane: self._as_rows(plane)[owned])
         tally = np.zeros(record_layout(self.state.species, 0).width + len(zones) * self._wall, int)
         self.state = self.state._replace(zones=planes, zone_count=len(zones), tally=tally)
 
     def _as_rows(self, plane: Array) -> Array:
-        (rows, columns), stride = self.patch.shape, row_stride(self.patch)
+        (rows, columns), stride = self.subdomain.shape, row_stride(self.subdomain)
         return plane[: rows * stride].reshape(rows, stride)[:, :columns]
 
     def clear(self) -> None:
@@ -85,12 +89,12 @@ class SiteRegion(Region):
         if start.lattice is None:
             compiled(scatter)(self._owned, self._where, start.densities, start.counts, key)
             return
-        for band in self.patch.bands():
-            self.cells[band.slices] = start.lattice.read(band.moved(*self.patch.origin))
+        for band in self.subdomain.bands():
+            self.cells[band.slices] = start.lattice.read(band.moved(*self.subdomain.origin))
 
     def pulse(self, removal: Removal, key: np.uint64) -> None:
         chances = np.append(removal.probabilities, 0)  # the last is the wall's
-        weights = weights_in(removal, self.patch.owned)
+        weights = weights_in(removal, self.subdomain.owned)
         if compiled(strike)(self._owned, self._where, chances, weights, removal.leave, key):
             self.disturb()
 
@@ -98,7 +102,7 @@ class SiteRegion(Region):
         return self.cells[rect.slices].flatten()
 
     def unpack(self, rect: Rect, data: Bytes) -> None:
-        if part := rect.overlap(self.patch.with_halo):
+        if part := rect.overlap(self.subdomain.with_halo):
             inside = part.moved(-rect.top, -rect.left)
             self.cells[part.slices] = data.reshape(rect.shape)[inside.slices]
 
@@ -106,18 +110,18 @@ class SiteRegion(Region):
         return self.cells
 
 
-def row_stride(patch: Patch) -> int:
+def row_stride(subdomain: Subdomain) -> int:
     """An odd number of cache lines, so that the rows of a tile do not evict each other."""
-    columns = patch.shape[1]
-    return columns if patch.tiling.one_tile or columns < 256 else (-(-columns // 64) | 1) * 64
+    columns = subdomain.shape[1]
+    return columns if subdomain.tiling.one_tile or columns < 256 else (-(-columns // 64) | 1) * 64
 
 
-def site_memory(patch: Patch) -> float:
-    return patch.shape[0] * row_stride(patch)
+def site_memory(subdomain: Subdomain) -> float:
+    return subdomain.shape[0] * row_stride(subdomain)
 
 
-def frame_sites(patch: Patch, margin: Shape) -> int:
-    rows, columns = (patch.footprint[a] + 2 * (margin[a] - patch.ring(a)) for a in (0, 1))
+def frame_sites(subdomain: Subdomain, margin: Shape) -> int:
+    rows, columns = (subdomain.footprint[a] + 2 * (margin[a] - subdomain.ghosts(a)) for a in (0, 1))
     return rows * columns
 
 

@@ -29,7 +29,7 @@ class Frame(NamedTuple):
 
 @pinnable
 class Sites(NamedTuple):
-    """A patch of sites, row after row, and scratch space."""
+    """A subdomain of sites, row after row, and scratch space."""
 
     cells: NDArray[np.uint8]
     stride: int
@@ -115,7 +115,7 @@ def _prefetch_piece(sites: Sites, tile: Record, piece: int) -> None:
 
 @subroutine
 def _copy_tile(sites: Sites, tile: Record, inward: bool) -> None:
-    """Copy a tile and its margin, which may wrap round the patch, out of that or back."""
+    """Copy a tile and its margin, which may wrap round the subdomain, out of that or back."""
     (rows, columns), plane, copy = sites.shape, sites.cells, sites.tile_cells
     left, right = tile.left - sites.margin[1], tile.right + sites.margin[1]
     column = left

@@ -56,8 +56,8 @@ def share_tiles(count: int, ranks: int) -> list[int]:
 
 
 @dataclass(frozen=True)
-class Patch:
-    """Kernels treat a patch as a small torus.
+class Subdomain:
+    """Kernels treat a subdomain as a small torus.
 
     Along an axis that one rank spans, that is the lattice's own periodicity. Along a shared axis
     there is a halo `reach` sites deep, and nothing that matters ever wraps.
@@ -75,7 +75,7 @@ class Patch:
     def halo(self, axis: int) -> int:
         return self.reach if self.grid[axis] > 1 else 0
 
-    def ring(self, axis: int) -> int:
+    def ghosts(self, axis: int) -> int:
         """How far a tile reaches into its neighbours along this axis."""
         return self.reach if self.tiling.counts[axis] > 1 else 0
 
@@ -84,7 +84,7 @@ class Patch:
         return range(starts[self.place[axis]], starts[self.place[axis] + 1])
 
     def edges(self, axis: int) -> list[int]:
-        """Edges of this rank's tiles, in the patch's coordinates."""
+        """Edges of this rank's tiles, in the subdomain's coordinates."""
         tiles = self.tiles(axis)
         own = self.tiling.edges(axis)[tiles.start : tiles.stop + 1]
         return [edge - own[0] + self.halo(axis) for edge in own]
@@ -96,7 +96,7 @@ class Patch:
 
     @cached_property
     def origin(self) -> Shape:
-        """Lattice coordinates of the patch's first site; negative if the halo wraps."""
+        """Lattice coordinates of the subdomain's first site; negative if the halo wraps."""
         row, column = (self.tiling.edges(a)[self.tiles(a).start] - self.halo(a) for a in (0, 1))
         return row, column
 
@@ -116,11 +116,11 @@ class Patch:
     @cached_property
     def footprint(self) -> Shape:
         """Shape of the largest tile with its ring."""
-        rows, columns = (int(np.diff(self.edges(a)).max()) + 2 * self.ring(a) for a in (0, 1))
+        rows, columns = (int(np.diff(self.edges(a)).max()) + 2 * self.ghosts(a) for a in (0, 1))
         return rows, columns
 
     def coordinates(self, axis: int) -> NDArray[np.int64]:
-        """The lattice's row (or column) for each of the patch's."""
+        """The lattice's row (or column) for each of the subdomain's."""
         return self.domain.wrap(axis, np.arange(self.shape[axis]) + self.origin[axis])
 
     def placement(self, rect: Rect) -> Placement:
