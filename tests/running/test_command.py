@@ -136,7 +136,6 @@ def test_xarray_opens_the_file_and_it_describes_itself(run):
 def test_a_log_gets_few_lines_with_the_time_left(monkeypatch, capsys):
     now = [0.0]
     monkeypatch.setattr(progress.time, "monotonic", lambda: now[0])
-    monkeypatch.setattr(progress, "_launcher_has_terminal", lambda: False)
     meter = progress.Progress(total=7200, done=3600, shown=True)
     for now[0] in range(1, 3600):
         meter.update(now[0])
