@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 from hpcsim.errors import InputError
 
+LONGEST_FILE = 10 * 2**20  # bytes of an experiment or of a model's source
+
 _ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]
 
 

@@ -15,10 +15,9 @@ from types import FunctionType, ModuleType
 
 from hpcsim.authoring.mistakes import explain_exception
 from hpcsim.authoring.reading import own_classes, own_functions
-from hpcsim.decoding import decode
+from hpcsim.decoding import LONGEST_FILE, decode
 from hpcsim.engines.interface import Model
 from hpcsim.errors import InputError, ModelError, choose_name, shown
-from hpcsim.experiment import limits
 from hpcsim.kernels.freezing import fingerprint, is_users
 from hpcsim.kernels.references import references
 
@@ -99,8 +98,8 @@ def _gather(path: Path, texts: dict[str, str], seen: set[Path]) -> None:
     seen.add(path)
     try:
         with path.open("rb") as file:
-            data = file.read(limits.LONGEST_FILE + 1)
-        if len(data) > limits.LONGEST_FILE or b"\x89HDF" in data[:4]:
+            data = file.read(LONGEST_FILE + 1)
+        if len(data) > LONGEST_FILE or b"\x89HDF" in data[:4]:
             raise InputError("it is not a model's source")
         text = decode(data).text
     except (OSError, ValueError) as error:

@@ -1,6 +1,5 @@
 """The stated limits of an experiment. Those of rates are with their parser."""
 
-LONGEST_FILE = 10 * 2**20
 LONGEST_LIST = 10**6  # from Python, where one may be endless
 LONGEST_SIDE = 1_000_000
 MOST_STEPS = 10**12

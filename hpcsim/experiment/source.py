@@ -8,7 +8,7 @@ from fractions import Fraction
 from pathlib import Path
 from typing import NamedTuple
 
-from hpcsim.decoding import decode
+from hpcsim.decoding import LONGEST_FILE, decode
 from hpcsim.errors import InputError, match_name, shown, suggestion
 from hpcsim.experiment import limits
 from hpcsim.experiment.text import parse_toml
@@ -63,11 +63,11 @@ def read_source(source: ExperimentSource) -> Source:
             raise InputError(f"there is no file or preset '{name}'.{hint}")
     try:
         with open(name, "rb") as file:
-            data = file.read(limits.LONGEST_FILE + 1)
+            data = file.read(LONGEST_FILE + 1)
         if data.startswith(b"\x89HDF"):
             raise InputError("this is a results file, not an experiment")
-        if len(data) > limits.LONGEST_FILE:
-            raise InputError(f"larger than the limit of {limits.LONGEST_FILE // 2**20} MiB")
+        if len(data) > LONGEST_FILE:
+            raise InputError(f"larger than the limit of {LONGEST_FILE // 2**20} MiB")
         text = decode(data).text
         return Source(Path(name).stem, parse_toml(text), text, Path(name))
     except OSError as error:
