@@ -1,14 +1,21 @@
-"""The errors that users see, and help in wording them."""
+"""The errors that users see, help in wording them, and those that may pass by themselves."""
 
 import difflib
+import errno
 import functools
 import sys
+import time
 import traceback
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import TypeVar
 
 Name = TypeVar("Name", bound=str)
+T = TypeVar("T")
+
+# These say nothing about the file, only that the file system did not answer.
+PASSING = (errno.EIO, errno.ESTALE, errno.EAGAIN, errno.ETIMEDOUT)
+_PAUSES = 0.1, 0.4, 1.5
 
 
 class InputError(ValueError):
@@ -21,6 +28,18 @@ class ModelError(InputError):
 
 class RunError(RuntimeError):
     """The run failed on the way. What was marked done is whole. The command exits with 1."""
+
+
+def patiently(call: Callable[[], T]) -> T:
+    """Repeat a call whose failure may pass. Never an fsync: the data that it missed may be gone."""
+    for pause in _PAUSES:
+        try:
+            return call()
+        except OSError as error:
+            if error.errno not in (*PASSING, None):  # HDF5 may give no number
+                raise
+        time.sleep(pause)
+    return call()
 
 
 def in_the_way(path: Path) -> InputError:

@@ -31,8 +31,8 @@ from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
 from numba.core.serialize import NumbaPickler
 
-from hpcsim.errors import note
-from hpcsim.kernels.claims import Claim
+from hpcsim.errors import InputError, note
+from hpcsim.lock import Held, Lock, wait_or_break
 
 troubles: list[str] = []  # each is told once
 
@@ -43,7 +43,7 @@ class KernelCache(NullCache):
     def __init__(self, folder: Path, name: str, identity: str) -> None:
         """`identity` changes whenever the function or anything that it calls does."""
         self._folder, self._name, self._identity = folder, name, identity
-        self._claim: Claim | None = None
+        self._lock: Lock | None = None
 
     def load_overload(
         self, signature: Sequence[types.Type], context: BaseContext
@@ -54,14 +54,14 @@ class KernelCache(NullCache):
             with contextlib.suppress(Exception):
                 return _load(path, signature, context)
             try:
-                self._claim = Claim.take_or_wait(path.with_suffix(".claim"))
+                self._lock = _lock_or_wait(path.with_suffix(".claim"))
             except OSError as error:
                 _tell(f"cannot write to {self._folder}: {error.strerror}, so every run compiles")
                 return None
-            if self._claim:
+            if self._lock:
                 break
         try:
-            return _load(path, signature, context)  # it may have arrived just before the claim
+            return _load(path, signature, context)  # it may have arrived just before the lock
         except FileNotFoundError:
             return None
         except Exception as error:
@@ -87,9 +87,9 @@ class KernelCache(NullCache):
 
     def release(self) -> None:
         """Once the compilation is over, however it ended."""
-        if self._claim:
-            self._claim.release()
-            self._claim = None
+        if self._lock:
+            self._lock.release()
+            self._lock = None
 
     def _path(self, signature: Sequence[types.Type], context: BaseContext) -> Path:
         versions = sys.version, numba.__version__, llvmlite.__version__, np.__version__
@@ -98,6 +98,17 @@ class KernelCache(NullCache):
         facts = self._identity, arguments, context.codegen().magic_tuple(), versions, settings
         key = hashlib.blake2b(repr(facts).encode(), digest_size=16).hexdigest()
         return self._folder / f"{self._name[:40]}-{key}.nbc"
+
+
+def _lock_or_wait(path: Path) -> Lock | None:
+    """Take the lock, or return None once another's has ended."""
+    try:
+        return Lock(path, in_own_folder=True)
+    except Held:
+        wait_or_break(path)
+    except InputError:  # it is no plain file
+        path.unlink(missing_ok=True)
+    return None
 
 
 def _changes_code(variable: str) -> bool:

@@ -32,8 +32,8 @@ from hpcsim.storage import reading
 from hpcsim.storage.create import create_results
 from hpcsim.storage.durable import exists
 from hpcsim.storage.format import RAN_ALL_STEPS, RUNS
-from hpcsim.storage.lock import Lock
 from hpcsim.storage.schema import Schema
+from hpcsim.storage.sharing import lock_results
 from hpcsim.storage.writers import explain_failure, open_writer
 
 MODEL = "observed"  # by which the analysis knows such a file
@@ -117,7 +117,7 @@ def observe(
             note(f"{file.name}: {remark}")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        lock = Lock(path)
+        lock = lock_results(path)
         try:
             _write(path, experiment, frames, began)
         finally:

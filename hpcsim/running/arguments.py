@@ -12,11 +12,10 @@ from pathlib import Path
 
 import numpy as np
 
-from hpcsim.errors import InputError, shown
+from hpcsim.errors import InputError, patiently, shown
 from hpcsim.experiment import fields
 from hpcsim.experiment.source import ExperimentSource, plain_table
 from hpcsim.parallel.group import Group
-from hpcsim.storage.durable import patiently
 from hpcsim.units import parse_duration
 
 CHECKPOINT_SECONDS = 300

@@ -10,10 +10,11 @@ from pathlib import Path
 
 import h5py
 
-from hpcsim.errors import InputError, RunError, match_name
+from hpcsim.errors import PASSING, InputError, RunError, match_name
 from hpcsim.experiment.load import Experiment, load_experiment
 from hpcsim.experiment.notes import notes_on
 from hpcsim.experiment.source import Source, read_source
+from hpcsim.lock import Lock
 from hpcsim.parallel.layout import Decomposition, choose_decompositions
 from hpcsim.parallel.schedule import Batch, Phase, Queue, phases_of, queues_of
 from hpcsim.running.arguments import Request, RunOptions, names_a_folder, output_path
@@ -23,13 +24,13 @@ from hpcsim.running.worker import restart_notice
 from hpcsim.storage import reading
 from hpcsim.storage.checkpoints import Checkpoints, Task, check_folder
 from hpcsim.storage.create import create_results
-from hpcsim.storage.durable import PASSING, exists, remove
+from hpcsim.storage.durable import exists, remove
 from hpcsim.storage.extending import extend_results
 from hpcsim.storage.format import RUN_SLOTS, RUNS, Dataset, draft_of
-from hpcsim.storage.lock import Lock
 from hpcsim.storage.manifests import Position
 from hpcsim.storage.matching import match_points
 from hpcsim.storage.schema import Schema
+from hpcsim.storage.sharing import lock_results
 from hpcsim.storage.writers import Extent, explain_failure
 
 
@@ -74,7 +75,7 @@ class Preparation:
             rehearse(points)
             self.notes += notes_on(self._schema.experiment)
             self._path.parent.mkdir(parents=True, exist_ok=True)
-            self._lock = Lock(self._path)
+            self._lock = lock_results(self._path)
         return self._path, self._lock.token
 
     def open(self) -> Job:

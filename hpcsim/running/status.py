@@ -4,10 +4,10 @@ import os
 from dataclasses import dataclass
 from pathlib import Path
 
+from hpcsim.lock import is_locked
 from hpcsim.running.arguments import read_path
 from hpcsim.storage import reading
-from hpcsim.storage.format import HIT_LIMIT, RunEntry
-from hpcsim.storage.lock import is_locked
+from hpcsim.storage.format import HIT_LIMIT, RunEntry, beside
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Status:
 def status(results: str | os.PathLike[str]) -> Status:
     """Report on a results file. This is safe while it is being written."""
     path = Path(os.path.realpath(read_path(results, "the results")))
-    return read_status(path, is_locked(path))
+    return read_status(path, is_locked(beside(path, "lock")))
 
 
 def read_status(path: Path, running: bool) -> Status:

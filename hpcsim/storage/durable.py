@@ -1,37 +1,18 @@
 """Files on a shared file system, where any call can fail once, and a node can be lost."""
 
 import contextlib
-import errno
 import io
 import os
 import secrets
 import shutil
-import time
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING
+
+from hpcsim.errors import PASSING, patiently
 
 if TYPE_CHECKING:
     from _typeshed import WriteableBuffer
-
-T = TypeVar("T")
-
-# These say nothing about the file, only that the file system did not answer.
-PASSING = (errno.EIO, errno.ESTALE, errno.EAGAIN, errno.ETIMEDOUT)
-_PAUSES = 0.1, 0.4, 1.5
-
-
-def patiently(call: Callable[[], T]) -> T:
-    """For a call that can be repeated. An fsync cannot: the data that it missed may be gone."""
-    for pause in _PAUSES:
-        try:
-            return call()
-        except OSError as error:
-            if error.errno not in (*PASSING, None):  # HDF5 may give no number
-                raise
-        time.sleep(pause)
-    return call()
 
 
 class PatientFile(io.FileIO):

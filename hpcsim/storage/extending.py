@@ -18,12 +18,12 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
+from hpcsim.errors import patiently
 from hpcsim.experiment.point import Point
 from hpcsim.storage import reading
 from hpcsim.storage.annotations import copy_annotations
 from hpcsim.storage.checkpoints import Checkpoints, Task
 from hpcsim.storage.create import create_results
-from hpcsim.storage.durable import patiently
 from hpcsim.storage.format import RAN_ALL_STEPS, RUNS
 from hpcsim.storage.manifests import Position
 from hpcsim.storage.schema import Schema

@@ -11,9 +11,9 @@ from typing import NotRequired, TypedDict
 import h5py
 import numpy as np
 
-from hpcsim.errors import InputError, RunError, shown
+from hpcsim.errors import PASSING, InputError, RunError, shown
 from hpcsim.experiment.fields import Document, whole
-from hpcsim.storage.durable import PASSING, PatientFile, read_part
+from hpcsim.storage.durable import PatientFile, read_part
 from hpcsim.storage.format import FORMAT, RUNS, VERSION, Dataset, RunEntry
 from hpcsim.storage.writers import Extent
 

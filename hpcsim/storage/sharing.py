@@ -1,4 +1,4 @@
-"""Making sure, before any rank writes, that the folder is one that all of them can share."""
+"""Making sure, before any rank writes, that all of them share the file, and no other run does."""
 
 import contextlib
 import errno
@@ -10,12 +10,21 @@ import tempfile
 import time
 from pathlib import Path
 
-from hpcsim.errors import InputError
+from hpcsim.errors import InputError, patiently
+from hpcsim.lock import Held, Lock
 from hpcsim.parallel.group import Group
-from hpcsim.storage.durable import patiently, read_part
-from hpcsim.storage.format import RUN_BYTES
+from hpcsim.storage.durable import read_part
+from hpcsim.storage.format import RUN_BYTES, beside
 
 _PAUSES = 0.1, 0.2, 0.4, 0.8, 1.5, 2.0, 0.0  # another host may see a new file late
+
+
+def lock_results(results: Path) -> Lock:
+    """Take the lock of a results file, or refuse if another run has it."""
+    try:
+        return Lock(beside(results, "lock"))
+    except Held as held:
+        raise InputError(f"{results} is being written by another run ({held.holder})") from None
 
 
 def expect_token(

@@ -14,11 +14,10 @@ from typing import TYPE_CHECKING, Literal, NamedTuple
 import h5py
 import numpy as np
 
-from hpcsim.errors import InputError, RunError, choose_name
+from hpcsim.errors import InputError, RunError, choose_name, patiently
 from hpcsim.kernels.aliases import Array
 from hpcsim.parallel.group import Group
 from hpcsim.parallel.launch import load_mpi
-from hpcsim.storage.durable import patiently
 from hpcsim.storage.format import Dataset
 
 if TYPE_CHECKING:

@@ -1,6 +1,7 @@
 """The kernel cache is never wrong: whatever is amiss with it only costs a compilation."""
 
 import errno
+import fcntl
 import os
 import shutil
 import subprocess
@@ -11,7 +12,8 @@ import pytest
 
 import hpcsim
 from helpers import ENVIRONMENT, execute
-from hpcsim.kernels import cache, claims, jit
+from hpcsim import lock
+from hpcsim.kernels import cache, jit
 from hpcsim.kernels.random import mix, scramble
 from hpcsim.kernels.sources import source_digest
 
@@ -79,19 +81,47 @@ def test_a_failing_folder_is_a_miss_with_a_note(folder, monkeypatch, capsys, cal
     assert all(path.suffix == ".nbc" for path in folder.iterdir())
 
 
-def test_the_claim_of_a_killed_process_is_broken(folder, monkeypatch):
+def test_the_claim_of_a_killed_process_is_broken(folder):
     compilations()
     (entry,) = folder.iterdir()
     entry.rename(entry.with_suffix(".claim"))
-    monkeypatch.setattr(claims, "_STALE_SECONDS", 0.3)
     assert [compilations(), compilations()] == [1, 0]
+    assert [*folder.iterdir()] == [entry]
 
 
-def test_many_processes_compile_once_for_each_kind_of_processor(tmp_path):
+def test_the_claim_of_a_suspended_process_is_broken(folder, monkeypatch):
+    compilations()
+    (entry,) = folder.iterdir()
+    monkeypatch.setattr(lock, "BEAT_SECONDS", 0.05)
+    with entry.rename(entry.with_suffix(".claim")).open("w") as held:
+        fcntl.flock(held, fcntl.LOCK_EX)
+        assert [compilations(), compilations()] == [1, 0]
+    assert [*folder.iterdir()] == [entry]
+
+
+def test_a_link_with_a_claims_name_is_not_written_through(folder):
+    compilations()
+    (entry,) = folder.iterdir()
+    entry.unlink()
+    entry.with_suffix(".claim").symlink_to("elsewhere")
+    assert [compilations(), compilations()] == [1, 0]
+    assert [*folder.iterdir()] == [entry]
+
+
+NO_LOCKS = """
+import errno, fcntl
+def refuse(*_):
+    raise OSError(errno.ENOLCK, "No locks available")
+fcntl.flock = refuse
+"""
+
+
+@pytest.mark.parametrize("prelude", ["", NO_LOCKS], ids=["locks", "no locks"])
+def test_many_processes_compile_once_for_each_kind_of_processor(tmp_path, prelude):
     kinds = [{}, {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}] * 3
     started = [
         subprocess.Popen(
-            [sys.executable, "-c", SCRIPT],
+            [sys.executable, "-c", prelude + SCRIPT],
             env=ENVIRONMENT | kind | {"NUMBA_CACHE_DIR": str(tmp_path)},
             stdout=subprocess.PIPE,
         )

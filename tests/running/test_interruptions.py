@@ -12,8 +12,9 @@ import hpcsim
 import hpcsim_analysis
 from experiments import AWKWARD, EVERY_KIND, sequential
 from helpers import assert_same_data, background, command, settings, wait_for
+from hpcsim import lock
 from hpcsim.running import simulation
-from hpcsim.storage import lock
+from hpcsim.storage.sharing import lock_results
 
 ENDLESS = [
     "itoh-press",
@@ -168,7 +169,7 @@ def test_without_file_locks_the_heartbeat_tells_held_from_stale(tmp_path, monkey
     monkeypatch.setattr(fcntl, "flock", no_locks)
     monkeypatch.setattr(lock, "BEAT_SECONDS", 0.2)
     (tmp_path / "x.h5.lock").write_text("other-node 1 7\n")
-    held = lock.Lock(tmp_path / "x.h5")
+    held = lock_results(tmp_path / "x.h5")
     with pytest.raises(hpcsim.InputError, match="another run"):
-        lock.Lock(tmp_path / "x.h5")
+        lock_results(tmp_path / "x.h5")
     held.release()

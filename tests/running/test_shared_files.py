@@ -21,7 +21,7 @@ from helpers import (
     one_each,
     settings,
 )
-from hpcsim.storage.lock import Lock
+from hpcsim.storage.sharing import lock_results
 
 RUN = ["run", "itoh-press", "-o", "x.h5", *settings(size=600, replicas=1, steps=120)]
 RUN += ["--set=record.snapshots=[0,110]"]
@@ -255,7 +255,7 @@ def test_a_run_works_where_locks_are_mandatory(tmp_path, ranks):
 
 
 def test_a_second_run_is_refused_where_locks_are_mandatory(tmp_path):
-    held = Lock(tmp_path / "x.h5")
+    held = lock_results(tmp_path / "x.h5")
     done = execute(sys.executable, "-c", ON_SMB, *QUICK, cwd=tmp_path)
     held.release()
     assert (done.code, "is being written by another run" in done.err) == (2, True), done.err
