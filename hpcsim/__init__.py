@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 from hpcsim.errors import InputError, RunError
 from hpcsim.experiment.source import list_presets, show_preset
 from hpcsim.parallel.launch import join_world
+from hpcsim.version import __version__
 
 if TYPE_CHECKING:
     from hpcsim.observing.observe import observe
@@ -13,8 +14,6 @@ if TYPE_CHECKING:
     from hpcsim.running.plan import Plan, plan
     from hpcsim.running.run import run
     from hpcsim.running.status import Status, status
-
-__version__ = "0.1.0"
 
 __all__ = [
     "Diagnosis",

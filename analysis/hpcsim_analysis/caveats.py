@@ -43,17 +43,20 @@ def of_the_run(point: Point) -> Iterator[Caveat]:
     """What the run said of this point's dynamics, which are then not quite those asked for."""
     for kind, text in dict.fromkeys(note for stage in point.setup.stages for note in stage.notes):
         yield Caveat(kind.replace("-", " "), text)
-    sources = [one for one in point.sources if "shortfalls/placed" in one.file.slab_points]
+    # Replicas that were begun before format 3 have no tally.
+    tallied = [(one, one.done & (one.formats > 2)) for one in point.sources]
+    tallied = [(one, own) for one, own in tallied if "shortfalls/placed" in one.file.slab_points]
+    replicas = sum(int(own.sum()) for _, own in tallied)
     for k, (pulse, species, _) in enumerate(point.setup.additions):
         placed, left = (
-            sum(one.read(name, slice(len(one.done)))[one.done, k].sum() for one in sources)
+            sum(one.read(name, slice(len(own)))[own, k].sum() for one, own in tallied)
             for name in ("shortfalls/placed", "shortfalls/unplaced")
         )
         if left:
             yield Caveat(
                 "pulse fell short",
-                f"pulse {pulse} found room for only {placed / point.whole:,.4g} of "
-                f"{(placed + left) / point.whole:,.4g} {species} in the mean replica",
+                f"pulse {pulse} found room for only {placed / replicas:,.4g} of "
+                f"{(placed + left) / replicas:,.4g} {species} in the mean replica",
             )
 
 

@@ -26,7 +26,6 @@ from hpcsim.experiment.parameters import (
 )
 from hpcsim.models.own_reactions import OwnReactions
 from hpcsim.models.registry import find_model
-from hpcsim.storage.format import VERSION
 
 _WITH_FORMULAS: tuple[TopKey, ...] = (
     "press",
@@ -46,7 +45,6 @@ class Definition:
     kind: type[Model]
     parameters: Mapping[str, Parameter]
     file: ModelFile | None = None
-    version: int = VERSION  # of the results format, whose meaning of the keys applies
 
     @classmethod
     def read(cls, document: Mapping[str, object], folder: Path) -> "Definition":
@@ -137,8 +135,6 @@ class Definition:
                 )
         if "background" in document:
             impose_background(model, document["background"], self.name)
-        elif self.version == 1 and isinstance(model, ReactionModel):
-            model.empty = model.guess_background(model.network)  # `empty` counted only if first
         return model
 
     def _construct(self, document: Document, values: Values) -> Model:

@@ -14,13 +14,13 @@ from hpcsim.errors import InputError, ModelError, match_name, shown
 from hpcsim.experiment import fields, limits, sweep
 from hpcsim.experiment.definition import Definition
 from hpcsim.experiment.fields import Document
+from hpcsim.experiment.kept import Kept
 from hpcsim.experiment.paths import KeyPath, assign, look_up, resolve
 from hpcsim.experiment.point import Point, read_point
 from hpcsim.experiment.recording import default_snapshot_replicas, states_snapshot_replicas
 from hpcsim.experiment.resolved import derived_of, dumps, settings_of
 from hpcsim.experiment.source import Source, plain_table
 from hpcsim.experiment.text import as_toml
-from hpcsim.storage.format import VERSION
 
 # Swept values of these keys leave the random streams alone: they say what is kept of a replica.
 BOOKKEEPING = ("record", "replicas", "steps", "stop", "limit", "seed")
@@ -47,7 +47,6 @@ class Experiment:
     points: list[Point]
     positions: list[SweepPosition]
     seed_drawn: bool
-    version: int  # of the results format
     arguments: list[str] | None  # of a command that gives it from its source, if there is one
     snapshot_replicas_chosen: bool = False  # for its maps, and not by the user
 
@@ -87,24 +86,19 @@ def load_experiment(
     source: Source,
     overrides: Mapping[str, object] | None = None,
     part: tuple[int, int] | None = None,
-    seed: int | None = None,
-    version: int = VERSION,
-    snapshot_replicas: int | None = None,
+    kept: Kept | None = None,
 ) -> Experiment:
-    """`seed` stands in for a missing one; without it, one is drawn.
-
-    `version` is the format of the file that is resumed, which is finished as it was begun.
-    That file's `snapshot_replicas` stand in for the default.
-    """
+    """Validate every point. `kept` is from the file that is continued, if there is one."""
     folder = source.path.parent if source.path else Path()
     document, definition, axes = _apply(source.document, plain_table(overrides or {}), folder)
-    definition = replace(definition, version=version)
+    kept = kept or Kept()
+    supplied = kept.left_open(document, axes)
     swept = {one.label: one.path for axis in axes for one in axis}
     unseeded = "seed" not in document and ("seed",) not in swept.values()
     if unseeded:
         if part:
             raise InputError("--part needs a seed in the experiment, so that all parts share it")
-        document["seed"] = secrets.randbelow(10**15) if seed is None else seed
+        document["seed"] = secrets.randbelow(10**15) if kept.seed is None else kept.seed
     _check_replicas(document, axes)
 
     points, positions, seen = [], [], set()
@@ -113,6 +107,8 @@ def load_experiment(
         try:
             for key, value in combination:
                 one = _assign(one, key.path, value, definition)
+            for path, value in supplied.items():
+                one = assign(one, path, value)
             with explaining_mistakes(definition.kind):
                 points.append(replace(read_point(one, definition, folder), in_a_sweep=bool(axes)))
         except ModelError:
@@ -133,7 +129,7 @@ def load_experiment(
         raise InputError(points[0].geography.why_empty())
     sweeps_it = {("record",), ("record", "snapshot_replicas")} & {*swept.values()}
     stated = sweeps_it or states_snapshot_replicas(document.get("record", {}))
-    if count := None if stated else snapshot_replicas or _snapshot_replicas_for_maps(points):
+    if count := None if stated else kept.snapshot_replicas or _snapshot_replicas_for_maps(points):
         points = [replace(p, record=p.record._replace(snapshot_replicas=count)) for p in points]
     total, share = len(points), _share(part, len(points))
     points, positions = points[share], positions[share]
@@ -142,7 +138,8 @@ def load_experiment(
         positions += [one._replace(number=total + one.number, control=True) for one in positions]
     labels = [[one.label for one in axis] for axis in axes]
     code = definition.file.texts if definition.file else source_of(definition.kind)
-    drawn = unseeded and seed is None
+    given = plain_table(overrides or {}) | {".".join(path): supplied[path] for path in supplied}
+    drawn = unseeded and kept.seed is None
     return Experiment(
         definition.file,
         code,
@@ -153,9 +150,8 @@ def load_experiment(
         points,
         positions,
         drawn,
-        version,
-        _as_arguments(plain_table(overrides or {}), part),
-        snapshot_replicas_chosen=bool(count) and snapshot_replicas is None,
+        _as_arguments(given, part),
+        snapshot_replicas_chosen=bool(count) and kept.snapshot_replicas is None,
     )
 
 
@@ -240,7 +236,8 @@ def _as_understood(settings: Document, path: KeyPath, given: object) -> object:
 
 def _stream_key(point: Point, settings: Document, swept: dict[str, KeyPath]) -> int:
     paths = [] if point.paired else [p for p in swept.values() if p[0] not in BOOKKEEPING]
-    # The method stays out of the key, so that naming it leaves a seed's counts as they are.
+    # The method stays out of the key, so that a sweep over methods compares them on the same
+    # starts and random maps.
     update = {key: item for key, item in point.update._asdict().items() if key != "method"}
     values = {
         ".".join(path).casefold(): look_up(settings | {"update": update}, path)

@@ -39,7 +39,7 @@ def notes_on(experiment: Experiment) -> Iterator[str]:
         yield f"there is no [initial], so every site starts as {model.fillers[0]}"
     if uneven := next((point for point in points if point.steps % point.record.every), None):
         steps, every = uneven.steps, uneven.record.every
-        kept = f". Of the last step, {steps}, only the counts are kept" * (experiment.version > 1)
+        kept = f". Of the last step, {steps}, only the counts are kept"
         last = steps - steps % every
         yield f"with record.every = {every}, the last record is at step {last}{kept}"
     bounded = [point for point in points if 0 < point.snapshot_replicas < point.replicas]

@@ -259,8 +259,6 @@ def read_point(document: Document, definition: Definition, folder: Path) -> Poin
     perturbed_at = [press.at for press in presses] + [
         at for pulse in pulses for at in pulse.times(steps)
     ]
-    if definition.version == 1:  # it has only the one method, and keeps nothing between records
-        update, perturbed_at = update._replace(method="attempts"), []
     if update.method == "lists" and (model.synchronous or not isinstance(model, ReactionModel)):
         raise InputError(
             'update.method = "lists" is for reactions in continuous time. This model has only one '
@@ -278,13 +276,6 @@ def read_point(document: Document, definition: Definition, folder: Path) -> Poin
     schedule = Schedule(settings, kinds, own, model, domain, steps, geography, record.zones)
     before, *_ = stages = schedule.stages(presses)
     stages = stages[1:] if stages[1:] and stages[1].at == 0 else stages
-    newer = [bool(stage.formulas or stage.kinetics) for stage in stages]
-    newer += [bool(pulse.where or pulse.add or pulse.every) for pulse in pulses]
-    if definition.version == 1 and any(newer):
-        raise InputError(
-            "a file of format 1 cannot take ramps, formulas, or pulses with where, every or add: "
-            "start a new one"
-        )
     # Only the first stage counts, since an extension may add others but cannot change the scheme.
     kinetics = stages[0].kinetics if domain.sites > LARGEST_SEQUENTIAL else None
     scheme, tiling = choose_scheme(update, domain, model, not (kinetics and kinetics.against_tiles))

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import h5py
 
-from hpcsim.errors import PASSING, InputError, RunError, match_name
+from hpcsim.errors import PASSING, InputError, RunError
 from hpcsim.experiment.load import Experiment, load_experiment
 from hpcsim.experiment.notes import notes_on
 from hpcsim.experiment.source import Source, read_source
@@ -29,6 +29,7 @@ from hpcsim.storage.extending import extend_results
 from hpcsim.storage.format import RUN_SLOTS, RUNS, Dataset, draft_of
 from hpcsim.storage.manifests import Position
 from hpcsim.storage.matching import match_points
+from hpcsim.storage.migrating import needs_migration
 from hpcsim.storage.schema import Schema
 from hpcsim.storage.sharing import lock_results
 from hpcsim.storage.writers import Extent, explain_failure
@@ -84,13 +85,10 @@ class Preparation:
             remove(draft_of(self._path))
             if not self._continues():
                 self._create()
-            elif places := self._growth():
+            elif places := self._growth() or self._migration():
                 self._check_writable()
                 self._check_disk()
-                self.notes += [
-                    f"{count:,} of the finished replicas must start again from step 0{cause.value}"
-                    for cause, count in extend_results(self._path, self._schema, places).items()
-                ]
+                self.notes += extend_results(self._path, self._schema, places)
             return self._job()
 
     def release(self) -> None:
@@ -114,28 +112,12 @@ class Preparation:
             raise kind(explain_failure(self._path, error)) from None
 
     def _load(self, source: Source) -> Experiment:
-        """A file that is continued supplies what the experiment leaves open, and its format."""
-        overrides, part = dict(self._request.overrides or {}), self._request.part
-        if not self._continues():
-            return load_experiment(source, overrides, part)
-        with reading.open_results(self._path) as file:
-            seed, version = reading.stored_seed(file), int(file.attrs["format_version"])
-            methods, pictured = reading.stored_methods(file), reading.stored_snapshot_replicas(file)
-            edges = reading.stored_experiment(file)["points"][0]["settings"].get("edges")
-        experiment = load_experiment(source, overrides, part, seed, version, pictured)
-        named = match_name("edges", [*source.document, *overrides, *experiment.swept])
-        if edges == "periodic" and experiment.points[0].geography.siting and not named:
-            overrides["edges"] = edges
-            experiment = load_experiment(source, overrides, part, seed, version, pictured)
-        if (
-            len(methods) == 1
-            and {p.update.method for p in experiment.points} == {"auto"} != methods
-        ):
-            overrides["update.method"] = methods.pop()
-            experiment = load_experiment(source, overrides, part, seed, version, pictured)
-        if version == 1 and experiment.points[0].control:
-            raise InputError(f"{self._path} has format 1, which cannot hold controls")
-        return experiment
+        """Load the experiment. A file that is continued supplies what that leaves open."""
+        kept = None
+        if self._continues():
+            with reading.open_results(self._path) as file:
+                kept = reading.kept_settings(file)
+        return load_experiment(source, self._request.overrides, self._request.part, kept)
 
     def _decompose(self, tasks: list[int]) -> list[Decomposition]:
         points, wanted = self._schema.experiment.points, self._request.ranks_per_replica
@@ -185,13 +167,19 @@ class Preparation:
             raise InputError(f"{refusal}. That only adds to it, so --extend will do")
         return places
 
+    def _migration(self) -> list[int]:
+        """Give each point its own place if another release left work in the file, or else none."""
+        with reading.open_results(self._path) as file:
+            due = needs_migration(file) and any(reading.unfinished(file))
+        return [*range(len(self._schema.experiment.points))] if due else []
+
     def _job(self) -> Job:
         path, schema, points = self._path, self._schema, self._schema.experiment.points
         with reading.open_results(path) as file:
             left = reading.unfinished(file)
             if any(left):
                 self._check_writable()
-            extents = reading.extents(file, [*schema.variables, RUNS])
+            extents = reading.extents(file, [*schema.variables, RUNS] if any(left) else [])
             runs_before = len(reading.logged_runs(file))
             checkpoints = Checkpoints(path, file.attrs["experiment"])
             saved = self._usable(checkpoints, left, file["last_step"], runs_before)

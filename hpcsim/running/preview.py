@@ -80,7 +80,7 @@ def draw_preview(experiment: Experiment, path: str | os.PathLike[str]) -> None:
 
 def _panels(experiment: Experiment) -> Iterator[_Panel]:
     point, (rows, columns) = experiment.points[0], experiment.points[0].domain.shape
-    simulation = Simulation(point, experiment.positions[0].key, Group(), (1, 1), experiment.version)
+    simulation = Simulation(point, experiment.positions[0].key, Group(), (1, 1))
     simulation.prepare(0)
     simulation.lay_start()
     scenery = simulation.scenery

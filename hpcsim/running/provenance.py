@@ -15,12 +15,12 @@ import h5py
 import numba
 import numpy as np
 
-import hpcsim
 from hpcsim.parallel.group import Group
 from hpcsim.parallel.launch import library_name, load_mpi
 from hpcsim.running.monitor import Activity, Traffic
 from hpcsim.storage.format import RUN_BYTES, RUNS, RunEntry
 from hpcsim.storage.writers import Writer
+from hpcsim.version import __version__
 
 
 class RunLog:
@@ -39,7 +39,7 @@ class RunLog:
             "writer": writer_name,
             "slurm_job": os.environ.get("SLURM_JOB_ID", "")[:20] or None,
             "versions": {
-                "hpcsim": hpcsim.__version__,
+                "hpcsim": __version__,
                 "python": platform.python_version(),
                 "numpy": np.__version__,
                 "numba": numba.__version__,

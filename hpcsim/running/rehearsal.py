@@ -16,7 +16,6 @@ from hpcsim.experiment.stages import Stage
 from hpcsim.lattice.tiling import Scheme, Tiling
 from hpcsim.parallel.group import Group
 from hpcsim.running.simulation import Simulation
-from hpcsim.storage.format import VERSION
 
 _SIDE = 24
 _STEPS = 20
@@ -51,7 +50,7 @@ def rehearse(points: Sequence[Point]) -> None:
 
 def _try_maps(point: Point) -> None:
     """One replica's start, and its first perturbations one right after the other."""
-    simulation = Simulation(point, 0, Group(), (1, 1), VERSION)
+    simulation = Simulation(point, 0, Group(), (1, 1))
     simulation.prepare(0)
     simulation.lay_start()
     for step in simulation.perturbation_steps[:_PERTURBATIONS]:
@@ -89,7 +88,7 @@ def _records(point: Point, stage: Stage) -> list[list[int]]:
         record=Recording(1, [], 1, point.record.bins),
         extra_steps=[],
     )
-    simulation = Simulation(small, 0, Group(), (1, 1), VERSION)
+    simulation = Simulation(small, 0, Group(), (1, 1))
     simulation.prepare(0)
     simulation.start()
     simulation.perturb()

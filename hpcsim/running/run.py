@@ -164,7 +164,7 @@ def _work(
         for index, own in itertools.groupby(batches, lambda batch: batch.point):
             point, key = experiment.points[index], experiment.positions[index].key
             grid = job.decompositions[index].grid
-            simulation = Simulation(point, key, group, grid, experiment.version)
+            simulation = Simulation(point, key, group, grid)
             worker = Worker(group, simulation, recorder, job.checkpoints, monitor, keep)
             going = all(map(worker.run, own))
             worker.retire()

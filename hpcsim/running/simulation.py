@@ -49,9 +49,8 @@ class _Spell(NamedTuple):
 class Simulation:
     """Runs one replica after another in the same memory."""
 
-    def __init__(self, point: Point, key: int, group: Group, grid: Shape, version: int) -> None:
-        """In a file of `version` 1, a species counts as extinct at its first count of 0."""
-        model, self.version = point.model, version
+    def __init__(self, point: Point, key: int, group: Group, grid: Shape) -> None:
+        model = point.model
         self.point, self.point_key, self._group = point, key, group
         self.subdomain = Subdomain(point.tiling, model.reach, grid, divmod(group.rank, grid[1]))
         self.region = model.region(self.subdomain, point.bins)
@@ -149,7 +148,7 @@ class Simulation:
         self.lay_start()
         self.halo.renew()
         # As if step -1 had just been made, so that the loop takes the first record.
-        self.measured.extinction[:] = np.where(self._arising | (self.version > 1), AWAITED, PRESENT)
+        self.measured.extinction[:] = AWAITED
         self.clock.step, self.clock.substep = -1, self._spell(0).substeps
         self._call(until=0)
 
@@ -294,7 +293,7 @@ class Simulation:
         self.halo.renew()
         if pulse.add and self.ending is None:
             self.shortfalls.count(number, self.step, added)
-        if self.version > 1 and self.ending is None:
+        if self.ending is None:
             noted[(added > 0) & (noted == AWAITED)] = PRESENT
             if pulse.leave:
                 self._note_arrival(removal.leave)
@@ -432,7 +431,7 @@ class Simulation:
 
     def _prepare_recovery(self, index: int) -> Recovery:
         stage, species = self.point.stages[index], len(self.organisms)
-        listed = self.version > 1 and not stage.kinetics
+        listed = not stage.kinetics
         recipes = self.point.model.recipes(stage.values) if listed else []
         return Recovery(
             recipes=as_rows(recipes or []),

@@ -21,6 +21,7 @@ class Status:
     limited: int  # of those done, how many stopped at the population limit
     checkpointed: dict[tuple[int, int], int]  # the step reached, by point and replica
     last_run: str
+    releases: list[str]  # of hpcsim that have worked on the file, in order
 
     def __str__(self) -> str:
         state = "killed, or ended by an error" if self.state == "killed" else self.state
@@ -33,6 +34,7 @@ class Status:
             lines.append(
                 f"{self.limited:,} reached the population limit, and have no data after that"
             )
+        lines.append(f"Written by hpcsim {', and then '.join(self.releases)}")
         if self.last_run:
             lines.append(self.last_run)
         if self.state in ("stopped", "killed"):
@@ -51,6 +53,7 @@ def read_status(path: Path, running: bool) -> Status:
         left = reading.unfinished(file)
         total = int(file["replicas"][...].sum())
         limited = int((file["ending"][...][file["done"][...] != 0] == HIT_LIMIT).sum())
+        releases = [release["version"] for release in reading.releases(file)]
         run = (reading.logged_runs(file) or [RunEntry()])[-1]
         checkpointed = {
             (point, replicas[k]): int(steps[k])
@@ -67,6 +70,5 @@ def read_status(path: Path, running: bool) -> Status:
         last_run = (
             f"Last run: started {run['started']} on {run['host']}, {ranks}, writer {run['writer']}"
         )
-    return Status(
-        path, "finished" if done == total else state, done, total, limited, checkpointed, last_run
-    )
+    state = "finished" if done == total else state
+    return Status(path, state, done, total, limited, checkpointed, last_run, releases)

@@ -15,7 +15,6 @@ from hpcsim.lattice.tiling import Scheme
 from hpcsim.parallel.group import Group
 from hpcsim.running.batching import Batcher, can_batch
 from hpcsim.running.simulation import Simulation
-from hpcsim.storage.format import VERSION
 
 _WORTH_A_TRIAL = 30  # seconds, by the estimate from area and rates
 _SECONDS = 4.0  # for all points together
@@ -63,7 +62,7 @@ def _sample(point: Point) -> Point:
 
 def _trial(whole: Point, allowed: float) -> float:
     point = _sample(whole)
-    simulation = Simulation(point, 0, Group(), (1, 1), VERSION)
+    simulation = Simulation(point, 0, Group(), (1, 1))
     batcher = Batcher(simulation) if can_batch(simulation) else None
 
     def run(first: int, most: int, deadline: float) -> tuple[int, float]:

@@ -68,7 +68,7 @@ class Worker:
 
     @functools.cached_property
     def _can_batch(self) -> bool:
-        return self.simulation.version > 1 and can_batch(self.simulation)
+        return can_batch(self.simulation)
 
     def _run_many(self, index: int, replicas: range) -> tuple[int, bool]:
         with self.monitor.timing("simulation"):

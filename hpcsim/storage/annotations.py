@@ -10,7 +10,7 @@ import h5py
 import numpy as np
 
 from hpcsim.errors import InputError
-from hpcsim.storage.format import MAP_FILES, RUNS, Dataset, sweep_dataset
+from hpcsim.storage.format import BEGUN_BY, MAP_FILES, RUNS, Dataset, sweep_dataset
 
 # These tie datasets to their axes by address or by number, so they hold in one file only.
 _OF_AXES = "DIMENSION_LIST", "REFERENCE_LIST", "_Netcdf4Dimid", "_Netcdf4Coordinates"
@@ -38,7 +38,7 @@ def copy_annotations(old: h5py.File, new: h5py.File, same_points: bool) -> None:
 def _our_names(old: h5py.File, new: h5py.File) -> dict[str, str]:
     """Find the path of each thing that hpcsim has laid out, and its path in the new file."""
     experiment = json.loads(old.attrs["experiment"])
-    names = [RUNS, "sites", "replicas", *map(sweep_dataset, experiment["swept"])]
+    names = [RUNS, BEGUN_BY, "sites", "replicas", *map(sweep_dataset, experiment["swept"])]
     names += ["control"] * experiment["points"][-1].get("control", False)
     for name in get_args(Dataset):
         attributes = getattr(old.get(name), "attrs", ())

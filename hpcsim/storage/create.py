@@ -16,14 +16,17 @@ from hpcsim.storage.durable import PatientFile, remove, replace_durably
 from hpcsim.storage.format import (
     FORMAT,
     MAP_FILES,
+    RELEASE,
     RUN_BYTES,
     RUN_SLOTS,
     RUNS,
+    VERSION,
     Dimension,
     draft_of,
     sweep_dataset,
 )
 from hpcsim.storage.schema import Schema
+from hpcsim.version import __version__
 
 # How netCDF, and so xarray, marks a dimension that has no coordinate values.
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable."
@@ -62,9 +65,8 @@ def create_results(
 
 def _describe(file: h5py.File, schema: Schema) -> None:
     experiment = schema.experiment
-    file.attrs.update(
-        format=FORMAT, format_version=experiment.version, experiment=experiment.to_json()
-    )
+    file.attrs.update(format=FORMAT, format_version=VERSION, experiment=experiment.to_json())
+    file.attrs[RELEASE] = __version__
     source = experiment.source
     provenance = file.create_group("provenance")
     provenance.attrs["source"] = _encodable(os.fspath(source.path or source.name))

@@ -1,7 +1,7 @@
 """Growing a results file. Its datasets cannot grow, so its data move into a larger one.
 
 The old file is replaced in one step, once the new one is whole. Replicas that have more to do are
-no longer marked done, but keep their data.
+no longer marked done, but keep their data. Another release's file is migrated by the same move.
 """
 
 import bisect
@@ -19,14 +19,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcsim.errors import patiently
+from hpcsim.experiment.fields import Document
 from hpcsim.experiment.point import Point
-from hpcsim.storage import reading
+from hpcsim.storage import migrating, reading
 from hpcsim.storage.annotations import copy_annotations
 from hpcsim.storage.checkpoints import Checkpoints, Task
 from hpcsim.storage.create import create_results
-from hpcsim.storage.format import RAN_ALL_STEPS, RUNS
+from hpcsim.storage.format import BEGUN_BY, RAN_ALL_STEPS, RUNS
 from hpcsim.storage.manifests import Position
 from hpcsim.storage.schema import Schema
+from hpcsim.version import __version__
 
 _BLOCK = 2**21  # numbers copied at a time
 
@@ -40,68 +42,141 @@ class Restart(Enum):
 
 @dataclass
 class _Move:
-    """One point, from its place in the old file to that in the new."""
+    """One point, from its place in the old file to that in the new. Arrays are by replica."""
 
     old: int
     new: int
     point: Point
-    replicas: int
     steps: int
-    again: range  # replicas that must start again, since they now take snapshots on the way
+    saved: dict[int, int]  # the step of each checkpoint that goes along
+    done: NDArray[np.bool_]  # in the new file
+    copied: NDArray[np.bool_]
+    begun_by: NDArray[np.uint8]  # as the new file has it
+    replaced: int  # replicas of earlier releases that start again, and so get other data
+    restarts: Counter[Restart]
 
 
-def extend_results(path: Path, schema: Schema, places: list[int]) -> Counter[Restart]:
-    """`places` is from `match_points`. Returns how many finished replicas must start again."""
+def extend_results(path: Path, schema: Schema, places: list[int]) -> list[str]:
+    """Move the data into a new file, and return notes. `places` is from `match_points`."""
     with reading.open_results(path) as old:
+        notes = [_migration_note(path, old)] if migrating.needs_migration(old) else []
+        checkpoints = Checkpoints(path, old.attrs["experiment"])
+        points, saved = reading.stored_experiment(old)["points"], _saved(old, checkpoints)
         moves = [
-            _move(stored, index, new, schema.experiment.points[new])
-            for index, (stored, new) in enumerate(
-                zip(reading.stored_experiment(old)["points"], places, strict=True)
-            )
+            _move(old, points[index], index, new, schema.experiment.points[new], saved[index])
+            for index, new in enumerate(places)
         ]
-        last_steps, checkpoints = old["last_step"][...], Checkpoints(path, old.attrs["experiment"])
-
-        def usable(task: Task, position: Position) -> bool:
-            known = task[0] < len(moves) and task[1] < moves[task[0]].replicas
-            return known and position.step <= last_steps[task] and bool(reading.logged_runs(old))
-
-        saved = checkpoints.sweep(usable)[0]
-        saved = {task: at for task, at in saved.items() if task[1] not in moves[task[0]].again}
-        steps: list[dict[int, int]] = [{} for _ in moves]
-        for (index, replica), position in saved.items():
-            steps[index][replica] = position.step
-        restarts = Counter[Restart]()
+        restarts = sum((move.restarts for move in moves), Counter[Restart]())
+        notes += [
+            f"{count:,} of the finished replicas must start again from step 0{cause.value}"
+            for cause, count in restarts.items()
+        ]
 
         def fill(new: h5py.File) -> None:
+            migrating.name_releases(old, new)
             copy_annotations(old, new, same_points=places == sorted(places))
             new[RUNS][...] = old[RUNS][...]
             for move in moves:
                 _copy(old, new, schema, move)
-                restarts.update(_reopen(old, new, schema, move, steps[move.old]))
-            moved = {task: (places[task[0]], task[1]) for task in saved}
+                _reopen(old, new, schema, move)
+                if old.attrs["format_version"] == 1:
+                    migrating.derive_from_records(new, move.new, move.point)
+            if replaced := sum(move.replaced for move in moves):
+                notes.append(
+                    f"{replaced:,} of an earlier release's replicas start again on other random "
+                    f"numbers, so the file as it was is kept as {migrating.keep_beside(path)}"
+                )
+            moved = {(m.old, replica): (m.new, replica) for m in moves for replica in m.saved}
             checkpoints.hand_over(new.attrs["experiment"], moved)
 
         create_results(path, schema, fill, like=patiently(path.stat))
     # The old file's manifests go now, or the run would report each of them as damaged.
     Checkpoints(path, schema.experiment.to_json()).sweep(lambda *_: True)
-    return +restarts
+    return notes
 
 
-def _move(stored: reading.StoredPoint, old: int, new: int, point: Point) -> _Move:
+def _migration_note(path: Path, old: h5py.File) -> str:
+    last = reading.releases(old)[-1]
+    return (
+        f"{path} is migrated from hpcsim {last['version']} (format {last['format']}). Its records "
+        f"and checkpoints are kept, and {__version__} goes on with its own random numbers"
+    )
+
+
+def _saved(old: h5py.File, checkpoints: Checkpoints) -> list[dict[int, int]]:
+    """Find the step of each usable checkpoint, by point and replica."""
+    replicas, last_steps = old["replicas"][...], old["last_step"][...]
+    has_run = bool(reading.logged_runs(old))
+
+    def usable(task: Task, position: Position) -> bool:
+        known = task[0] < len(replicas) and task[1] < replicas[task[0]]
+        return bool(known and position.step <= last_steps[task] and has_run)
+
+    steps: list[dict[int, int]] = [{} for _ in replicas]
+    for (index, replica), position in checkpoints.sweep(usable)[0].items():
+        steps[index][replica] = position.step
+    return steps
+
+
+def _move(
+    file: h5py.File,
+    stored: reading.StoredPoint,
+    old: int,
+    new: int,
+    point: Point,
+    saved: dict[int, int],
+) -> _Move:
+    """Decide which of a point's replicas stay done, which go on, and which start again."""
     settings = stored["settings"]
     steps, replicas = cast(int, settings["steps"]), cast(int, settings["replicas"])
-    record = cast(dict[str, object], settings["record"])
+    done, last_steps = file["done"][old, :replicas] != 0, file["last_step"][old, :replicas]
+    ended_early = done & (file["ending"][old, :replicas] != RAN_ALL_STEPS)
+    has_lattice = np.isin(np.arange(replicas), list(saved))
+    having = done | (last_steps > 0) | has_lattice
+    begun_by = migrating.begun_by(file, old, having)
+    foreign = begun_by > 0
+
+    pictured = _newly_pictured(settings, point)
+    unfinished = ~done | (~ended_early & (point.steps > steps))
+    anew = pictured | (unfinished & ~has_lattice)
+    # To draw only the survivors again would count the early ends twice.
+    if (foreign & ended_early).any() and (foreign & done & anew & ~pictured).any():
+        anew |= foreign
+    restarted, replaced = anew & done & (last_steps > 0), anew & foreign
+    return _Move(
+        old,
+        new,
+        point,
+        steps,
+        saved={replica: step for replica, step in saved.items() if not anew[replica]},
+        done=~(unfinished | anew),
+        copied=having & ~replaced,
+        begun_by=begun_by * ~replaced,
+        replaced=int(replaced.sum()),
+        restarts=Counter(
+            {
+                Restart.SNAPSHOT: int((restarted & pictured).sum()),
+                Restart.NO_LATTICE: int((restarted & ~pictured).sum()),
+            }
+        ),
+    )
+
+
+def _newly_pictured(settings: Document, point: Point) -> NDArray[np.bool_]:
+    """Find the stored replicas that must start again, since they now take snapshots on the way."""
+    steps, record = cast(int, settings["steps"]), cast(dict[str, object], settings["record"])
     snapshots, count = record["snapshots"], cast(int, record["snapshot_replicas"])
     same = snapshots and snapshots == [time for time in point.record.snapshots if time <= steps]
     # Without a snapshot or a landscape to catch up on, a replica need not start again.
     behind = point.model.has_landscape or any(time <= steps for time in point.record.snapshots)
-    again = range(count if same else 0, min(replicas, point.snapshot_replicas) * behind)
-    return _Move(old, new, point, replicas, steps, again)
+    pictured = np.zeros(cast(int, settings["replicas"]), bool)
+    pictured[count if same else 0 : point.snapshot_replicas] = behind
+    return pictured
 
 
 def _copy(old: h5py.File, new: h5py.File, schema: Schema, move: _Move) -> None:
-    last_steps = old["last_step"][move.old, : move.replicas]
-    having = (old["done"][move.old, : move.replicas] != 0) | (last_steps > 0)
+    having = move.copied
+    last_steps = old["last_step"][move.old, : len(having)]
     for name, (dimensions, _, _) in schema.variables.items():
         if name not in old or not having.any():
             continue
@@ -151,25 +226,20 @@ def _boxes(ranges: list[range]) -> Iterator[list[slice]]:
         yield from _boxes([*ranges[:axis], part, *ranges[axis + 1 :]])
 
 
-def _reopen(
-    old: h5py.File, new: h5py.File, schema: Schema, move: _Move, saved: dict[int, int]
-) -> dict[Restart, int]:
-    """`saved` has the step of each replica's checkpoint. Returns how many done ones have none."""
-    own, point = (move.old, slice(move.replicas)), move.point
-    done, last_steps = old["done"][own] != 0, old["last_step"][own]
+def _reopen(old: h5py.File, new: h5py.File, schema: Schema, move: _Move) -> None:
+    """Note how far each replica has come in the new file, and which release began it."""
+    own, point = slice(len(move.done)), move.point
+    last_steps = old["last_step"][move.old, own]
     extra = bisect.bisect_left(point.extra_steps, move.steps)
     if point.extra_steps[extra : extra + 1] == [move.steps]:  # a new perturbation makes it one
-        ended = done & (last_steps == move.steps)
+        ended = move.copied & (old["done"][move.old, own] != 0) & (last_steps == move.steps)
         for name in schema.variables:
             if name.startswith("extra_") and (last := name.replace("extra_", "last_")) in old:
-                values = (old[last][own].T * ended).T
-                new[name][(move.new, own[1], extra, *map(slice, values.shape[1:]))] = values
-    reopened = done & (old["ending"][own] == RAN_ALL_STEPS) & (point.steps > move.steps)
-    reopened[move.again.start : move.again.stop] = done[move.again.start : move.again.stop]
-    steps = np.zeros(move.replicas, np.int64)
-    steps[list(saved)] = list(saved.values())
-    new["done"][move.new, : move.replicas] = done & ~reopened
-    new["last_step"][move.new, : move.replicas] = np.where(done & ~reopened, last_steps, steps)
-    anew = reopened & (steps == 0) & (last_steps > 0)
-    pictured = int(anew[move.again.start : move.again.stop].sum())
-    return {Restart.SNAPSHOT: pictured, Restart.NO_LATTICE: int(anew.sum()) - pictured}
+                values = (old[last][move.old, own].T * ended).T
+                new[name][(move.new, own, extra, *map(slice, values.shape[1:]))] = values
+    steps = np.zeros(len(move.done), np.int64)
+    steps[list(move.saved)] = list(move.saved.values())
+    new["done"][move.new, own] = move.done
+    new["last_step"][move.new, own] = np.where(move.done, last_steps, steps)
+    if move.begun_by.any():
+        new[BEGUN_BY][move.new, own] = move.begun_by

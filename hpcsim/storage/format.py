@@ -7,6 +7,12 @@ FORMAT = "hpcsim-results"
 VERSION = 3
 CHECKPOINT_VERSION = 3
 
+# The attribute that names the release which writes the file. A file that was migrated also lists
+# the releases before that one, and says which of them began each replica.
+RELEASE: Final = "hpcsim_version"
+EARLIER_RELEASES: Final = "earlier_releases"
+BEGUN_BY: Final = "provenance/begun_by"
+
 # Values of `ending`.
 RAN_ALL_STEPS, STOPPED_EXTINCT, HIT_LIMIT = range(3)
 
@@ -38,6 +44,13 @@ SHORTFALLS: dict[Dataset, str] = {
     "shortfalls/unplaced": "individuals for which it had no room",
     "shortfalls/first_step": "the first step at which it had too little room, if it ever had",
 }
+
+
+class Release(TypedDict):
+    """A release that has worked on a results file, and the format that it wrote."""
+
+    version: str
+    format: int
 
 
 class RunEntry(TypedDict, total=False):

@@ -6,18 +6,31 @@ import json
 import os
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NotRequired, TypedDict
+from typing import NotRequired, TypedDict, cast
 
 import h5py
 import numpy as np
 
 from hpcsim.errors import PASSING, InputError, RunError, shown
 from hpcsim.experiment.fields import Document, whole
+from hpcsim.experiment.kept import Kept
 from hpcsim.storage.durable import PatientFile, read_part
-from hpcsim.storage.format import FORMAT, RUNS, VERSION, Dataset, RunEntry
+from hpcsim.storage.format import (
+    EARLIER_RELEASES,
+    FORMAT,
+    MAP_FILES,
+    RELEASE,
+    RUNS,
+    VERSION,
+    Dataset,
+    Release,
+    RunEntry,
+)
 from hpcsim.storage.writers import Extent
 
 _CHUNK = 2**20
+# The first two releases both called themselves 0.1.0, and are told apart by their formats.
+_UNNAMED = {1: "0.1.0+7702281", 2: "0.1.0+0c5d679"}
 
 
 class StoredPoint(TypedDict):
@@ -27,8 +40,10 @@ class StoredPoint(TypedDict):
     settings: Document
     swept: dict[str, object]
     control: bool
+    species: list[str]
     empty: str | None
     scheme: str
+    model: dict[str, object]
 
 
 class StoredExperiment(TypedDict):
@@ -71,24 +86,37 @@ def is_open_here(path: Path) -> bool:
     return False
 
 
-def stored_seed(file: h5py.File) -> int:
-    return whole(stored_experiment(file)["points"][0]["settings"]["seed"], "seed")
+def releases(file: h5py.File) -> list[Release]:
+    """List the releases that have worked on the file, in order."""
+    number = int(file.attrs["format_version"])
+    last = Release(version=file.attrs.get(RELEASE, _UNNAMED.get(number, "0.1.0")), format=number)
+    return [*json.loads(file.attrs.get(EARLIER_RELEASES, "[]")), last]
 
 
-def stored_methods(file: h5py.File) -> set[object]:
-    updates = (point["settings"]["update"] for point in stored_experiment(file)["points"])
-    return {update["method"] for update in updates if isinstance(update, dict)}
-
-
-def stored_snapshot_replicas(file: h5py.File) -> int | None:
-    """None if the file has no snapshots."""
-    records = [point["settings"]["record"] for point in stored_experiment(file)["points"]]
-    taking = [one for one in records if isinstance(one, dict) and one["snapshots"]]
-    return max((one["snapshot_replicas"] for one in taking), default=None)
+def kept_settings(file: h5py.File) -> Kept:
+    """Find the settings that were drawn or chosen for this file, or are not today's defaults."""
+    points = stored_experiment(file)["points"]
+    first, settings = points[0], [point["settings"] for point in points]
+    records = [cast(dict[str, int], one["record"]) for one in settings]
+    methods = {cast(dict[str, str], one["update"])["method"] for one in settings}
+    passed_over = any(n.casefold() == "empty" and n != first["empty"] for n in first["species"])
+    # Format 1 knew `empty` as the background only in the first place of the list.
+    of_format_1 = releases(file)[0]["format"] == 1
+    overlooked = of_format_1 and "reactions" in first["model"] and passed_over
+    return Kept(
+        seed=whole(first["settings"]["seed"], "seed"),
+        snapshot_replicas=max(
+            (one["snapshot_replicas"] for one in records if one["snapshots"]), default=None
+        ),
+        method=methods.pop() if len(methods) == 1 and "auto" not in methods else None,
+        edges="periodic" if MAP_FILES in file and settings[0]["edges"] == "periodic" else None,
+        background=(first["empty"] or False) if overlooked else None,
+        leave=first["species"][0] if overlooked and not first["empty"] else None,
+    )
 
 
 def stored_experiment(file: h5py.File) -> StoredExperiment:
-    """With the keys that an older format lacks."""
+    """Read the resolved experiment, and fill in the keys that an older format lacks."""
     experiment: StoredExperiment = json.loads(file.attrs["experiment"])
     for point in experiment["points"]:
         discrete = point["scheme"] == "synchronous"

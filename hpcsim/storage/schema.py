@@ -102,11 +102,10 @@ class Schema:
             "counts": Variable((*_RECORD, "species"), count, "number of individuals"),
             "pairs": Variable((*_RECORD, "pair"), count, "unordered pairs on neighbouring sites"),
         }
-        if self.experiment.version > 1:
-            variables |= self._between_records(count)
+        variables |= self._between_records(count)
         if any(point.counts_room for point in points):
             variables |= self._of_room(count)
-        if self.experiment.version > 2 and self.sizes["addition"]:
+        if self.sizes["addition"]:
             for name, meaning in SHORTFALLS.items():
                 variables[name] = Variable((*_REPLICA, "addition"), "<i8", meaning)
         if self.maps:

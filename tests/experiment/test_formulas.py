@@ -9,6 +9,7 @@ import pytest
 
 import hpcsim
 from experiments import network
+from hpcsim.experiment.kept import Kept
 from hpcsim.experiment.load import load_experiment
 from hpcsim.experiment.source import read_source
 from hpcsim.formulas import machine
@@ -22,7 +23,7 @@ def rate(formula, reaction="A -> empty", species="empty A B", **keys):
 
 
 def load(experiment):
-    return load_experiment(read_source(experiment), seed=1)
+    return load_experiment(read_source(experiment), kept=Kept(seed=1))
 
 
 @pytest.mark.parametrize(

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import hpcsim
+from hpcsim.experiment.kept import Kept
 from hpcsim.experiment.load import load_experiment
 from hpcsim.experiment.notes import notes_on
 from hpcsim.experiment.resolved import settings_of
@@ -44,7 +45,7 @@ def load(tmp_path):
     def load(text, **overrides):
         path = tmp_path / "experiment.toml"
         path.write_bytes(text if isinstance(text, bytes) else text.encode())
-        return load_experiment(read_source(path), overrides, seed=1)
+        return load_experiment(read_source(path), overrides, kept=Kept(seed=1))
 
     return load
 

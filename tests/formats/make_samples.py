@@ -5,11 +5,9 @@ Samples of released versions are never written again.
 
 import json
 import sys
-import tempfile
 from pathlib import Path
 
 import numpy as np
-from make_digests import digest
 
 import hpcsim
 import hpcsim_analysis
@@ -41,6 +39,17 @@ EXPERIMENTS = {
         "pulse": [{"at": 2, "every": 3, "remove": 0.2, "where": "west"}],
         "record": {"snapshots": [0, 8], "zones": ["west"], "every": 2},
     },
+    # From step 5 on nothing happens, so the last snapshot shows which lattice it went on from.
+    "frozen": _COMMON
+    | {
+        "model": "reactions",
+        "species": ["plant", "empty"],
+        "reactions": ["plant + empty -> plant + plant @ r", "plant -> empty @ r"],
+        "parameters": {"r": 0.3},
+        "initial": {"plant": 0.5, "empty": 0.5},
+        "press": [{"at": 5, "r": 0}],
+        "record": {"snapshots": [5, 8], "snapshot_replicas": 2, "every": 3},
+    },
 }
 
 if __name__ == "__main__":
@@ -50,12 +59,10 @@ if __name__ == "__main__":
     for name, experiment in EXPERIMENTS.items():
         # One replica is whole, and the next has a checkpoint.
         status = None
-        while status is None or status.checkpointed.get((0, 1), 0) < 4:
+        while status is None or status.checkpointed.get((0, 1), 0) < 5:
             status = hpcsim.run(
                 experiment, folder / f"{name}.h5", resume=True, max_time=0, quiet=True
             )
         means = hpcsim_analysis.series(status.path).table["mean"].tolist()
-        with tempfile.TemporaryDirectory() as scratch:
-            finished = digest(hpcsim.run(experiment, scratch, quiet=True).path, everything=True)
-        known = {"experiment": experiment, "means": means, "finished": finished}
+        known = {"experiment": experiment, "means": means}
         (folder / f"{name}.json").write_text(json.dumps(known))

@@ -6,12 +6,11 @@ import os
 import shutil
 
 import h5py
-import numpy as np
 import pytest
 
 import hpcsim
 from experiments import AWKWARD, EVERY_KIND, FOREST_FIRE
-from helpers import ROOT, assert_same_data, case, command, data
+from helpers import assert_same_data, case, command, data
 from hpcsim.running import simulation
 from hpcsim.storage.checkpoints import Checkpoints
 
@@ -205,16 +204,14 @@ def test_a_missing_point_is_not_blamed_on_its_control(grow):
         grow(SMALL)
 
 
-@pytest.mark.parametrize("name", ["sites", "herds", "crowds"])
-def test_a_file_of_format_1(tmp_path, run, name):
-    folder = shutil.copytree(ROOT / "tests/formats/v1", tmp_path / "v1")
-    first = json.loads((folder / f"{name}.json").read_text())["experiment"]
-    later = first | {"steps": 12, "replicas": 3}
-    later |= {"sweep": {"m": [0.2, 0.3, 0.5]}} if "sweep" in first else {}
-    ours = data(hpcsim.run(later, folder / f"{name}.h5", extend=True, quiet=True).path)
-    fresh = data(run(later, update=later.get("update", {}) | {"method": "attempts"}))
-    for dataset in "counts", "pairs", "snapshots", "done":
-        np.testing.assert_array_equal(ours[dataset], fresh[dataset])
+def test_a_checkpoint_within_the_first_step_keeps_the_first_record(grow, run, monkeypatch):
+    monkeypatch.setattr(simulation, "_SECONDS_A_CALL", 0)
+    tiled = SMALL | {"update": {"scheme": "tiled", "tile": 6, "window": 0.1}}
+    path = grow(tiled, max_time=0)
+    (manifest,) = path.with_suffix(".h5.checkpoints").glob("*.json")
+    assert json.loads(manifest.read_text())["position"]["step"] == 0
+    monkeypatch.undo()
+    assert_same_data(grow(tiled | {"replicas": 4}), run(tiled | {"replicas": 4}))
 
 
 def test_the_files_own_method_is_kept(grow):

@@ -92,16 +92,16 @@ def test_the_record_is_the_same_on_two_ranks(run, tmp_path, ranks_per_replica):
     assert stored(tmp_path / "x.h5") == stored(run(CROWDED))
 
 
-def test_a_file_of_format_2_is_extended_in_its_own_format(tmp_path):
+def test_a_file_of_format_2_gains_the_tally_when_it_is_extended(tmp_path):
     folder = shutil.copytree(ROOT / "tests/formats/v2", tmp_path / "v2")
     first = json.loads((folder / "maps.json").read_text())["experiment"]
     pulses = [*first["pulse"], {"at": 9, "add": {"prey": {"count": 900}}}]
     with h5py.File(path := folder / "maps.h5") as file:
-        before = file["counts"][0, 0]
+        before = file["counts"][0, 1, :3]
     assert hpcsim.run(first | {"steps": 12, "pulse": pulses}, path, extend=True).done == 2
     with h5py.File(path) as file:
-        assert (file.attrs["format_version"], "shortfalls" in file) == (2, False)
-        np.testing.assert_array_equal(file["counts"][0, 0, : len(before)], before)
+        assert (file.attrs["format_version"], file["shortfalls/unplaced"][...].all()) == (3, True)
+        np.testing.assert_array_equal(file["counts"][0, 1, :3], before)
 
 
 def notes(path):

@@ -15,6 +15,8 @@ from hpcsim_analysis.reading.file import TRAIT_SCALE, ResultsFile
 from hpcsim_analysis.reading.point import SITES, Point, Source
 from hpcsim_analysis.reading.results import Files, Selection, load
 
+_NOT_IN_FORMAT_1 = "seen", "count_sums", "extra_counts"
+
 
 def open_results(files: Files, *, where: Selection = None) -> xr.Dataset:
     """Open one results file, or several that belong together. Only what is used is read.
@@ -178,6 +180,10 @@ class _Lazy(BackendArray):
                 )
         if name != "done":
             data[~source.done[stored[0]]] = np.nan
+        if name in _NOT_IN_FORMAT_1:
+            data[source.formats[stored[0]] == 1] = np.nan
+        if name == "last_counts":
+            data[data < 0] = np.nan
         if times is not None:
             data[times > last[:, None]] = np.nan
         out[np.ix_(*places)] = data

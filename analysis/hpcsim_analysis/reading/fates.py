@@ -1,7 +1,8 @@
 """What became of each species in each replica.
 
-Format 1 took the first count of 0 for an extinction. Such files are judged again from their
-records: a species is extinct once it has been there, is gone, and cannot come back.
+Format 1 took the first count of 0 for an extinction. Points with replicas of that format are judged
+again from their records: a species is extinct once it has been there, is gone, and cannot come
+back.
 """
 
 from dataclasses import replace
@@ -68,7 +69,7 @@ def _of_one_file(point: Point) -> Fates:
     reactions = point.setup.reactions
     made = {k for one in reactions or [] for k in one.after if k not in one.before}
     returns = np.array([reactions is None or k in made for k in range(count)])
-    if not point.keeps_between:
+    if not point.keeps_between or point.background != point.setup.background_as_run:
         return _judge_again(point, times, returns)
     seen, at_end = (point.of_replicas(name) > 0 for name in ("seen", "last_counts"))
     sure = np.ones(count, bool)
@@ -80,7 +81,7 @@ def _judge_again(point: Point, stored: Integers, returns: Flags) -> Fates:
     is_code = point.setup.reactions is None
     seen, at_record, unaided = np.zeros((3, *stored.shape), bool)
     doomed_at, lifeless_at = np.full((2, *stored.shape), -1)
-    window, pulsed = point.window(), [one.at for one in point.setup.pulses]
+    window, pulsed = point.window(), [at for one in point.setup.pulses for at in one.times]
     for replicas, records, counts, valid in point.blocks(("counts",), window, per_site=False):
         steps, present = as_array(window[records]), counts > 0
         known_so_far = np.logical_or.accumulate(present, axis=1) | seen[replicas, None]
@@ -108,7 +109,8 @@ def _judge_again(point: Point, stored: Integers, returns: Flags) -> Fates:
     last_record = point.last_steps // point.every * point.every
     complete = (last_record == point.last_steps)[:, None]
     never_gone = (stored < 0) & watched
-    brought = np.isin(point.species, [one.leave or "" for one in point.setup.pulses])
+    arrivals = [name for one in point.setup.pulses for name in (one.leave or "", *one.add)]
+    brought = np.isin(point.species, arrivals)
     missed = ~seen & brought & (point.every > 1)  # it may have come and gone between two records
     sure = stands | complete | never_gone | (times >= 0) | ~seen
     known = (sure & ~missed).all(axis=0) | ~organisms
@@ -124,7 +126,9 @@ def _can_be_made(point: Point, steps: Integers, counts: np.ndarray) -> Flags:
     """By replica, step and species, from what is there and under the rates of that step."""
     stages, reactions = point.setup.stages, point.setup.reactions or []
     stage_of = np.searchsorted([stage.at for stage in stages], steps).clip(1) - 1
-    running = np.array([stage.rates for stage in stages]).T[:, stage_of] > 0
+    # A rate that is a formula is taken to run.
+    rated = [[isinstance(rate, tuple) or rate > 0 for rate in stage.rates] for stage in stages]
+    running = np.array(rated).T[:, stage_of]
     supply, before = counts.clip(max=2), None  # two are enough for any reaction
     while before is None or (supply != before).any():
         before = supply.copy()

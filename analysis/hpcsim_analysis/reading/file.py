@@ -42,6 +42,7 @@ class ResultsFile:
     times: NDArray[np.int64]
     snapshot_times: NDArray[np.int64]
     done: NDArray[np.bool_]  # as it was on opening, so that every verb sees the same replicas
+    formats: NDArray[np.uint8]  # in which each replica was begun, and whose datasets it has
     variables: dict[str, tuple[str, ...]]  # the dimensions of each
     maps: int  # that are formulas
     experiment_text: str  # as it was written
@@ -83,7 +84,7 @@ class ResultsFile:
         """Data depend on the experiment alone, so a run that has only gone on changes none."""
         return bool(
             file.attrs.get("format_version") == self.version
-            and read_experiment(json.loads(file.attrs["experiment"])) == self.experiment
+            and _experiment(file) == self.experiment
             and file["done"][...][self.done].all()
         )
 
@@ -115,10 +116,11 @@ def _describe(path: Path, file: h5py.File, slab_bytes: int) -> ResultsFile:
         path=path,
         version=int(file.attrs["format_version"]),
         stamp=_stamp(file),
-        experiment=read_experiment(json.loads(file.attrs["experiment"])),
+        experiment=_experiment(file),
         times=file["time"][...],
         snapshot_times=file["snapshot_time"][...] if "snapshots" in variables else np.zeros(0, int),
         done=file["done"][...] != 0,
+        formats=_begun_in(file),
         variables=variables,
         maps=len(file["map"]) if "map_values" in variables else 0,
         experiment_text=file["provenance"].attrs["experiment_text"],
@@ -129,6 +131,23 @@ def _describe(path: Path, file: h5py.File, slab_bytes: int) -> ResultsFile:
         },
         runs=[json.loads(run) for run in runs],
     )
+
+
+def _formats(file: h5py.File) -> list[int]:
+    """List the file's own format, and then those that it had before each migration."""
+    earlier = json.loads(file.attrs.get("earlier_releases", "[]"))
+    return [int(file.attrs["format_version"]), *(release["format"] for release in earlier)]
+
+
+def _experiment(file: h5py.File) -> Experiment:
+    return read_experiment(json.loads(file.attrs["experiment"]), 1 in _formats(file))
+
+
+def _begun_in(file: h5py.File) -> NDArray[np.uint8]:
+    formats = np.array(_formats(file), np.uint8)
+    if "provenance/begun_by" in file:
+        return np.asarray(formats[file["provenance/begun_by"][...]])
+    return np.broadcast_to(formats[0], file["done"].shape)
 
 
 def _is_by_point(item: object) -> bool:

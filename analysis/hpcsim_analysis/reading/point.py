@@ -42,6 +42,11 @@ class Source(NamedTuple):
     def done(self) -> NDArray[np.bool_]:
         return self.file.done[self.position, : self.setup.replicas]
 
+    @property
+    def formats(self) -> NDArray[np.uint8]:
+        """The format in which each replica was begun."""
+        return self.file.formats[self.position, : self.setup.replicas]
+
     def read(self, name: str, *index: slice | Integers) -> Integers:
         return self.file.read(name, self.position, *index)
 
@@ -157,10 +162,13 @@ class Point:
 
         return read_fates(self)
 
-    @property
+    @cached_property
     def keeps_between(self) -> bool:
         """Whether the counts between sparse records were kept, as format 1 did not."""
-        return all(source.file.version > 1 for source in self.sources)
+        return all(
+            source.file.version > 1 and (source.formats[source.done] > 1).all()
+            for source in self.sources
+        )
 
     @cached_property
     def extra_steps(self) -> Integers:

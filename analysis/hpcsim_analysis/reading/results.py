@@ -164,7 +164,13 @@ def _check_belonging(first: ResultsFile, other: ResultsFile) -> None:
 def _common_settings(file: ResultsFile) -> dict[str, object]:
     """By dotted path, all that the file's points share, but for the seed, replicas and method."""
     first = file.experiment.setups[0]
-    settings = {"control": False, "background": first.background_as_run or False, **first.settings}
+    settings = {  # earlier formats lack the first four
+        "control": False,
+        "background": first.background_as_run or False,
+        "edges": "periodic",
+        "time": "discrete" if first.scheme == "synchronous" else "continuous",
+        **first.settings,
+    }
     free = ["seed", "replicas", "record.snapshot_replicas", "update.method"]
     free += file.experiment.swept.values()
     if files := [key.removesuffix(".band").removesuffix(".file") for key in free if "maps." in key]:

@@ -219,11 +219,11 @@ class Experiment:
     model_constants: dict[str, str]  # a digest of each that the code uses
 
 
-def read_experiment(stored: "StoredExperiment") -> Experiment:
+def read_experiment(stored: "StoredExperiment", from_format_1: bool) -> Experiment:
     for before, point in pairwise(stored["points"]):
         for ours, theirs in (point, before), (point["settings"], before["settings"]):
             _share(cast(dict[str, object], ours), theirs)
-    setups = [_read_setup(point) for point in stored["points"]]
+    setups = [_read_setup(point, from_format_1) for point in stored["points"]]
     code = stored.get("model_source", {}), stored.get("model_constants", {})
     return Experiment(setups, stored["swept"], stored["axes"], *code)
 
@@ -346,11 +346,11 @@ class StoredExperiment(TypedDict):
     model_constants: NotRequired[dict[str, str]]
 
 
-def _read_setup(point: _Point) -> Setup:
+def _read_setup(point: _Point, from_format_1: bool) -> Setup:
     settings, model = point["settings"], point["model"]
     reactions, record = model.get("reactions"), settings["record"]
     background = point["empty"]
-    if "background" not in settings and reactions is not None:
+    if from_format_1 and reactions is not None:
         background = next((s for s in point["species"] if s.casefold() == "empty"), background)
     is_control, has_controls = point.get("control", False), settings.get("control", False)
     swept = {label: _as_cell(value) for label, value in point["swept"].items()}
