@@ -21,7 +21,7 @@ from hpcsim_analysis.images import expect_applicable, for_images
 from hpcsim_analysis.outputs import checked_output
 from hpcsim_analysis.reading.point import Point, Window, as_array
 from hpcsim_analysis.reading.results import Results
-from hpcsim_analysis.rows import GAP, Column, Marks, Rows, join
+from hpcsim_analysis.rows import GAP, Column, RowCaveats, Rows, join
 from hpcsim_analysis.statistics.samples import Estimate
 from hpcsim_analysis.verb import Verb
 
@@ -126,8 +126,8 @@ class FindingBuilder(Generic[Detail]):
         self.pooled: dict[str, list[str]] = defaultdict(list)
         self._general = [one for one in of_results(results) if one.partition(":")[0] not in handled]
         self._notes: dict[str, list[Point | None]] = defaultdict(list)
-        self._marks = {
-            point: Marks(label for label in of_point(point) if label not in handled)
+        self._caveats = {
+            point: RowCaveats(label for label in of_point(point) if label not in handled)
             for point in results.points
         }
         for point in results.points:
@@ -161,11 +161,11 @@ class FindingBuilder(Generic[Detail]):
         """Put a caveat on a point's rows, or on those that have these values."""
         caveat = for_images(caveat) if point.setup.observed else caveat
         self.note(f"{caveat.label}: {caveat.explanation}", point)
-        self.mark(point, caveat.label, **rows)
+        self.attach_label(point, caveat.label, **rows)
 
-    def mark(self, point: Point, label: str, **rows: Cell) -> None:
+    def attach_label(self, point: Point, label: str, **rows: Cell) -> None:
         """The same, for a caveat that has its note already."""
-        self._marks[point].add(label, rows)
+        self._caveats[point].add(label, rows)
 
     def swept_in(self, table: str) -> list[str]:
         return [key for key in self.results.swept if key not in self.pooled[table]]
@@ -187,7 +187,7 @@ class FindingBuilder(Generic[Detail]):
                 columns[name] = join(parts, [rows.columns.get(name, GAP) for rows in parts])
         if self.results.zone is not None:
             columns["zone"] = join(parts, [np.array(self.results.zone, object)] * len(parts))
-        caveats = [self._marks[one].on(rows) for one, rows in zip(points, parts, strict=True)]
+        caveats = [self._caveats[one].on(rows) for one, rows in zip(points, parts, strict=True)]
         if CAVEATS in self.verb.tables[table] or any((one != "").any() for one in caveats):
             columns[CAVEATS] = join(parts, caveats)
         return pd.DataFrame(columns, copy=False)
@@ -196,8 +196,8 @@ class FindingBuilder(Generic[Detail]):
         """Each caveat's label, and whom it concerns if not all."""
         shown = {point for rows in self.rows.values() for point in rows}
         where: dict[str, list[tuple[Point, Cell | None]]] = defaultdict(list)
-        for point, marks in self._marks.items():
-            for label, name in marks.values_of("species") if point in shown else []:
+        for point, caveats in self._caveats.items():
+            for label, name in caveats.values_of("species") if point in shown else []:
                 if name is None or name != point.background:
                     where[label].append((point, name))
         brief = []

@@ -17,8 +17,8 @@ from hpcsim_analysis.reading.families import value_of
 from hpcsim_analysis.reading.file import ResultsFile
 from hpcsim_analysis.reading.results import Results
 from hpcsim_analysis.statistics.averages import moments
-from hpcsim_analysis.statistics.courses import Course
 from hpcsim_analysis.statistics.thresholds import Loss, Obstacle
+from hpcsim_analysis.statistics.time_series import TimeSeries
 
 _MOST_NEW = 6
 _STRIDES = np.array([1, 2, 4])  # past a sweep's end, in halves of its width
@@ -68,29 +68,33 @@ def _cures(results: Results, loss: Loss) -> list[_Cure]:
 
 
 def _cure(obstacle: Obstacle, loss: Loss) -> _Cure | None:
-    course, point, since = loss.nearest, loss.nearest.point, loss.nearest.tally.since
+    series, point, since = loss.nearest, loss.nearest.point, loss.nearest.measurement.since
     length = point.steps - since
     match obstacle:
         case "spent sites":
-            changes: Changes = {"initial": _seed_start(course), "stop": "any-extinct"}
+            changes: Changes = {"initial": _seed_start(series), "stop": "any-extinct"}
             if "replicas" not in point.swept:
                 changes["replicas"] = max(_FOR_A_SEED, point.setup.replicas)
             return _Cure(changes, "seed")
         case "patchy start":
-            pulses: Changes = {"pulse": [], "control": False} if _only_placing(course) else {}
-            return _Cure({"initial": _full_start(course, patchy=True)} | pulses, "full")
+            pulses: Changes = {"pulse": [], "control": False} if _only_placing(series) else {}
+            return _Cure({"initial": _full_start(series, patchy=True)} | pulses, "full")
         case "other stop":
             return _Cure({"stop": "never"}, "unstopped")
         case "thin start" if since:  # no other start would help, but it is forgotten in time
             return _Cure({"steps": since + _MORE * length}, with_values=True)
         case "thin start":
-            return _Cure({"initial": _full_start(course)}, "full")
+            return _Cure({"initial": _full_start(series)}, "full")
         case "small lattice" if not point.setup.settings.get("maps"):
             larger = [side * (_MORE if side > 1 else 1) for side in point.domain.shape]
             return _Cure({"size": larger}, "larger")
         case "sparse records":
             every = max(1, min(point.every // _FAR_MORE, length // _RECORDS))
-            every = math.gcd(every, course.tally.period) if course.tally.period > 1 else every
+            every = (
+                math.gcd(every, series.measurement.period)
+                if series.measurement.period > 1
+                else every
+            )
             return _Cure(
                 {"record.every": every}, "denser", with_values=loss.transition == "unclear"
             )
@@ -99,26 +103,26 @@ def _cure(obstacle: Obstacle, loss: Loss) -> _Cure | None:
     return None
 
 
-def _only_placing(course: Course) -> bool:
+def _only_placing(series: TimeSeries) -> bool:
     """Whether there are pulses, and a full start would have the same threshold without them."""
-    point, own = course.point, course.point.species[course.species]
+    point, own = series.point, series.point.species[series.species]
     pulses, swept = point.setup.pulses, point.sources[0].file.experiment.swept.values()
     brought = {name for one in pulses for name in (one.leave, *one.add)} & {*point.organisms}
     needed = brought - {own} or any(one.every for one in pulses)
     return bool(pulses) and not (needed or any(path.startswith("pulse") for path in swept))
 
 
-def _other_starts(course: Course) -> Changes:
+def _other_starts(series: TimeSeries) -> Changes:
     """What the table `initial` gives other species. The first needs none, as it fills the rest."""
-    point, given = course.point, course.point.setup.settings.get("initial")
-    others = set(point.species) - {point.species[course.species]}
+    point, given = series.point, series.point.setup.settings.get("initial")
+    others = set(point.species) - {point.species[series.species]}
     others -= {point.species[0]} & {point.background}
-    table = given if isinstance(given, dict) else _first_densities(course)
+    table = given if isinstance(given, dict) else _first_densities(series)
     return {name: amount for name, amount in table.items() if name in others and amount}
 
 
-def _first_densities(course: Course) -> Changes:
-    point = replace(course.point, zone=None)
+def _first_densities(series: TimeSeries) -> Changes:
+    point = replace(series.point, zone=None)
     densities = np.nan_to_num(moments(point, range(1)).mean[0]).tolist()
     return {name: _scaled(one, 1) for name, one in zip(point.species, densities, strict=True)}
 
@@ -132,26 +136,28 @@ def _scaled(amount: object, factor: float) -> object:
     return f"({amount})*{factor:.6g}"
 
 
-def _seed_start(course: Course) -> Changes:
+def _seed_start(series: TimeSeries) -> Changes:
     """The others share the sites that it gives up, or the seed would meet a thinner population."""
-    name, given = course.point.species[course.species], course.point.setup.settings.get("initial")
+    name, given = series.point.species[series.species], series.point.setup.settings.get("initial")
     own = given.get(name) if isinstance(given, dict) else None
-    factor = (1 - 1 / course.tally.sites) / (1 - own) if isinstance(own, float) and own < 1 else 1
-    others = {other: _scaled(amount, factor) for other, amount in _other_starts(course).items()}
+    factor = (
+        (1 - 1 / series.measurement.sites) / (1 - own) if isinstance(own, float) and own < 1 else 1
+    )
+    others = {other: _scaled(amount, factor) for other, amount in _other_starts(series).items()}
     return others | {name: {"count": 1}}
 
 
-def _full_start(course: Course, patchy: bool = False) -> Changes:
+def _full_start(series: TimeSeries, patchy: bool = False) -> Changes:
     """All the sites, or half beside others. What never changes is terrain, and stays."""
-    point, others = course.point, _other_starts(course)
-    fixed = dict(zip(point.species, course.tally.fixed, strict=True))
+    point, others = series.point, _other_starts(series)
+    fixed = dict(zip(point.species, series.measurement.fixed, strict=True))
     terrain = {name: amount for name, amount in others.items() if fixed[name]}
-    amounts = _first_densities(course) if patchy else others
+    amounts = _first_densities(series) if patchy else others
     room = 1 - sum(amount for amount in terrain.values() if isinstance(amount, int | float))
     living = {name: _scaled(amounts[name], 0.5) for name in others if name not in terrain}
     halve = living or not all(isinstance(amount, int | float) for amount in terrain.values())
     own = _scaled(room, 0.5 if halve else 1)
-    return terrain | living | {point.species[course.species]: own}
+    return terrain | living | {point.species[series.species]: own}
 
 
 def _more_values(results: Results, key: str, losses: Sequence[Loss]) -> Changes:
@@ -179,11 +185,11 @@ def _more_values(results: Results, key: str, losses: Sequence[Loss]) -> Changes:
 
 def _more_of_the_same(results: Results, losses: Sequence[Loss]) -> Changes:
     """More steps, as long as the lattice has room for them."""
-    course = losses[0].nearest
-    if course.usable == len(course.times) and "steps" not in results.swept:
-        return {"steps": _MORE * course.point.steps}
+    series = losses[0].nearest
+    if series.usable == len(series.times) and "steps" not in results.swept:
+        return {"steps": _MORE * series.point.steps}
     if "replicas" not in results.swept:
-        return {"replicas": _MORE * course.point.setup.replicas}
+        return {"replicas": _MORE * series.point.setup.replicas}
     return {"sweep.replicas": [_MORE * int(one) for one in results.values("replicas")]}
 
 
@@ -216,7 +222,7 @@ def _values_for(loss: Loss, share: bool) -> Floats:
 
 def _beyond(loss: Loss, share: bool) -> Floats:
     """Past the end at which the threshold would lie. Rates stay above 0, and shares below 1."""
-    values, fates = loss.values, {course.fate for course in loss.courses}
+    values, fates = loss.values, {series.fate for series in loss.all_series}
     if loss.bar == "patchy habitat":  # only the persistence can be found
         fates = {"lasts" if (loss.shares < 1 / 2).any() else "dies"}
     sides = [-1, 1] if fates == {"unclear"} else [loss.lasting * (-1 if "lasts" in fates else 1)]

@@ -44,27 +44,27 @@ def join(parts: Sequence[Rows], pieces: Sequence[Array]) -> Array:
     return column
 
 
-class Marks:
+class RowCaveats:
     """One point's caveats. Each is on the rows that have certain values in certain columns."""
 
     def __init__(self, on_all: Iterable[str]) -> None:
-        self._marked: dict[tuple[str, tuple[str, ...]], dict[tuple[Cell, ...], None]] = {}
+        self._labelled: dict[tuple[str, tuple[str, ...]], dict[tuple[Cell, ...], None]] = {}
         for label in on_all:
             self.add(label, {})
 
     def add(self, label: str, values: Mapping[str, Cell]) -> None:
-        self._marked.setdefault((label, tuple(values)), {})[tuple(values.values())] = None
+        self._labelled.setdefault((label, tuple(values)), {})[tuple(values.values())] = None
 
     def values_of(self, column: str) -> Iterator[tuple[str, Cell | None]]:
         """Each mark's label, and the value that it asks for in this column, if any."""
-        for (label, names), wanted in self._marked.items():
+        for (label, names), wanted in self._labelled.items():
             for values in wanted:
                 yield label, dict(zip(names, values, strict=True)).get(column)
 
     def on(self, rows: Rows) -> Array:
         """The column `caveats` of these rows."""
         hits: dict[str, bool | NDArray[np.bool_]] = {}
-        for (label, names), wanted in self._marked.items():
+        for (label, names), wanted in self._labelled.items():
             if not names:
                 hits[label] = True
             elif all(name in rows.columns for name in names):

@@ -229,8 +229,10 @@ def test_correlations_skip_walls_and_do_not_wrap_at_a_closed_edge(random, closed
     planes = random.poisson(1, (2, 7, 10)) * land
     for r, found in enumerate(np.moveaxis(lattice.axis_products(planes, land, closed, 3), -1, 0)):
         products = []
-        for here, way in itertools.product(np.argwhere(land), [(0, r), (0, -r), (r, 0), (-r, 0)]):
-            there = np.where(closed, here + way, (here + way) % land.shape)
+        for here, direction in itertools.product(
+            np.argwhere(land), [(0, r), (0, -r), (r, 0), (-r, 0)]
+        ):
+            there = np.where(closed, here + direction, (here + direction) % land.shape)
             if (there == there % land.shape).all() and land[*there]:
                 products.append(np.outer(planes[:, *here], planes[:, *there]))
         np.testing.assert_allclose(found, np.mean(products, axis=0), atol=1e-12)

@@ -59,8 +59,8 @@ def test_density_and_clumping_are_those_of_the_pairs(observe, edges, neighbourho
     names = ["empty", *(f"s{k}" for k in range(1, count))]
     table = analysis.steady(observe(image, names, edges=edges, neighbourhood=neighbourhood)).table
     torus = np.pad(image, (0, edges == "closed"), constant_values=np.nan)
-    ways = [(0, 1), (1, 0), (1, 1), (1, -1)][: 4 if neighbourhood == "moore" else 2]
-    others = np.array([np.roll(torus, way, (0, 1)) for way in ways])
+    directions = [(0, 1), (1, 0), (1, 1), (1, -1)][: 4 if neighbourhood == "moore" else 2]
+    others = np.array([np.roll(torus, direction, (0, 1)) for direction in directions])
     assert table["species"].tolist() == names
     for k in range(3):
         density = np.sum(image == k) / np.isfinite(image).sum()

@@ -114,10 +114,10 @@ def test_repeated_pulses_are_one_row_whatever_is_recorded(run, every):
     assert_near(last, "short_term", cycle[0] - cycle[-1])
     assert_near(last, "long_term", LEVEL - cycle.mean())
     assert np.isnan(first["relaxation_time"])
-    course = finding.tables["cycle"].query("species == 'A'")
-    gaps = course["density"] - cycle[course["since_pulse"] - 1]
-    assert len(course) > 3
-    assert (gaps.abs() < 4.5 * course["density_stderr"]).all()
+    time_series = finding.tables["cycle"].query("species == 'A'")
+    gaps = time_series["density"] - cycle[time_series["since_pulse"] - 1]
+    assert len(time_series) > 3
+    assert (gaps.abs() < 4.5 * time_series["density_stderr"]).all()
     within = row(analysis.steady(path, end=500))
     assert_near(within, "density", cycle.mean())
     assert (within["settled"], row(analysis.oscillation(path, end=500))["oscillates"]) == (
@@ -200,17 +200,17 @@ def test_occupancy_is_each_sites_own_level(run):
 
 
 @pytest.mark.parametrize(
-    ("size", "start", "way"),
+    ("size", "start", "direction"),
     [
         ([1, 200], "column < 2", "right"),
         ([1, 200], "column > 190", "left"),
         ([200, 2], "row > 190", "up"),
     ],
 )
-def test_a_front_moves_at_its_known_speed_until_it_nears_the_edge(run, size, start, way):
+def test_a_front_moves_at_its_known_speed_until_it_nears_the_edge(run, size, start, direction):
     spreading = network("A + empty -> A + A @ 2", species="empty A", steps=500, replicas=40)
     record = {"snapshots": {"every": 10}, "snapshot_replicas": 40}
     keys = {"edges": "closed", "habitat": "column < 1 or rows < 2", "initial": {"A": start}}
     found = row(analysis.front(run(spreading, size=size, record=record, **keys)))
-    assert found["towards"] == way
-    assert_near(found, "speed", 0.5 if way == "up" else 1)
+    assert found["towards"] == direction
+    assert_near(found, "speed", 0.5 if direction == "up" else 1)

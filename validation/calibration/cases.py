@@ -124,24 +124,24 @@ def _drifts() -> Iterator[Case]:
 
 def _press(before: NoisyVoter, at: int, steps: int, **rates: float) -> tuple[dict, np.ndarray]:
     """The experiment, and the mean densities from the press on."""
-    course = before.with_rates(**rates).course(before.stationary, steps - at)
-    return before.experiment(steps=steps, press=[{"at": at, **rates}]), course
+    time_series = before.with_rates(**rates).time_series(before.stationary, steps - at)
+    return before.experiment(steps=steps, press=[{"at": at, **rates}]), time_series
 
 
-def _terms(course: np.ndarray, species: int, name: str) -> Iterator[Number]:
+def _terms(time_series: np.ndarray, species: int, name: str) -> Iterator[Number]:
     row = {"verb": "response", "rows": f"species == '{name}'"}
-    level, late = course[0, species], course[len(course) // 2 :, species]
+    level, late = time_series[0, species], time_series[len(time_series) // 2 :, species]
     yield Number(**row, column="before", truth=level)
-    yield Number(**row, column="short_term", truth=course[1, species] - level, wide=LONE)
+    yield Number(**row, column="short_term", truth=time_series[1, species] - level, wide=LONE)
     yield Number(**row, column="long_term", truth=late.mean() - level)
 
 
 def _presses() -> Iterator[Case]:
     rare, row = FLIPS.with_rates(empty_A=0.02, A_empty=0.18), {"verb": "response", "rows": A}
-    experiment, course = _press(rare, 600, 1200, empty_A=0.09, A_empty=0.01)
-    variance = course[:, 1] * course[:, 0] / (course[0, 1] * course[0, 0])
+    experiment, time_series = _press(rare, 600, 1200, empty_A=0.09, A_empty=0.01)
+    variance = time_series[:, 1] * time_series[:, 0] / (time_series[0, 1] * time_series[0, 0])
     checks = [
-        *_terms(course, 1, "A"),
+        *_terms(time_series, 1, "A"),
         Number(**row, column="relaxation_time", truth=10, wide=ALWAYS),
         Number(**row, column="variance_peak", truth=variance.max(), wide=ALWAYS),
         found(**row, says="opposite == 'no'"),
@@ -158,10 +158,10 @@ def _presses() -> Iterator[Case]:
         checks,
     )
 
-    experiment, course = _press(
+    experiment, time_series = _press(
         FLIPS.with_rates(empty_A=0.004, A_empty=0.196), 100, 200, empty_A=0.196, A_empty=0.004
     )
-    variance = course[:, 1] * course[:, 0] / (course[0, 1] * course[0, 0])
+    variance = time_series[:, 1] * time_series[:, 0] / (time_series[0, 1] * time_series[0, 0])
     yield Case(
         "peak",
         "The same from 0.02 to 0.98, where the variance rises 13-fold.",
@@ -173,15 +173,15 @@ def _presses() -> Iterator[Case]:
     )
 
     rates = {"A_empty": 0.95, "A_B": 0.0, "empty_A": 0.6}
-    experiment, course = _press(CHAIN, 100, 300, **rates)
+    experiment, time_series = _press(CHAIN, 100, 300, **rates)
     slowest = CHAIN.with_rates(**rates).slowest
-    assert course[1, 1] < course[0, 1] < course[-1, 1]
+    assert time_series[1, 1] < time_series[0, 1] < time_series[-1, 1]
     yield Case(
         "two modes",
         "A press first lowers a species and then raises it, by modes of 0.6 and 10 steps.",
         experiment,
         [
-            *_terms(course, 1, "A"),
+            *_terms(time_series, 1, "A"),
             Number(**row, column="relaxation_time", truth=-1 / slowest.real, wide=ALWAYS),
             found(**row, says="opposite == 'yes'"),
             alarm(**row, says="opposite == 'no'"),
@@ -205,7 +205,7 @@ def _presses() -> Iterator[Case]:
 
     window = np.full(101, 1 / 101)
     effect = 6 * FLIPS.error_of(window, 1) * (2 / MOST) ** 0.5
-    experiment, course = _press(
+    experiment, time_series = _press(
         FLIPS, 200, 400, empty_A=0.06 + 0.2 * effect, A_empty=0.14 - 0.2 * effect
     )
     yield Case(
@@ -213,7 +213,7 @@ def _presses() -> Iterator[Case]:
         "A press whose long-term effect is 6 errors, with 30 replicas.",
         experiment,
         [
-            *_terms(course, 1, "A"),
+            *_terms(time_series, 1, "A"),
             found(**row, says="long_effect == 'rise'"),
             alarm(**row, says="long_effect == 'fall'"),
             alarm(verb="response", says="opposite == 'yes'"),
@@ -257,14 +257,14 @@ def _idle_perturbations() -> Iterator[Case]:
             alarm(verb="response", says="relaxation_time.notna()"),
         ],
     )
-    course = FLIPS.course([0.85, 0.15], 1)
+    time_series = FLIPS.time_series([0.85, 0.15], 1)
     yield Case(
         "pulse",
         "A pulse that removes half, and leaves no trace.",
         FLIPS.experiment(steps=1000, pulse=[{"at": 500, "remove": 0.5}]),
         [
             *no_effect,
-            Number(**row, column="short_term", truth=course[1, 1] - 0.3, wide=LONE),
+            Number(**row, column="short_term", truth=time_series[1, 1] - 0.3, wide=LONE),
             Number(**row, column="relaxation_time", truth=5, wide=ALWAYS),
         ],
     )
@@ -272,8 +272,8 @@ def _idle_perturbations() -> Iterator[Case]:
 
 def _controls() -> Iterator[Case]:
     slow, start = FLIPS.with_rates(empty_A=0.02, A_empty=0.02), [0.98, 0.02]
-    unperturbed = slow.course(start, 820)[20:]
-    pressed = slow.with_rates(empty_A=0.04, A_empty=0.16).course(unperturbed[0], 800)
+    unperturbed = slow.time_series(start, 820)[20:]
+    pressed = slow.with_rates(empty_A=0.04, A_empty=0.16).time_series(unperturbed[0], 800)
     effect, row = (pressed - unperturbed)[:, 1], {"verb": "response", "rows": A}
     variances = pressed.prod(axis=1) / unperturbed.prod(axis=1)
     yield Case(
@@ -486,7 +486,7 @@ def _cycles() -> Iterator[Case]:
 def _forcing() -> Iterator[Case]:
     times, corners = np.arange(81), ([0, 40, 80], [0.06, 0.3, 0.06])
     births = np.interp(times, *corners)
-    course = integrate.solve_ivp(
+    time_series = integrate.solve_ivp(
         lambda t, x: np.interp(t, *corners) * (1 - x) - 0.14 * x,
         (0, 80),
         [0.3],
@@ -501,7 +501,10 @@ def _forcing() -> Iterator[Case]:
         FLIPS.experiment(steps=80, press=ramps),
         [
             Number(
-                verb="hysteresis", rows=A, column="gap", truth=-np.trapezoid(course, births) / 0.24
+                verb="hysteresis",
+                rows=A,
+                column="gap",
+                truth=-np.trapezoid(time_series, births) / 0.24,
             )
         ],
     )

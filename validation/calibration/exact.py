@@ -60,7 +60,7 @@ class NoisyVoter:
         """The eigenvalue of the last mode to decay."""
         return complex(sorted(linalg.eigvals(self.generator), key=lambda value: -value.real)[1])
 
-    def course(self, start: Any, steps: int) -> np.ndarray:
+    def time_series(self, start: Any, steps: int) -> np.ndarray:
         """The mean densities at each step from 0."""
         step, states = linalg.expm(self.generator), [np.array(start, float)]
         for _ in range(steps):
@@ -96,7 +96,7 @@ class NoisyVoter:
     def covariance_in_time(self, steps: int) -> np.ndarray:
         """Of the densities: by lag, the earlier species and the later."""
         return np.array(
-            [self.course(row, steps) for row in self.covariance.mean(axis=(2, 3))]
+            [self.time_series(row, steps) for row in self.covariance.mean(axis=(2, 3))]
         ).swapaxes(0, 1)
 
     def error_of(self, weights: np.ndarray, species: int) -> float:

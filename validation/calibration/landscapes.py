@@ -49,10 +49,10 @@ def cases() -> Iterator[Case]:
         ],
     )
     cycle, outside = culled_cycle(0.6, 10), {"options": {"zone": "outside"}}
-    course, jumps = LEVEL, []
+    time_series, jumps = LEVEL, []
     for _ in range(100):
-        after = LEVEL + (0.4 * course - LEVEL) * np.exp(-(BIRTH + DEATH) * np.array([1, 10]))
-        jumps, course = [*jumps, after[0] - course], after[1]
+        after = LEVEL + (0.4 * time_series - LEVEL) * np.exp(-(BIRTH + DEATH) * np.array([1, 10]))
+        jumps, time_series = [*jumps, after[0] - time_series], after[1]
     yield Case(
         "culls",
         "The same sites are culled every 10 steps, but for a quarter of them.",

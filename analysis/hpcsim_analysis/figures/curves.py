@@ -89,7 +89,7 @@ def over_sweep(
             panel.set_ylabel(label)
             finish_panel(panel, column)
         if axes:
-            scale.mark(stack[-1].xaxis)
+            scale.label_axis(stack[-1].xaxis)
         else:
             stack[-1].set_xticks(range(len(names)), map(style.text, names))
             stack[-1].set_xlim(-0.5, len(names) - 0.5)

@@ -144,7 +144,7 @@ def _over_sweep(panels: Stack, scale: Scale, curves: list[tuple[_Rows, Colour]])
         times.text(0.5, 0.5, "no value", transform=times.transAxes, ha="center", color=style.GREY)
         times.set_yticks([])
     for panel in panels:
-        scale.mark(panel.xaxis)
+        scale.label_axis(panel.xaxis)
 
 
 def _over_time(

@@ -32,9 +32,9 @@ def draw(builder: FindingBuilder[None]) -> Figure:
                 cells.append(Rectangle((left, y), right - left, share * height, facecolor=colour))
                 y += share * height
         panel.add_collection(PatchCollection(cells, match_original=True))
-        across.mark(panel.xaxis)
+        across.label_axis(panel.xaxis)
         if up.key:
-            up.mark(panel.yaxis)
+            up.label_axis(panel.yaxis)
         else:
             panel.set_ylabel("share of replicas")
         panel.set(xlim=xs[[0, -1]], ylim=ys[[0, -1]], title=style.text(label))

@@ -54,7 +54,7 @@ class Scale:
         inner = (even[1:] + even[:-1]) / 2
         return self._from_even(np.array([even[0] - gaps[0] / 2, *inner, even[-1] + gaps[-1] / 2]))
 
-    def mark(self, axis: XAxis | YAxis) -> None:
+    def label_axis(self, axis: XAxis | YAxis) -> None:
         results, key = self._results, self.key
         axis.set_label_text(style.text(axis_name(results, key) if key else ""))
         if self.log:

@@ -141,9 +141,9 @@ def _keys(results: Results, shown: list[tuple[Point, Snapshot]]) -> dict[str, Ar
         may_change = "landscape" in point.setup.settings and point.setup.stages[1:]
         name = "landscape" + " at the start" * bool(may_change or point.forcing.parameters)
         faces |= {f"low {name}": str(_LOW_GROUND), f"high {name}": str(_HIGH_GROUND)}
-    patches: dict[str, Artist] = {
+    swatches: dict[str, Artist] = {
         name: Patch(facecolor=face, edgecolor=style.GREY, linewidth=0.5)
         for name, face in faces.items()
     }
     walled = not all(one.habitable(places.stride_of(own)).all() for own, one in shown)
-    return places.keys([point for point, _ in shown], walled) | patches
+    return places.keys([point for point, _ in shown], walled) | swatches

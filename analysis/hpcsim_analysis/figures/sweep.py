@@ -41,8 +41,8 @@ def draw(builder: FindingBuilder[None]) -> Figure:
             )
             row[k].plot(*np.reshape(unsettled[label], (-1, 2)).T, color="black", **_UNSETTLED)
             row[k].set_title(style.text(f"{name}, {label}" if label else name))
-            across.mark(row[k].xaxis)
-            up.mark(row[k].yaxis)
+            across.label_axis(row[k].xaxis)
+            up.label_axis(row[k].yaxis)
             figure.colorbar(image, label="stationary density")
     style.say_if_some(
         figure, sum(len(groups[label]) for label in labels), len(builder.results.points)

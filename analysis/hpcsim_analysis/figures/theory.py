@@ -98,7 +98,7 @@ def _over_sweep(builder: FindingBuilder[Curves]) -> Figure:
                 marker = None if scale.numeric else "_"
                 axes.plot(x, y, _LINES[column][1], color=colour, linewidth=1.1, marker=marker)
         axes.set(title=style.text(label), ylabel="density")
-        scale.mark(axes.xaxis)
+        scale.label_axis(axes.xaxis)
     stacks[0][0].set_ylim(0, None)
     perturbed = any(point.perturbation_times for point in results.points)
     since = " after the last perturbation" if perturbed else ""

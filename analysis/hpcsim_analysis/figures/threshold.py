@@ -9,11 +9,11 @@ from hpcsim_analysis.figures import style
 from hpcsim_analysis.figures.names import key_name, point_name, value_name
 from hpcsim_analysis.figures.style import Colour
 from hpcsim_analysis.finding import FindingBuilder
-from hpcsim_analysis.statistics.courses import Course
+from hpcsim_analysis.statistics.measurements import COUNT
 from hpcsim_analysis.statistics.samples import Estimate
 from hpcsim_analysis.statistics.scaling import EXPONENTS
-from hpcsim_analysis.statistics.tallies import COUNT
 from hpcsim_analysis.statistics.thresholds import Loss
+from hpcsim_analysis.statistics.time_series import TimeSeries
 
 _MOST_COLUMNS = 4
 _MOST_CURVES = 9
@@ -27,18 +27,18 @@ def draw(builder: FindingBuilder[list[Loss]]) -> Figure:
     columns = [
         (first, loss, curve)
         for first, loss in everything
-        for curve in range(min(course.curves for course in loss.courses))
+        for curve in range(min(series.curves for series in loss.all_series))
     ]
     shown = [(*column, _chosen(column[1])) for column in columns[:_MOST_COLUMNS]]
     # A third panel shows the persistence, where there is one or where nothing else shows.
     rows = 2 + any(np.isfinite(loss.persistence.value) or not loss.fit for _, loss, *_ in shown)
     figure, stacks = style.stacks(len(shown), rows)
-    values = sorted({course.point.swept[key] for *_, courses in shown for course in courses})
+    values = sorted({series.point.swept[key] for *_, all_series in shown for series in all_series})
     colours = dict(zip(values, style.shades(len(values)), strict=True))
     label = key_name(results, key)
-    for (first, loss, curve, courses), (above, below, *last) in zip(shown, stacks, strict=True):
-        for course in courses:
-            _add_course(above, below, course, curve, colours[course.point.swept[key]])
+    for (first, loss, curve, all_series), (above, below, *last) in zip(shown, stacks, strict=True):
+        for series in all_series:
+            _add_series(above, below, series, curve, colours[series.point.swept[key]])
         family = point_name(results, first, builder.swept_in("threshold"))
         heading = ", ".join(filter(None, [loss.nearest.name, family]))
         above.set_title(style.text(f"{heading}\n{_verdict(loss, label)}"))
@@ -49,7 +49,7 @@ def draw(builder: FindingBuilder[list[Loss]]) -> Figure:
         f"{label} = {value_name(results, key, value)}": style.line_key(colours[value])
         for value in style.some(values, 2 * _MOST_CURVES)
     }
-    if any(_solid(one) < len(one.times) for *_, courses in shown for one in courses):
+    if any(_solid(one) < len(one.times) for *_, all_series in shown for one in all_series):
         keys["left out"] = style.line_key(style.GREY, linestyle=":")
     if any(loss.fit for _, loss, *_ in shown):
         keys["at the threshold"] = style.line_key(linestyle="--", linewidth=0.9)
@@ -59,10 +59,10 @@ def draw(builder: FindingBuilder[list[Loss]]) -> Figure:
     return figure
 
 
-def _chosen(loss: Loss) -> list[Course]:
-    middle = loss.courses.index(loss.nearest)
-    first = max(0, min(middle - _MOST_CURVES // 2, len(loss.courses) - _MOST_CURVES))
-    return list(loss.courses[first : first + _MOST_CURVES])
+def _chosen(loss: Loss) -> list[TimeSeries]:
+    middle = loss.all_series.index(loss.nearest)
+    first = max(0, min(middle - _MOST_CURVES // 2, len(loss.all_series) - _MOST_CURVES))
+    return list(loss.all_series[first : first + _MOST_CURVES])
 
 
 def _verdict(loss: Loss, key: str) -> str:
@@ -79,24 +79,24 @@ def _with_error(number: Estimate) -> str:
     return f"{number.value:.{digits}f} ± {number.stderr:.{digits}f}"
 
 
-def _solid(course: Course) -> int:
+def _solid(series: TimeSeries) -> int:
     """The plunge of a jump is the evidence, so it is not drawn as left out."""
-    return len(course.times) if course.fate == "collapses" else course.usable
+    return len(series.times) if series.fate == "collapses" else series.usable
 
 
-def _add_course(above: Axes, below: Axes, course: Course, curve: int, colour: Colour) -> None:
+def _add_series(above: Axes, below: Axes, series: TimeSeries, curve: int, colour: Colour) -> None:
     """A count is drawn down to one individual in all replicas, which stands for none."""
-    means, used = course.means.mean[:, curve], _solid(course)
+    means, used = series.means.mean[:, curve], _solid(series)
     if not (means > 0).any():
         return
-    scale = course.tally.sites if curve == COUNT and not course.spreads else 1
-    there = np.append(True, means[:-1] > 0) if course.fate == "collapses" else means > 0
-    means = np.where(there, means.clip(1 / course.point.whole) / scale, np.nan)
-    above.plot(course.times[:used], means[:used], color=colour)
-    above.plot(course.times[max(0, used - 1) :], means[max(0, used - 1) :], ":", color=colour)
-    if count := len(course.middles[: max(0, used - 1)]):
-        slopes, noise = course.slopes.mean[:count, curve], course.noise[:count, curve]
-        style.band(below, course.middles[:count], slopes, noise, colour)
+    scale = series.measurement.sites if curve == COUNT and not series.spreads else 1
+    there = np.append(True, means[:-1] > 0) if series.fate == "collapses" else means > 0
+    means = np.where(there, means.clip(1 / series.point.whole) / scale, np.nan)
+    above.plot(series.times[:used], means[:used], color=colour)
+    above.plot(series.times[max(0, used - 1) :], means[max(0, used - 1) :], ":", color=colour)
+    if count := len(series.middles[: max(0, used - 1)]):
+        slopes, noise = series.slopes.mean[:count, curve], series.noise[:count, curve]
+        style.band(below, series.middles[:count], slopes, noise, colour)
 
 
 def _finish_curves(above: Axes, below: Axes, loss: Loss, curve: int) -> None:
@@ -108,7 +108,7 @@ def _finish_curves(above: Axes, below: Axes, loss: Loss, curve: int) -> None:
     above.set(xscale="log", yscale="log", ylabel=quantity if curve == COUNT else "survival")
     below.sharex(above)
     above.tick_params(labelbottom=False)
-    since = " since the last perturbation" if loss.nearest.tally.since else ""
+    since = " since the last perturbation" if loss.nearest.measurement.since else ""
     below.set(xscale="log", xlabel=f"steps{since}", ylabel="local slope")
     if np.ptp(np.log10(above.get_xlim())) < 2:  # matplotlib's own labels would overlap
         below.xaxis.set_major_locator(LogLocator(subs=(1, 3)))

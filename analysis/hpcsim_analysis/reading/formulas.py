@@ -88,11 +88,11 @@ def species_in(tree: Tree, kind: str) -> list[int]:
     return sorted(int(leaf[-1]) for leaf in leaves(tree) if leaf[0] == kind)
 
 
-def with_features(tree: Tree, values: Sequence[float]) -> Tree:
+def with_covariates(tree: Tree, values: Sequence[float]) -> Tree:
     """At a site whose maps give these."""
     if not isinstance(tree, tuple) or tree[0] in _LEAVES:
         return values[cast(int, tree[1])] if isinstance(tree, tuple) and "feature" in tree else tree
-    return (tree[0], *(with_features(cast(Tree, operand), values) for operand in tree[1:]))
+    return (tree[0], *(with_covariates(cast(Tree, operand), values) for operand in tree[1:]))
 
 
 def evaluate(tree: Tree, known: Mapping[Leaf, Numbers | float]) -> Numbers:

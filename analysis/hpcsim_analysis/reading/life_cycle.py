@@ -43,7 +43,7 @@ def resources_spent(point: Point, species: int) -> list[int]:
     return np.flatnonzero(spent.any(axis=0) & spent.any(axis=1).all()).tolist()
 
 
-def other_stages(point: Point, species: int) -> list[int]:
+def other_life_stages(point: Point, species: int) -> list[int]:
     """The organisms from which it can come back when it is gone, such as its seeds or larvae."""
     found = [species]
     for stage in found:

@@ -233,11 +233,11 @@ class Point:
         """The named datasets side by side, or some of those columns, in blocks of bounded size."""
         width = self.width(names)
         records = max(1, min(len(window), _BLOCK // width))
-        batch, numbered = max(1, _BLOCK // (records * width)), 0
+        at_once, numbered = max(1, _BLOCK // (records * width)), 0
         for source in self.sources:
             whole = source.done
-            for first in range(0, len(whole), batch):
-                done = whole[first : first + batch]
+            for first in range(0, len(whole), at_once):
+                done = whole[first : first + at_once]
                 numbers = np.arange(numbered, numbered + np.count_nonzero(done))
                 numbered += len(numbers)
                 last, replicas = self.last_steps[numbers], slice(first, first + len(done))

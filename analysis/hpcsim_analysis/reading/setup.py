@@ -73,7 +73,9 @@ class Stage(NamedTuple):
     parameters: Values  # as it begins
     formulas: Mapping[str, Tree]  # of those that follow the time
     rates: list[Tree]  # of the reactions
-    features: list[list[float]]  # the extremes of each part of the rates that depends on the place
+    covariates: list[
+        list[float]
+    ]  # the extremes of each part of the rates that depends on the place
     of_maps: list[Tree]  # the parameters that make a map change within the stage
     notes: list[tuple[str, str]]  # what the run said of these rules: its kind, and its words
 
@@ -433,7 +435,7 @@ def _read_stage(stage: _Stage) -> Stage:
         parameters={**first, **stage["parameters"]},
         formulas=timed | formulas,
         rates=rates,
-        features=stage.get("features", []),
+        covariates=stage.get("features", []),
         of_maps=list(timed.values()),
         notes=[(note["kind"], note["text"]) for note in stage.get("notes", [])],
     )

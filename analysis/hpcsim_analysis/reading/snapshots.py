@@ -23,7 +23,7 @@ class Snapshot(NamedTuple):
     def lattice(self, stride: int = 1) -> Integers:
         """A species for each site, or a plane of counts for each species."""
         planes = () if self.point.setup.one_a_site else (slice(len(self.point.species)),)
-        return self._read("snapshots", (self._frame, *planes), stride)
+        return self._read("snapshots", (self._time_index, *planes), stride)
 
     def planes(self, names: list[str], stride: int = 1) -> list[np.ndarray]:
         """How many of each of these species a site has."""
@@ -32,20 +32,21 @@ class Snapshot(NamedTuple):
 
     def habitable(self, stride: int = 1) -> Flags:
         if self.point.domain.walled:
-            return self._read("snapshot_walls", (self._frame,), stride) == 0
+            return self._read("snapshot_walls", (self._time_index,), stride) == 0
         return np.ones([-(-side // stride) for side in self.point.domain.shape], bool)
 
     def zones(self, stride: int = 1) -> dict[str, Flags]:
         zones = enumerate(self.point.setup.record.zones)
         return {
-            name: self._read("snapshot_zones", (self._frame, k), stride) > 0 for k, name in zones
+            name: self._read("snapshot_zones", (self._time_index, k), stride) > 0
+            for k, name in zones
         }
 
     def landscape(self, stride: int = 1) -> Floats | None:
         return self._read("landscape", (), stride) if self.point.setup.has_landscape else None
 
     @property
-    def _frame(self) -> int:
+    def _time_index(self) -> int:
         return int(self.source.file.snapshot_times.searchsorted(self.time))
 
     def _read(self, name: str, index: tuple[int | slice, ...], stride: int) -> np.ndarray:

@@ -22,7 +22,7 @@ class Losses(NamedTuple):
     follows: Flags  # by species: while it lives anywhere, it is in the zone or can come there
 
 
-class _Census(NamedTuple):
+class _ZoneCounts(NamedTuple):
     """By replica and step, and the counts also by species."""
 
     replicas: Integers
@@ -39,11 +39,11 @@ def zone_losses(point: Point, extinct: Integers) -> Losses:
     last_seen, last_possible = np.full((2, *shape), -1)
     first_absent, judge = np.full(shape, point.steps + 1), _Judge(point)
     follows = np.ones(shape[1], bool)
-    for census in _censuses(point):
-        own, steps, valid = census.replicas, census.steps[..., None], census.valid[..., None]
-        there = (census.inside > 0) & valid
-        possible = there | (judge.can_come(census, extinct[own]) & valid)
-        follows &= judge.can_enter(census, extinct[own])
+    for counts in _zone_counts(point):
+        own, steps, valid = counts.replicas, counts.steps[..., None], counts.valid[..., None]
+        there = (counts.inside > 0) & valid
+        possible = there | (judge.can_come(counts, extinct[own]) & valid)
+        follows &= judge.can_enter(counts, extinct[own])
         for last, now in (last_seen, there), (last_possible, possible):
             last[own] = np.maximum(last[own], np.where(now, steps, -1).max(axis=1))
         absent = np.where(valid & ~there, steps, point.steps + 1)
@@ -59,7 +59,7 @@ def zone_losses(point: Point, extinct: Integers) -> Losses:
     return Losses(np.where(lost, gone, -1), last_seen >= 0, last_seen == ends, follows)
 
 
-def _censuses(point: Point) -> Iterator[_Census]:
+def _zone_counts(point: Point) -> Iterator[_ZoneCounts]:
     """At each kept step, and at each replica's last."""
     heads, count = point.heads, len(point.species)
     everywhere = replace(heads, zone=None)
@@ -70,7 +70,9 @@ def _censuses(point: Point) -> Iterator[_Census]:
         for (replicas, records, values, valid), whole in zip(inner, outer, strict=True):
             inside, sites = values[..., :count].astype(np.int64), values[..., -1].astype(np.int64)
             outside = whole.values[..., :count].astype(np.int64) - inside
-            yield _Census(replicas, as_array(window[records])[None], inside, outside, sites, valid)
+            yield _ZoneCounts(
+                replicas, as_array(window[records])[None], inside, outside, sites, valid
+            )
     zone = point.setup.record.zones.index(point.zone or "")
     last, sites = (
         np.concatenate([one.read(name, slice(len(one.done)))[one.done] for one in point.sources])
@@ -79,7 +81,7 @@ def _censuses(point: Point) -> Iterator[_Census]:
     last, sites = last[:, None, zone, :count], sites[:, None, zone]
     outside = point.of_replicas("last_counts")[:, None] - last
     ends = point.last_steps[:, None]
-    yield _Census(np.arange(point.whole), ends, last, outside, sites, ends >= 0)
+    yield _ZoneCounts(np.arange(point.whole), ends, last, outside, sites, ends >= 0)
 
 
 class _Judge:
@@ -91,16 +93,16 @@ class _Judge:
         self.encloses = bool((self._enclosed > 0).any())
         self._reachable = functools.cache(self._of_state)
 
-    def can_come(self, census: _Census, extinct: Integers) -> Flags:
+    def can_come(self, counts: _ZoneCounts, extinct: Integers) -> Flags:
         starts = [stage.at for stage in self._stages]
-        stage = np.searchsorted(starts, census.steps).clip(1) - 1 + 0 * census.sites
-        enclosed = census.sites == self._enclosed[stage]
-        died = (extinct[:, None] >= 0) & (extinct[:, None] <= census.steps[..., None])
-        possible = ~(died & (census.outside == 0))
+        stage = np.searchsorted(starts, counts.steps).clip(1) - 1 + 0 * counts.sites
+        enclosed = counts.sites == self._enclosed[stage]
+        died = (extinct[:, None] >= 0) & (extinct[:, None] <= counts.steps[..., None])
+        possible = ~(died & (counts.outside == 0))
         moving = np.array([bool(one.of_maps) for one in self._stages])[stage]
         if self._point.setup.reactions is None:
-            return possible & (((census.sites > 0) | moving) & ~enclosed)[..., None]
-        supply = np.concatenate([census.inside, census.outside], axis=2).clip(max=2)
+            return possible & (((counts.sites > 0) | moving) & ~enclosed)[..., None]
+        supply = np.concatenate([counts.inside, counts.outside], axis=2).clip(max=2)
         if (background := self._point.background) is not None:  # habitat that returns is empty
             supply[moving, self._point.species.index(background)] = 2
         states = np.concatenate([np.stack([stage, enclosed], axis=2), supply], axis=2)
@@ -109,13 +111,13 @@ class _Judge:
         found = np.array([self._reachable(kind.tobytes()) for kind in kinds])
         return np.asarray(possible & found[index.reshape(stage.shape)])
 
-    def can_enter(self, census: _Census, extinct: Integers) -> Flags:
+    def can_enter(self, counts: _ZoneCounts, extinct: Integers) -> Flags:
         """By species: wherever it lives outside, it could come into the zone if that were bare."""
-        bare = np.zeros_like(census.inside)
+        bare = np.zeros_like(counts.inside)
         if (background := self._point.background) is not None:
-            bare[..., self._point.species.index(background)] = census.sites
-        comes = self.can_come(census._replace(inside=bare), extinct)
-        return np.asarray((comes | (census.outside == 0)).all(axis=(0, 1)))
+            bare[..., self._point.species.index(background)] = counts.sites
+        comes = self.can_come(counts._replace(inside=bare), extinct)
+        return np.asarray((comes | (counts.outside == 0)).all(axis=(0, 1)))
 
     def _of_state(self, state: bytes) -> Flags:
         stage, enclosed, *supply = np.frombuffer(state, np.int32).tolist()

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import fft
 
 from hpcsim_analysis.arrays import Floats
-from hpcsim_analysis.reading.formulas import with_features
+from hpcsim_analysis.reading.formulas import with_covariates
 from hpcsim_analysis.reading.point import Point
 from hpcsim_analysis.statistics.averages import window_samples
 from hpcsim_analysis.statistics.cycles import centred_series
@@ -74,8 +74,8 @@ def _turnover(point: Point, window: range) -> Floats:
     means = window_samples(everywhere, ("counts", "pairs"), window[:: len(window) // 50 + 1]).mean
     densities, pairs = means[:count], point.pair_probabilities(means[count:])
     rates = np.zeros(len(reactions))
-    for extremes in itertools.product(*stage.features):  # at the fastest site
-        there = stage._replace(rates=[with_features(rate, extremes) for rate in stage.rates])
+    for extremes in itertools.product(*stage.covariates):  # at the fastest site
+        there = stage._replace(rates=[with_covariates(rate, extremes) for rate in stage.rates])
         rates = np.maximum(rates, mean_rates(point.setup, there)(densities, window[-1]))
     events = np.zeros(count)
     for reaction, rate in zip(reactions, rates, strict=True):

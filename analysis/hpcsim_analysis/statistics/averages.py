@@ -9,7 +9,7 @@ from hpcsim_analysis.arrays import Flags, Floats, Integers
 from hpcsim_analysis.reading.point import SITES, Point, Window, as_array
 from hpcsim_analysis.statistics.samples import Estimate, Samples, SeriesSamples, ratio
 
-BATCHES = 128  # of time, in a window
+TIME_BINS = 128  # of time, in a window
 
 _CURVE_GROUPS, _MOST_CURVES = 50, 200
 _MOST_NUMBERS = 2**19
@@ -122,7 +122,7 @@ def _edges(length: int, bins: int, unit: int) -> Integers:
     return -(-np.arange(bins + 1) * (length // unit) // max(1, bins)) * unit
 
 
-def batches(
+def binned(
     point: Point, names: tuple[str, ...], window: range, columns: list[int] | None = None
 ) -> tuple[Floats, Floats]:
     """As `grouped`, in many short bins. From those of a lone replica, seasons are taken out."""
@@ -137,11 +137,11 @@ def lone_bins(point: Point, window: range) -> tuple[int, int, int]:
     """The numbers of bins, of cycles that they tile alike or 0, and of records kept together."""
     lone = np.count_nonzero(lasting(point, window)) == 1
     if not (lone and point.forcing.spans_whole_cycles(window)):
-        return min(len(window), BATCHES), 0, 1
+        return min(len(window), TIME_BINS), 0, 1
     cycles = len(window) // (records := point.forcing.cycle(window) // window.step)
-    if cycles > BATCHES:
-        return BATCHES, 0, records
-    return cycles * min(records, BATCHES // cycles), cycles, 1
+    if cycles > TIME_BINS:
+        return TIME_BINS, 0, records
+    return cycles * min(records, TIME_BINS // cycles), cycles, 1
 
 
 def without_seasons(sums: Floats, weights: Floats, cycles: int) -> Floats:
@@ -174,7 +174,7 @@ def replica_means(point: Point, window: Window) -> Floats:
 def window_samples(point: Point, names: tuple[str, ...], window: range) -> Samples:
     """Samples of the mean over a window: the lasting replicas, or a lone one's series."""
     if np.count_nonzero(lasting(point, window)) == 1:
-        return as_samples(point, *batches(point, names, window))
+        return as_samples(point, *binned(point, names, window))
     return as_samples(point, *grouped(point, names, window, most_groups(point.width(names)), 1))
 
 

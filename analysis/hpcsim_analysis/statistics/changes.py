@@ -33,9 +33,9 @@ def change(point: Point, before: Window, after: Window) -> Estimate:
         then, now = (window_samples(point, ("counts",), one).estimate() for one in (before, after))
         return now.minus(then)
     found = Samples.of(differences).estimate()
-    # Counts can agree by luck. The error is then as if one replica had one individual more.
-    by_luck = (found.stderr == 0) & (found.value != 0)
-    return found.widened(by_luck / (point.domain.sites * max(1, len(differences))))
+    # Counts can agree by chance. The error is then as if one replica had one individual more.
+    by_chance = (found.stderr == 0) & (found.value != 0)
+    return found.widened(by_chance / (point.domain.sites * max(1, len(differences))))
 
 
 def _jumps(point: Point, starts: Integers, ends: Integers) -> Floats:

@@ -22,7 +22,7 @@ from hpcsim_analysis.reading.point import BONDS, SITES, Point, Window, as_array
 from hpcsim_analysis.statistics.averages import (
     add_by_group,
     as_samples,
-    batches,
+    binned,
     deal,
     lasting,
     lone_bins,
@@ -57,7 +57,7 @@ def clumping(point: Point, window: range, pairs: list[int]) -> Clumping:
         return Clumping(replicas, *[Estimate.gap(len(pairs))] * 2)
     samples, groups = Samples.of(sums), np.count_nonzero(sums[..., _REPLICAS], axis=0)
     if len(sums) == 1:
-        lone = as_samples(point, *batches(point, ("counts", "pairs"), window, terms.columns))
+        lone = as_samples(point, *binned(point, ("counts", "pairs"), window, terms.columns))
         found = lone.estimate(lambda x: _ratio_and_density(terms.of(x, having.max(axis=0))))
     else:
         found = _of_those_that_count(samples.estimate(_ratio_and_density), groups, len(sums))

@@ -208,7 +208,7 @@ def _correlation(terms: Floats) -> Floats:
 def _pooled(curve: Estimate, shared: Floats) -> Estimate:
     """The noise of all distances together, with Satterthwaite's degrees of freedom.
 
-    A test by each distance's own error would let through the fits whose errors are small by luck.
+    A test by each distance's own error would let through the fits whose errors are small by chance.
     """
     errors = curve.stderr[np.isfinite(curve.stderr)]
     if not len(errors):

@@ -197,8 +197,8 @@ def _forward_deviations(values: Floats) -> Floats:
 
 def _whitening(values: Floats, least: float) -> Floats:
     """What makes the columns orthonormal. It leaves out those that the others fix."""
-    sizes, ways = np.linalg.eigh(values.T @ values)
-    return np.asarray(ways[:, sizes > least] / np.sqrt(sizes[sizes > least]))
+    sizes, vectors = np.linalg.eigh(values.T @ values)
+    return np.asarray(vectors[:, sizes > least] / np.sqrt(sizes[sizes > least]))
 
 
 def _long_run_error(scores: Floats, replicas: int, depth: int) -> Floats:

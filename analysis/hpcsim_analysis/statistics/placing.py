@@ -8,7 +8,7 @@ from hpcsim_analysis.reading.life_cycle import is_mean_field
 from hpcsim_analysis.reading.point import Point
 from hpcsim_analysis.reading.setup import Pulse
 from hpcsim_analysis.statistics.clumping import clumping_over_time
-from hpcsim_analysis.statistics.tallies import Tally
+from hpcsim_analysis.statistics.measurements import Measurement
 
 _PATCHY = 1.1  # the clumping ratio of a scatter that leaves about a tenth of the lattice out
 
@@ -20,19 +20,22 @@ def is_scattered(point: Point, name: str) -> bool:
     )
 
 
-def has_disorder(tally: Tally, species: int) -> bool:
+def has_disorder(measurement: Measurement, species: int) -> bool:
     """Whether the sites differ for good: by walls, a map in a rate, or what never changes."""
-    point = tally.point
+    point = measurement.point
     mapped = point.setup.has_landscape or any(
-        low != high for low, high in point.stage_after(point.steps - 1).features
+        low != high for low, high in point.stage_after(point.steps - 1).covariates
     )
-    mixed_in = point.domain.walled or np.delete(tally.fixed, species).any()
+    mixed_in = point.domain.walled or np.delete(measurement.fixed, species).any()
     return bool(mapped or (mixed_in and not is_mean_field(point)))
 
 
-def has_patchy_start(tally: Tally) -> bool:
+def has_patchy_start(measurement: Measurement) -> bool:
     """Whether some organism starts in some regions only, to spread from there."""
-    return any(_is_patchy(tally.point, name, tally.since) for name in tally.point.organisms)
+    return any(
+        _is_patchy(measurement.point, name, measurement.since)
+        for name in measurement.point.organisms
+    )
 
 
 def _is_patchy(point: Point, name: str, since: int) -> bool:

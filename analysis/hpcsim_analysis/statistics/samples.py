@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike
 from scipy import fft, special
 
 from hpcsim_analysis.arrays import Floats, Index, Integers
-from hpcsim_analysis.statistics.memory import Memory
+from hpcsim_analysis.statistics.autocorrelation import AutocorrelationTime
 
 # The chance that a verdict on one number is a false alarm. A table has several numbers.
 BY_CHANCE = 0.005
 
-# For the error of one series. Fewer values cannot tell their memory: an interval that is safe for a
-# long one is then far too wide for a short one.
+# For the error of one series. Fewer values cannot tell their autocorrelation time: an interval that
+# is safe for a long one is then far too wide for a short one.
 FEWEST_VALUES = 20
 ERROR_COSINES = 12
 DOUBT = 1.28  # errors, for the autocorrelation time's upper 90% bound
@@ -139,8 +139,8 @@ class SquaresSamples(Samples):
 class SeriesSamples(Samples):
     """The mean of one stationary series. Its shifts are the cosines of the series, slowest first.
 
-    Cosines that are slower than the series' memory are independent, and vary just as the mean does
-    (Lazarus, Lewis, Stock and Watson, 2018). Those that are not are scaled up to that level.
+    Cosines that are slower than its autocorrelation time are independent, and vary just as the mean
+    does (Lazarus, Lewis, Stock and Watson, 2018). Those that are not are scaled up to that level.
     """
 
     @classmethod
@@ -156,7 +156,7 @@ class SeriesSamples(Samples):
             return np.full(moves.shape[1:], np.nan), np.nan
         power = np.moveaxis(np.square(moves), 0, -1)
         # Too short a time makes the error far too small, so the longest that fits is taken.
-        shape = Memory.of(power, 1).shape(DOUBT)
+        shape = AutocorrelationTime.of(power, 1).shape(DOUBT)
         variance = (power[..., :ERROR_COSINES] / shape[..., :ERROR_COSINES]).mean(axis=-1)
         # What never moves says nothing of where another replica would have come to rest.
         return np.sqrt(np.where(variance > 0, variance, np.nan)), ERROR_COSINES

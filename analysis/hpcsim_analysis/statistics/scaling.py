@@ -17,9 +17,9 @@ import numpy as np
 from scipy import special
 
 from hpcsim_analysis.arrays import Flags, Floats
-from hpcsim_analysis.statistics.courses import SLIGHT, Course
+from hpcsim_analysis.statistics.measurements import FEWEST_GROUPS, GROUPS
 from hpcsim_analysis.statistics.samples import Estimate, ratio
-from hpcsim_analysis.statistics.tallies import FEWEST_GROUPS, GROUPS
+from hpcsim_analysis.statistics.time_series import SLIGHT, TimeSeries
 
 THRESHOLD, NU, EXPONENTS = 0, 1, slice(2, None)  # the places in a fit's numbers
 
@@ -34,7 +34,7 @@ _CENTRES, _WIDTHS = np.array([0, 0.8, 0]), np.array([100, 1, 5])
 _LINEAR_WIDTHS = 10, 3, 0.5, 3
 _ROUGHLY = 0.1  # of a slope's distance from the median, as noise for the first guess
 _GRID = np.linspace(-0.5, 0.5, 4), np.arange(-3.5, 4)  # of p_c and ln(x's scale), for that guess
-_SETTLED, _TINY = 1e-4, 1e-6  # a relative change of χ² that ends a fit; a step for derivatives
+_TOLERANCE, _TINY = 1e-4, 1e-6  # a relative change of χ² that ends a fit; a step for derivatives
 
 
 class Fit(NamedTuple):
@@ -78,7 +78,7 @@ class _Problem:
     def priors(self) -> tuple[Floats, Floats]:
         """The means and widths for the terms that are not linear."""
         held = self.pinned & (np.arange(len(_CENTRES)) == NU)
-        return np.where(held, 1, _CENTRES), np.where(held, _SETTLED, _WIDTHS)
+        return np.where(held, 1, _CENTRES), np.where(held, _TOLERANCE, _WIDTHS)
 
     def argument(self, guess: Floats) -> Floats:
         power = guess[2] + guess[NU] * np.log(self.slopes.time / self.middle)
@@ -111,7 +111,7 @@ class _Problem:
         def residuals(free: Floats) -> Floats:
             return self.residuals(np.append(guess[:fixed], free))
 
-        found = optimize.leastsq(residuals, guess[fixed:], ftol=_SETTLED, full_output=True)[0]
+        found = optimize.leastsq(residuals, guess[fixed:], ftol=_TOLERANCE, full_output=True)[0]
         return np.append(guess[:fixed], found)
 
     def flatness(self, found: Floats, error: float) -> float:
@@ -126,11 +126,13 @@ class _Problem:
         return float(np.square(self.residuals(guess)).sum())
 
 
-def fit_windows(courses: Sequence[Course], values: Floats, guess: float, lasting: int) -> list[Fit]:
+def fit_windows(
+    all_series: Sequence[TimeSeries], values: Floats, guess: float, lasting: int
+) -> list[Fit]:
     """Each starts twice as late. `lasting` is 1 if the species lasts at higher values, or -1."""
     unit = lasting * float(np.diff(values)[np.abs((values[1:] + values[:-1]) / 2 - guess).argmin()])
-    slopes = _gather(courses, (values - guess) / unit)
-    nearest = courses[int(np.abs(values - guess).argmin())]
+    slopes = _gather(all_series, (values - guess) / unit)
+    nearest = all_series[int(np.abs(values - guess).argmin())]
     first = max(nearest.onset, nearest.filled, slopes.time.max(initial=0) / _WIDEST)
     slopes = slopes.only(slopes.time >= first)
     if not _is_enough(slopes):
@@ -220,17 +222,17 @@ def _summary(problem: _Problem, found: Floats, origin: float, unit: float) -> Fi
     )
 
 
-def _gather(courses: Sequence[Course], places: Floats) -> _Slopes:
-    curves, parts = min(one.curves for one in courses), []
-    for number, (course, place) in enumerate(zip(courses, places, strict=True)):
-        count, tally = max(0, course.usable - 1), course.tally
+def _gather(all_series: Sequence[TimeSeries], places: Floats) -> _Slopes:
+    curves, parts = min(one.curves for one in all_series), []
+    for number, (series, place) in enumerate(zip(all_series, places, strict=True)):
+        count, measurement = max(0, series.usable - 1), series.measurement
         for curve in range(curves):
-            own, moves = course.slopes[:count, curve], np.zeros((count, GROUPS))
+            own, moves = series.slopes[:count, curve], np.zeros((count, GROUPS))
             if groups := len(own.shifts):
-                moves[:, tally.groups] = own.shifts.T * np.sqrt(1 - 1 / groups)
-            sample = 0 if tally.point.setup.paired else number
+                moves[:, measurement.groups] = own.shifts.T * np.sqrt(1 - 1 / groups)
+            sample = 0 if measurement.point.setup.paired else number
             labels = (np.full(count, one) for one in (sample, curve, place))
-            ends = np.c_[course.times[:count], course.times[1 : count + 1]]
-            measured = own.mean, course.noise[:count, curve], course.lowered, moves
-            parts.append((*labels, course.middles[:count], ends, *measured))
+            ends = np.c_[series.times[:count], series.times[1 : count + 1]]
+            measured = own.mean, series.noise[:count, curve], series.lowered, moves
+            parts.append((*labels, series.middles[:count], ends, *measured))
     return _Slopes(*map(np.concatenate, zip(*parts, strict=True)))

@@ -23,7 +23,7 @@ MOST_SHUFFLES, FEWEST_SHUFFLES = 999, 99
 _SHUFFLED_SITES = 2e8  # in all, beyond which there are the fewest
 _TRANSFORMED_SITES = 3.4e8  # for one snapshot
 _FEWEST_SPECTRA = 19
-_WAYS_A_DRAW = 10  # to pick a shuffle of each replica
+_PICKS_A_DRAW = 10  # to pick a shuffle of each replica
 _FEWEST_EACH = 3  # shuffles of a replica
 _GROUPS = 50  # of replicas, for the jackknife
 _SINGLE_PRECISION = 1e-5  # in which shuffles are transformed
@@ -121,7 +121,7 @@ def _time(snapshot: Snapshot) -> int:
 
 def _each(draws: int, replicas: int) -> int:
     """Enough shuffles that there are far more ways to pick than draws, if half of them are left."""
-    needed = math.ceil((_WAYS_A_DRAW * draws) ** (1 / math.ceil(replicas / 2)))
+    needed = math.ceil((_PICKS_A_DRAW * draws) ** (1 / math.ceil(replicas / 2)))
     return min(draws, max(_FEWEST_EACH, needed))
 
 

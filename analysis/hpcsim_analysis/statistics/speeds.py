@@ -98,23 +98,23 @@ class Track:
         first, second, late = (
             self.between(*part) for part in np.array([[0, 1], [1, 2], [2, 4]]) / 4
         )
-        way = np.sign(self.places[:, -1].mean() - self.places[:, 0].mean())
+        direction = np.sign(self.places[:, -1].mean() - self.places[:, 0].mean())
         return bool(
-            way
-            and self.excess(first, late).sign() == -way
-            and self.excess(first, late, _BORDER_EXPONENT).sign() != way
-            and self.excess(second, late, _BORDER_EXPONENT).sign() != way
-            and not self._fills(counts, first, late, way)
+            direction
+            and self.excess(first, late).sign() == -direction
+            and self.excess(first, late, _BORDER_EXPONENT).sign() != direction
+            and self.excess(second, late, _BORDER_EXPONENT).sign() != direction
+            and not self._fills(counts, first, late, direction)
         )
 
-    def _fills(self, counts: Floats, early: Span, late: Span, way: float) -> bool:
+    def _fills(self, counts: Floats, early: Span, late: Span, direction: float) -> bool:
         """Whether the counts change steadily, and by a share like that by which the place does."""
         steady = Track(self.times, counts).excess(early, late, _BORDER_EXPONENT).value
         grown, moved = (
-            way * np.log(one[:, late.last].sum() / one[:, late.first].sum())
+            direction * np.log(one[:, late.last].sum() / one[:, late.first].sum())
             for one in (counts, self.places + 1)
         )
-        return bool(way * steady > 0 and grown > _FILLING * moved > 0)
+        return bool(direction * steady > 0 and grown > _FILLING * moved > 0)
 
     def has_stopped(self) -> bool:
         """Whether some replica mostly stays at its farthest place, longer than chance allows.

@@ -17,15 +17,15 @@ from scipy import special
 
 from hpcsim_analysis.arrays import Floats
 from hpcsim_analysis.reading.point import Point
+from hpcsim_analysis.statistics.autocorrelation import FITTED_COSINES, AutocorrelationTime
 from hpcsim_analysis.statistics.averages import (
-    BATCHES,
+    TIME_BINS,
     as_samples,
-    batches,
+    binned,
     grouped,
     lasting,
     window_samples,
 )
-from hpcsim_analysis.statistics.memory import FITTED_COSINES, Memory
 from hpcsim_analysis.statistics.samples import Estimate, Samples, cosines, without_rounding
 
 FALSE_ALARM = 0.01  # the chance of `no` in a stationary window, at most
@@ -96,7 +96,7 @@ def allowance(
     if not (time := stationarity(point, window).time):
         return None
     records = _in_phase(point, window) or window
-    length = len(records) / min(len(records), BATCHES)
+    length = len(records) / min(len(records), TIME_BINS)
     first, last = ends(records[: math.ceil(length)]), ends(records[-math.floor(length) :])
     both = Samples(np.stack([first.mean, last.mean]), np.stack([first.shifts, last.shifts], 1))
     change = both.estimate(lambda x: np.subtract(*np.moveaxis(of(x), x.ndim - both.mean.ndim, 0)))
@@ -108,14 +108,14 @@ def _judge(point: Point, window: range) -> Stationarity:
     if not used.any():
         return Stationarity("unclear", "no replica lasts", Estimate.gap(count))
     names, columns = _columns(point)
-    sums, weights = batches(point, names, window, columns)
+    sums, weights = binned(point, names, window, columns)
     density = as_samples(point, sums[..., :count], weights).estimate()
     if len(window) < 2:
         return Stationarity("unclear", "it has too few records", density)
     tested = series = _Series.of(point, sums, weights, len(window) * window.step)
     if records := _in_phase(point, window):
         sums, weights = grouped(
-            point, names, records, len(sums), min(len(records), BATCHES), columns
+            point, names, records, len(sums), min(len(records), TIME_BINS), columns
         )
         tested = _Series.of(point, sums, weights, len(records) * records.step)
     change, chances = tested.test()
@@ -193,8 +193,10 @@ class _Series(NamedTuple):
             return 0, 0
         # Many replicas tell the spectrum well, so they need only its slowest part.
         dof = max(1, len(self.values) - 1)
-        memory = Memory.of(self.noise[moving], dof, max(SLOWEST_COSINES, FITTED_COSINES // dof))
-        return memory.longest(errors=0), memory.longest(errors=_SURELY)
+        fitted = AutocorrelationTime.of(
+            self.noise[moving], dof, max(SLOWEST_COSINES, FITTED_COSINES // dof)
+        )
+        return fitted.longest(errors=0), fitted.longest(errors=_SURELY)
 
     def integrated_times(self, columns: int) -> Floats:
         """Of the first columns, over a long window's length. A cycle's swings cancel in it."""
@@ -231,7 +233,9 @@ class _Series(NamedTuple):
         """
         count, length = len(self.values), self.values.shape[-1]
         waves, noise = (one[..., :SLOWEST_COSINES] for one in (self.waves, self.noise[:columns]))
-        shape = Memory.of(self.noise[:columns], count - 1, SLOWEST_COSINES).shape(errors=0)
+        shape = AutocorrelationTime.of(self.noise[:columns], count - 1, SLOWEST_COSINES).shape(
+            errors=0
+        )
         weights = count / (shape * (noise / shape).mean(axis=1, keepdims=True) + _TINY)
         decays = np.exp(-np.arange(length) / length / _TIMES[:, None])
         signs = cosines(decays / decays.mean(axis=1, keepdims=True))[:, :SLOWEST_COSINES]

@@ -43,11 +43,11 @@ def trend(places: Floats, values: Sequence[Samples], together: bool) -> Trend:
     if together and len({len(one.shifts) for one in values}) == 1:
         shifts = np.array([one.shifts for one in values]).T @ weights
         found = type(values[0])(np.array(change), shifts).estimate()
-        return Trend(tau, _unless_by_luck(found))
+        return Trend(tau, _unless_by_chance(found))
     _, errors, dofs = Estimate.stack([one.estimate() for one in values])
     parts = np.square(weights * errors)
     dof = parts.sum() ** 2 / (np.square(parts) / dofs).sum() if parts.any() else dofs.min()
-    return Trend(tau, _unless_by_luck(Estimate.of(change, np.sqrt(parts.sum()), dof)))
+    return Trend(tau, _unless_by_chance(Estimate.of(change, np.sqrt(parts.sum()), dof)))
 
 
 def kendalls_tau(values: Floats) -> float:
@@ -57,7 +57,7 @@ def kendalls_tau(values: Floats) -> float:
     return float(ratio(score, math.sqrt(untied * math.comb(len(values), 2))))
 
 
-def _unless_by_luck(change: Estimate) -> Estimate:
+def _unless_by_chance(change: Estimate) -> Estimate:
     """Replicas can agree exactly where values are 0 or 1. They must then pass the sign test."""
     alike = change.stderr <= _ROUNDING * np.abs(change.value) and 2**-change.dof > BY_CHANCE
     return change.with_error(np.nan) if alike else change

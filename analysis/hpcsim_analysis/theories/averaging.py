@@ -58,8 +58,11 @@ class AveragedRate:
     ) -> tuple[Floats, Integers]:
         """The chance of each mix of the unknown ones, and its place with the known ones added."""
         free = self._neighbours - len(known) - left
-        counts, ways = _mixes(self._kinds, free)
-        powers, weights = (chances @ self._of_kind)[..., None] ** np.arange(free + 1), ways
+        counts, multiplicities = _mixes(self._kinds, free)
+        powers, weights = (
+            (chances @ self._of_kind)[..., None] ** np.arange(free + 1),
+            multiplicities,
+        )
         for kind in range(self._kinds):
             weights = weights * powers[..., kind, counts[:, kind]]
         places = np.arange(len(counts))
@@ -93,8 +96,10 @@ def _mixes(kinds: int, size: int) -> tuple[Integers, Floats]:
     """The counts of each kind in every mix of so many neighbours, and its number of orders."""
     mixes = itertools.combinations_with_replacement(range(kinds), size)
     counts = np.array([np.bincount(mix, minlength=kinds) for mix in map(list, mixes)])
-    ways = [math.factorial(size) / math.prod(map(math.factorial, row)) for row in counts.tolist()]
-    return counts, np.array(ways)
+    multiplicities = [
+        math.factorial(size) / math.prod(map(math.factorial, row)) for row in counts.tolist()
+    ]
+    return counts, np.array(multiplicities)
 
 
 @functools.cache

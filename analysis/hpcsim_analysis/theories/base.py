@@ -39,8 +39,8 @@ class Theory(ABC):
         """With `others`, whose rates are constant, the last axis but one has a state of each."""
 
     @abstractmethod
-    def strike(self, state: Floats, fate: Floats) -> Floats:
-        """`fate[a, b]` is the probability that a pulse turns an a into a b."""
+    def strike(self, state: Floats, transition: Floats) -> Floats:
+        """`transition[a, b]` is the probability that a pulse turns an a into a b."""
 
     @abstractmethod
     def densities(self, states: Floats) -> Floats:
@@ -105,5 +105,5 @@ def constant_rates(stage: Stage, *others: Stage) -> Floats:
 
 def span_and_rest(vectors: Floats) -> tuple[Floats, Floats]:
     """Orthonormal columns that span these rows, and others that span what is left."""
-    values, ways = np.linalg.eigh(vectors.T @ vectors)
-    return ways[:, values > NEGLIGIBLE], ways[:, values <= NEGLIGIBLE]
+    values, directions = np.linalg.eigh(vectors.T @ vectors)
+    return directions[:, values > NEGLIGIBLE], directions[:, values <= NEGLIGIBLE]

@@ -44,8 +44,8 @@ class InheritedEfficiency(Theory):
 
         return derivative
 
-    def strike(self, state: Floats, fate: Floats) -> Floats:
-        return (fate.T @ state.reshape(2, BINS)).ravel()
+    def strike(self, state: Floats, transition: Floats) -> Floats:
+        return (transition.T @ state.reshape(2, BINS)).ravel()
 
     def densities(self, states: Floats) -> Floats:
         return states.reshape(*states.shape[:-1], 2, BINS).sum(axis=-1)

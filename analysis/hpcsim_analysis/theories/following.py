@@ -77,10 +77,13 @@ def _follow(theories: list[Theory], states: Floats, window: range) -> list[Solut
     curves[times == 0] = lead.densities(states)
     numbers, strikes = {stage.at: k for k, stage in enumerate(setups[0].stages)}, defaultdict(list)
     for pulses in zip(*(_pulses(one.point) for one in theories), strict=True):
-        fates = [_fate(one.point, pulse) for one, pulse in zip(theories, pulses, strict=True)]
+        transitions = [
+            _transition_matrix(one.point, pulse)
+            for one, pulse in zip(theories, pulses, strict=True)
+        ]
         for at in pulses[0].times:
-            strikes[at].append(fates)
-    marked = {*numbers, *(pulse.last for pulse in _pulses(lead.point))}
+            strikes[at].append(transitions)
+    boundaries = {*numbers, *(pulse.last for pulse in _pulses(lead.point))}
     firsts, lasts = list[tuple[int, list[Stage], Floats]](), list[Floats]()
     solve = iterate if setups[0].discrete else integrate
     at_once = max(1, _STATES_AT_ONCE // len(theories))
@@ -89,9 +92,9 @@ def _follow(theories: list[Theory], states: Floats, window: range) -> list[Solut
         if at in numbers:
             stages = [setup.stages[numbers[at]] for setup in setups]
             flow = lead.flow(*stages)
-        for fates in strikes[at]:
-            states = np.array([*map(lead.strike, states, fates)])
-        if at in marked:
+        for transitions in strikes[at]:
+            states = np.array([*map(lead.strike, states, transitions)])
+        if at in boundaries:
             firsts.append((at, stages, states))
             lasts.append(states)
         first, stop = times.searchsorted([at, end], "right")
@@ -112,15 +115,15 @@ def _follow(theories: list[Theory], states: Floats, window: range) -> list[Solut
     ]
 
 
-def _fate(point: Point, pulse: Pulse) -> Floats:
+def _transition_matrix(point: Point, pulse: Pulse) -> Floats:
     struck = pulse.species or point.organisms
     where = cast(float, pulse.where)
     removed = np.array([where * pulse.remove * (name in struck) for name in point.species])
-    fate = np.diag(1 - removed)
+    transition = np.diag(1 - removed)
     if pulse.leave:
-        fate[:, point.species.index(pulse.leave)] += removed
+        transition[:, point.species.index(pulse.leave)] += removed
     if pulse.add and point.background:
         added = where * np.array([pulse.add.get(name, 0) for name in point.species])
         added[background := point.species.index(point.background)] = -added.sum()
-        fate = fate + np.outer(fate[:, background], added)
-    return fate
+        transition = transition + np.outer(transition[:, background], added)
+    return transition

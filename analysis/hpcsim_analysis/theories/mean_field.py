@@ -50,8 +50,8 @@ class MeanField(Theory):
         laws = span_and_rest(self._stoichiometry(self.running(stage)))[1]
         return laws @ (state @ laws)
 
-    def strike(self, state: Floats, fate: Floats) -> Floats:
-        return state @ fate
+    def strike(self, state: Floats, transition: Floats) -> Floats:
+        return state @ transition
 
     def densities(self, states: Floats) -> Floats:
         return states
@@ -60,7 +60,7 @@ class MeanField(Theory):
         """Searched for on every face of the simplex. Of a continuum, one point stands for all."""
         flow, count = self.steady_flow(stage), len(self.point.species)
         scale, found = self.fastest_rate(stage), list[FixedPoint]()
-        ways, laws = span_and_rest(self._stoichiometry(self.running(stage)))
+        directions, laws = span_and_rest(self._stoichiometry(self.running(stage)))
         if not np.isfinite(first).all():  # only the sum is known then
             if laws.shape[1] > 1:
                 return []
@@ -80,8 +80,10 @@ class MeanField(Theory):
             if not isolated:  # the one that is nearest to the run's own end
                 alike = states[((states > 0) == (state > 0)).all(axis=1)]
                 state = alike[np.abs(alike - reached).sum(axis=1).argmin()]
-            values = self.eigenvalues(flow, state, ways)
-            if formulas and (steep := _infinite_slopes(lambda x: flow(x) / scale, state, ways)):
+            values = self.eigenvalues(flow, state, directions)
+            if formulas and (
+                steep := _infinite_slopes(lambda x: flow(x) / scale, state, directions)
+            ):
                 others = _within(laws, np.isin(range(count), list(steep)))
                 values = np.append(self.eigenvalues(flow, state, others), list(steep.values()))
                 values = values[np.argsort(-values.real, kind="stable")]
@@ -94,12 +96,12 @@ def _within(laws: Floats, held: Flags) -> Floats:
     return span_and_rest(np.vstack([laws.T, np.eye(len(held))[held]]))[1] * ~held[:, None]
 
 
-def _infinite_slopes(flow: Steady, state: Floats, ways: Floats) -> dict[int, float]:
+def _infinite_slopes(flow: Steady, state: Floats, directions: Floats) -> dict[int, float]:
     """The absent species that grow or vanish faster than any exponential, as under a root."""
     steep = {}
-    for k in np.flatnonzero((state == 0) & (np.abs(ways) > NEGLIGIBLE).any(axis=1)).tolist():
-        way = np.eye(len(state))[k] - state
-        rare, rarer = (flow(state + share * way)[k] / share for share in _RARE)
+    for k in np.flatnonzero((state == 0) & (np.abs(directions) > NEGLIGIBLE).any(axis=1)).tolist():
+        direction = np.eye(len(state))[k] - state
+        rare, rarer = (flow(state + share * direction)[k] / share for share in _RARE)
         if abs(rarer) > _STEEPER_BY * abs(rare) + _STEEPER_AT_LEAST:
             steep[k] = math.copysign(math.inf, rarer)
     return steep

@@ -90,8 +90,8 @@ class PairApproximation(Theory):
 
         return derivative
 
-    def strike(self, state: Floats, fate: Floats) -> Floats:
-        return (fate.T @ state.reshape(fate.shape) @ fate).ravel()
+    def strike(self, state: Floats, transition: Floats) -> Floats:
+        return (transition.T @ state.reshape(transition.shape) @ transition).ravel()
 
     def densities(self, states: Floats) -> Floats:
         count = len(self.point.species)
@@ -100,19 +100,25 @@ class PairApproximation(Theory):
     def conserved(self, stage: Stage, state: Floats) -> Floats:
         if len(self.point.species) > _FIXED_POINTS_UP_TO:
             return 0 * state
-        along = self._ways(stage)
+        along = self._directions(stage)
         return state - along @ (state @ along)
 
-    def _ways(self, stage: Stage) -> Floats:
+    def _directions(self, stage: Stage) -> Floats:
         changes = tuple((*one.before, *one.after) for one in self.running(stage))
-        return _stoichiometric_ways(len(self.point.species), self.point.domain.neighbours, changes)
+        return _stoichiometric_directions(
+            len(self.point.species), self.point.domain.neighbours, changes
+        )
 
     def fixed_points(self, stage: Stage, first: Floats, visited: Floats) -> list[FixedPoint]:
         """Those with all species present. The closure is singular at others."""
         count, flow = len(self.point.species), self.steady_flow(stage)
         if count > _FIXED_POINTS_UP_TO or not np.isfinite(visited).all():
             return []
-        along, origin, found = self._ways(stage), self.conserved(stage, first), list[FixedPoint]()
+        along, origin, found = (
+            self._directions(stage),
+            self.conserved(stage, first),
+            list[FixedPoint](),
+        )
         if not along.size:
             return [FixedPoint(first, self.eigenvalues(flow, first, along))] * self._has_all(first)
         even, scale = np.full(count**2, count**-2.0), self.fastest_rate(stage)
@@ -173,12 +179,12 @@ def _change(reactions: _Averaged, pairs: Floats, time: float, z: int) -> Floats:
 def _step(reactions: _Averaged, pairs: Floats, time: float) -> Floats:
     (densities, chances), count = _conditional(pairs), pairs.shape[-1]
     # By a site's state, a neighbour's, and the site's next state.
-    fate = np.zeros((*pairs.shape, count), pairs.dtype) + np.eye(count)[:, None]
+    transition = np.zeros((*pairs.shape, count), pairs.dtype) + np.eye(count)[:, None]
     for (_, (a,), (c,)), rate in reactions:
         chance = rate.mean_by_neighbour(rate.by_mix(densities, time), chances[..., a, :])
-        fate[..., a, :, c] += chance
-        fate[..., a, :, a] -= chance
-    return np.asarray(np.einsum("...ab,...abc,...bad->...cd", pairs, fate, fate))
+        transition[..., a, :, c] += chance
+        transition[..., a, :, a] -= chance
+    return np.asarray(np.einsum("...ab,...abc,...bad->...cd", pairs, transition, transition))
 
 
 def _spread(count: int, rows: Integers, columns: Integers, weights: int | Integers) -> Floats:
@@ -193,7 +199,7 @@ def _spread(count: int, rows: Integers, columns: Integers, weights: int | Intege
 
 
 @functools.cache
-def _stoichiometric_ways(count: int, z: int, changes: tuple[tuple[int, ...], ...]) -> Floats:
+def _stoichiometric_directions(count: int, z: int, changes: tuple[tuple[int, ...], ...]) -> Floats:
     """Orthonormal columns along which these reactions can move the pairs.
 
     A reaction changes its own bond, and its sites' other bonds, whoever is at their far ends. So

@@ -26,9 +26,9 @@ _LONGEST_DRIVEN_STEP = 0.5  # or the solver could leap over a short season
 _MOST_STEPS, _MORE_A_STEP = 20_000, 500  # of the solver between two records, before it gives up
 
 
-def slopes(flow: Steady, state: Floats, ways: Floats) -> Floats:
+def slopes(flow: Steady, state: Floats, directions: Floats) -> Floats:
     """The flow's derivative along each way. A complex step gives it to rounding error."""
-    return np.asarray(flow(state + 1j * _COMPLEX_STEP * ways).imag / _COMPLEX_STEP)
+    return np.asarray(flow(state + 1j * _COMPLEX_STEP * directions).imag / _COMPLEX_STEP)
 
 
 def iterate(flow: Flow, state: Floats, start: int, times: Integers, driven: bool) -> Floats:

@@ -19,7 +19,7 @@ from hpcsim_analysis.verbs.snapshots import expect_snapshots
 from hpcsim_analysis.windows import CUTS_A_PERIOD, flag_errors
 
 # The axis along which each way leads, and whether the lines are numbered along it.
-_WAYS = {"right": (1, True), "left": (1, False), "down": (0, True), "up": (0, False)}
+_DIRECTIONS = {"right": (1, True), "left": (1, False), "down": (0, True), "up": (0, False)}
 _FEWEST_TIMES = 3
 _MARGIN = 0.02  # of the lattice's length, at the end toward which a front moves
 _LEAST_ROOM = 5  # margins, for a front to move into
@@ -62,7 +62,7 @@ class Sightings(NamedTuple):
     free: int  # the number of times before any front nears an edge
 
 
-class Course(NamedTuple):
+class FrontSeries(NamedTuple):
     """A front and the species' counts at times that are alike, and the span of its speed."""
 
     track: Track
@@ -87,11 +87,13 @@ def front(
     """
     builder = FindingBuilder[dict[str, range]](VERB, load(files, where))
     expect_snapshots(builder.results)
-    wanted = choose(towards, list(_WAYS), "direction") if towards else None
+    wanted = choose(towards, list(_DIRECTIONS), "direction") if towards else None
     for point in builder.results.points:
-        ways = [way for way, (axis, _) in _WAYS.items() if point.domain.closed[axis]]
-        if ways := [way for way in ways if wanted in (None, way)]:
-            _add_point(builder, point, ways, start, end)
+        directions = [
+            direction for direction, (axis, _) in _DIRECTIONS.items() if point.domain.closed[axis]
+        ]
+        if directions := [direction for direction in directions if wanted in (None, direction)]:
+            _add_point(builder, point, directions, start, end)
     if not builder.details:
         raise NotApplicable(
             "no species has a front. It would need closed edges, and a start that leaves room on "
@@ -103,7 +105,7 @@ def front(
 def _add_point(
     builder: FindingBuilder[dict[str, range]],
     point: Point,
-    ways: list[str],
+    directions: list[str],
     start: float | None,
     end: float | None,
 ) -> None:
@@ -112,12 +114,16 @@ def _add_point(
         np.unique([getattr(one, k) for one in snapshots]) for k in ("time", "number")
     )
     # By organism and last the habitat, way, replica and time.
-    reached = np.full((len(point.organisms) + 1, len(ways), len(replicas), len(times)), np.nan)
+    reached = np.full(
+        (len(point.organisms) + 1, len(directions), len(replicas), len(times)), np.nan
+    )
     counts = np.zeros((len(point.organisms), len(replicas), len(times)))
     for one in snapshots:
         planes = [*one.planes(point.organisms), one.habitable()]
         where = replicas.searchsorted(one.number), times.searchsorted(one.time)
-        reached[:, :, *where] = [[_foremost(plane, way) for way in ways] for plane in planes]
+        reached[:, :, *where] = [
+            [_foremost(plane, direction) for direction in directions] for plane in planes
+        ]
         counts[:, *where] = [plane.sum() for plane in planes[:-1]]
     for name, own, numbers in zip(point.organisms, reached, counts, strict=False):
         there = np.isfinite(own[0]).any(axis=0)
@@ -125,9 +131,12 @@ def _add_point(
             continue
         first = int(there.argmax())
         ahead = np.nan_to_num(reached[-1, ..., first:] - own[..., first:], nan=np.inf)
-        way = int(ahead[..., 0].min(axis=1).argmax())
-        length, places = point.domain.shape[_WAYS[ways[way]][0]], own[way, :, first:]
-        margin, room = max(1, _MARGIN * length), ahead[way]
+        direction = int(ahead[..., 0].min(axis=1).argmax())
+        length, places = (
+            point.domain.shape[_DIRECTIONS[directions[direction]][0]],
+            own[direction, :, first:],
+        )
+        margin, room = max(1, _MARGIN * length), ahead[direction]
         if room[:, 0].min() <= _LEAST_ROOM * margin:
             continue
         if _retreats(places, margin):
@@ -137,7 +146,7 @@ def _add_point(
             builder,
             point,
             name,
-            ways[way],
+            directions[direction],
             Sightings(times[first:], places, numbers[:, first:], free),
             start,
         )
@@ -149,9 +158,9 @@ def _retreats(places: Floats, margin: float) -> bool:
     return bool(first.min() > _LEAST_ROOM * margin and np.median(last - first) < 0)
 
 
-def _foremost(plane: np.ndarray, way: str) -> float:
+def _foremost(plane: np.ndarray, direction: str) -> float:
     """In lines from the edge behind."""
-    axis, forward = _WAYS[way]
+    axis, forward = _DIRECTIONS[direction]
     lines = np.flatnonzero(np.asarray(plane.any(axis=1 - axis))[:: 1 if forward else -1])
     return float(lines[-1]) if len(lines) else np.nan
 
@@ -160,7 +169,7 @@ def _add(
     builder: FindingBuilder[dict[str, range]],
     point: Point,
     name: str,
-    way: str,
+    direction: str,
     sightings: Sightings,
     start: float | None,
 ) -> None:
@@ -175,12 +184,14 @@ def _add(
     elif len(places):
         origin = int(times[used[0]])
         track = Track(times[used] - origin, places[:, used])
-        seen = Course(track, counts[having][:, used], Span(int(fitted.argmax()), len(used) - 1))
+        seen = FrontSeries(
+            track, counts[having][:, used], Span(int(fitted.argmax()), len(used) - 1)
+        )
         caveat: Caveat | None = CUTS_A_PERIOD
-        if course := _in_whole_cycles(point, seen, origin, start):
-            track, span = course.track, course.span
+        if series := _in_whole_cycles(point, seen, origin, start):
+            track, span = series.track, series.span
             speed, acceleration = track.speed(span), track.acceleration(span)
-            caveat = _judge(point, name, track, course.counts, speed, acceleration)
+            caveat = _judge(point, name, track, series.counts, speed, acceleration)
             if caveat == DIFFUSIVE:
                 speed = Estimate.gap()
             else:
@@ -196,7 +207,7 @@ def _add(
     flag_errors(builder, point, len(places), speed, species=name)
     builder.details.setdefault(point, {})[name] = window
     columns = {"speed": speed, "acceleration": acceleration}
-    builder.add("front", point, species=name, towards=way, replicas=len(places), **columns)
+    builder.add("front", point, species=name, towards=direction, replicas=len(places), **columns)
     builder.add(
         "positions", point, species=name, time=times, position=Samples.of(places).estimate()
     )
@@ -221,7 +232,9 @@ def _chosen_times(point: Point, times: Integers, start: float | None) -> tuple[I
     return used, later(used)
 
 
-def _in_whole_cycles(point: Point, seen: Course, origin: int, start: float | None) -> Course | None:
+def _in_whole_cycles(
+    point: Point, seen: FrontSeries, origin: int, start: float | None
+) -> FrontSeries | None:
     """The course at times that are whole cycles before its end, or None if no cycle fits.
 
     Its times count from `origin`. The span grows to one cycle, but not to before `start`.
@@ -254,7 +267,7 @@ def _in_whole_cycles(point: Point, seen: Course, origin: int, start: float | Non
         return None
     missed = np.minimum((end - track.times) % cycle, (track.times - end) % cycle)
     track = track.mistimed(missed + slip * (end - track.times))
-    return Course(track, counts, Span(first, len(track.times) - 1))
+    return FrontSeries(track, counts, Span(first, len(track.times) - 1))
 
 
 def _judge(
@@ -268,7 +281,7 @@ def _judge(
     if track.is_diffusive(counts):
         last = point.steps
         uneven = point.forcing.drives(0, last) or point.last_change(last) > 0
-        return UNEVEN if uneven or any(one.features for one in point.setup.stages) else DIFFUSIVE
+        return UNEVEN if uneven or any(one.covariates for one in point.setup.stages) else DIFFUSIVE
     return UNEVEN if acceleration.sign() else None
 
 

@@ -143,7 +143,7 @@ def _add(builder: FindingBuilder[Loop], point: Point, loop: Loop, kept: Integers
     times = _instants(point, int(knots[0]), int(knots[-1]))
     times = times[(start <= times) & (times <= end)]
     moves = np.diff(point.forcing.parameter(loop.parameter, times).clip(loop.low, loop.high))
-    shortest = min(np.diff(times)[moves * way > 0].sum() for way in (1, -1))
+    shortest = min(np.diff(times)[moves * sign > 0].sum() for sign in (1, -1))
     if used.sum() < point.whole:
         builder.flag(point, SURVIVORS if used.any() else NONE_LASTED)
     if round(shortest / point.every * (2 if point.sums else 1)) < _FEWEST_VALUES:

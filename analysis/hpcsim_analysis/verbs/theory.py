@@ -95,7 +95,7 @@ def _check_place(builder: FindingBuilder[Curves], point: Point) -> None:
     obstacles = {
         "a habitat with walls": point.domain.walled,
         "a landscape that is a map": "landscape" in setup.settings,
-        "rates that follow a map": any(stage.features for stage in setup.stages),
+        "rates that follow a map": any(stage.covariates for stage in setup.stages),
         "a pulse with a place": any(
             isinstance(one, str) for one in [*amounts, *(p.where for p in pulses)]
         ),

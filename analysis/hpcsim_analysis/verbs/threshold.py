@@ -15,12 +15,12 @@ from hpcsim_analysis.reading.families import (
 )
 from hpcsim_analysis.reading.point import Point
 from hpcsim_analysis.reading.results import Files, Results, Selection, load
-from hpcsim_analysis.statistics.courses import Course
+from hpcsim_analysis.statistics.measurements import COUNT, SURVIVAL, read_measurement
 from hpcsim_analysis.statistics.placing import is_scattered
 from hpcsim_analysis.statistics.samples import Estimate
 from hpcsim_analysis.statistics.scaling import EXPONENTS, NU, ROUGHEST, THRESHOLD, Fit
-from hpcsim_analysis.statistics.tallies import COUNT, SURVIVAL, read_tally
 from hpcsim_analysis.statistics.thresholds import Loss, Obstacle, find_losses
+from hpcsim_analysis.statistics.time_series import TimeSeries
 from hpcsim_analysis.verb import KEY, SPECIES, ZONE, Section, Verb
 
 _EXPONENTS = "decay_exponent", "survival_exponent", "growth_exponent", "time_exponent"
@@ -104,12 +104,12 @@ def threshold(
             raise NotApplicable(why)
         builder.note(f"{why}, and are left out")
     for family in map(_well_under_way, families_along(results, key)):
-        tallies, losses = [read_tally(point) for point in family], []
+        measurements, losses = [read_measurement(point) for point in family], []
         values = np.array([value_of(point, key) for point in family], float)
         for k in (family[0].species.index(name) for name in names if name in family[0].species):
-            there = any(one.first_counts[k] and len(one.steps) for one in tallies)
+            there = any(one.first_counts[k] and len(one.steps) for one in measurements)
             if there and len(set(values)) == len(values) > 1:
-                losses += find_losses([Course(one, k) for one in tallies], values)
+                losses += find_losses([TimeSeries(one, k) for one in measurements], values)
         builder.details[family[0]] = losses
     if not any(builder.details.values()):
         driven = any(point.forcing.drives(0, point.steps) for point in results.points)
@@ -120,8 +120,8 @@ def threshold(
     for first, losses in builder.details.items():
         for loss in losses:
             _add(builder, first, loss)
-        for course in {one: None for loss in losses for one in loss.courses}:
-            _add_curve(builder, course)
+        for series in {one: None for loss in losses for one in loss.all_series}:
+            _add_curve(builder, series)
     builder.keep_if_empty("windows", "no power law was fitted")
     if any(point.setup.stops for point in results.points):
         builder.note("a replica that stopped when the species was lost counts as having none")
@@ -172,12 +172,14 @@ def _add(builder: FindingBuilder[list[Loss]], first: Point, loss: Loss) -> None:
         )
     caveats = [Caveat("no threshold", f"{name} {_why_none(loss)}")] * (loss.transition == "none")
     for label in _labels(loss) + ["rough exponent"] * bool(rough):
-        caveats.append(Caveat(label, _EXPLANATIONS[label].format(since=loss.nearest.tally.since)))
-    for point in [first, *(one.point for one in loss.courses)]:
+        caveats.append(
+            Caveat(label, _EXPLANATIONS[label].format(since=loss.nearest.measurement.since))
+        )
+    for point in [first, *(one.point for one in loss.all_series)]:
         for caveat in caveats:
             builder.flag(point, caveat, species=name, transition=loss.transition)
         for label in sorted({*of_point(point)} - {STOPPED}):
-            builder.mark(first, label)
+            builder.attach_label(first, label)
     if loss.fit and np.isnan(loss.between[0]):
         builder.note("low and high are gaps where single curves are too noisy to show both fates")
 
@@ -197,11 +199,11 @@ def _numbers(loss: Loss, fit: Fit | None) -> dict[str, Estimate]:
 
 def _labels(loss: Loss) -> list[str]:
     """Of the caveats."""
-    course, point, domain = loss.nearest, loss.nearest.point, loss.nearest.point.domain
-    of_seeds = "clusters merge" if course.several_seeds else "cluster met itself"
-    cramped = of_seeds if course.spreads and not domain.well_mixed else "small lattice"
+    series, point, domain = loss.nearest, loss.nearest.point, loss.nearest.point.domain
+    of_seeds = "clusters merge" if series.several_seeds else "cluster met itself"
+    cramped = of_seeds if series.spreads and not domain.well_mixed else "small lattice"
     closed = any(domain.closed[domain.shape[0] == 1 :]) and not domain.well_mixed
-    area = np.nanmax(course.covered[: course.usable], initial=0) * course.tally.sites
+    area = np.nanmax(series.covered[: series.usable], initial=0) * series.measurement.sites
     named: list[str] = [
         one for one in loss.obstacles if one in {*_EXPLANATIONS} - {"small lattice"}
     ]
@@ -209,14 +211,16 @@ def _labels(loss: Loss) -> list[str]:
         "jump": loss.transition == "jump",
         "no power law": loss.transition == "unclear" and loss.bar != "patchy habitat",
         **dict.fromkeys(named, True),
-        STOPPED: any(one.cut_by_a_stop and STOPPED in of_point(one.point) for one in loss.courses),
-        cramped: "small lattice" in loss.obstacles or bool(loss.fit and course.is_cut),
-        "placed seeds": course.several_seeds and not is_scattered(point, course.name),
-        "seed among walls": course.spreads and (domain.walled or closed),
-        "closed edges": closed and bool(loss.fit) and not course.spreads,
+        STOPPED: any(
+            one.cut_by_a_stop and STOPPED in of_point(one.point) for one in loss.all_series
+        ),
+        cramped: "small lattice" in loss.obstacles or bool(loss.fit and series.is_cut),
+        "placed seeds": series.several_seeds and not is_scattered(point, series.name),
+        "seed among walls": series.spreads and (domain.walled or closed),
+        "closed edges": closed and bool(loss.fit) and not series.spreads,
         "narrow lattice": not domain.well_mixed
         and 1 < min(domain.shape) < min(np.sqrt(area), max(domain.shape)),
-        "driven": point.forcing.drives(course.tally.since, point.steps),
+        "driven": point.forcing.drives(series.measurement.since, point.steps),
     }
     return [label for label in holds if holds[label]]
 
@@ -224,7 +228,7 @@ def _labels(loss: Loss) -> list[str]:
 def _why_none(loss: Loss) -> str:
     if known := [_WHY_NONE[one] for one in loss.obstacles if one in _WHY_NONE]:
         return known[0]
-    fates = {course.fate for course in loss.courses} - {"unclear"}
+    fates = {series.fate for series in loss.all_series} - {"unclear"}
     if loss.one_sided:
         return f"{'lasts' if 'lasts' in fates else 'dies out'} at every value"
     advice = "" if loss.obstacles else "; more values, replicas or steps may tell"
@@ -232,19 +236,19 @@ def _why_none(loss: Loss) -> str:
     return f"is not clearly seen {unseen} at any value{advice}"
 
 
-def _add_curve(builder: FindingBuilder[list[Loss]], course: Course) -> None:
-    means, slope = course.means.estimate(), Estimate.gap(len(course.times))
-    if course.usable > 1:
+def _add_curve(builder: FindingBuilder[list[Loss]], series: TimeSeries) -> None:
+    means, slope = series.means.estimate(), Estimate.gap(len(series.times))
+    if series.usable > 1:
         for column, values in zip(
-            slope, course.slopes[: course.usable - 1, COUNT].estimate(), strict=True
+            slope, series.slopes[: series.usable - 1, COUNT].estimate(), strict=True
         ):
-            column[1 : course.usable] = values
+            column[1 : series.usable] = values
     builder.add(
         "curves",
-        course.point,
-        species=course.name,
-        fate=course.fate,
-        time=course.tally.since + course.times.astype(int),
+        series.point,
+        species=series.name,
+        fate=series.fate,
+        time=series.measurement.since + series.times.astype(int),
         count=means.at(np.s_[:, COUNT]),
         survival=means.at(np.s_[:, SURVIVAL]),
         slope=slope,
@@ -257,7 +261,7 @@ def _of_interest(builder: FindingBuilder[list[Loss]]) -> list[Loss]:
 
     def decline(loss: Loss) -> float:
         return min(
-            one.means.mean[-1:, COUNT].sum() / max(1, one.first_count) for one in loss.courses
+            one.means.mean[-1:, COUNT].sum() / max(1, one.first_count) for one in loss.all_series
         )
 
     return [loss for loss in losses if loss.transition != "none"] or [min(losses, key=decline)]

@@ -50,7 +50,7 @@ class Chain:
     def slowest_part(self, state: np.ndarray) -> np.ndarray:
         return np.abs(state @ self._slowest[1])
 
-    def course(self, start: np.ndarray, steps: int) -> np.ndarray:
+    def time_series(self, start: np.ndarray, steps: int) -> np.ndarray:
         states = [start]
         for _ in range(steps):
             states.append(states[-1] @ self.step)
@@ -94,7 +94,7 @@ def chains(random: np.random.Generator) -> Draw:
     level, new, keys = old.stationary, old, {}
     at = math.ceil(max(12, old.time * log_uniform(random, 10, 30)))
     start = level if random.random() < 0.5 else np.eye(len(level))[0]
-    then = struck = old.course(start, at)[-1]
+    then = struck = old.time_series(start, at)[-1]
     if random.random() < 0.6:
         factors = np.where(random.random(old.rates.shape) < 0.5, 1, random.uniform(0.3, 1.6))
         factors[0, 1] = random.choice([0.3, 0.5, 1.6])
@@ -108,20 +108,20 @@ def chains(random: np.random.Generator) -> Draw:
     sites = SIDE**2
     if random.random() < 0.3:
         keys["habitat"], sites = "top(fractal(0.5), 0.5)", sites / 2
-    course, last = new.course(struck, steps)[:, 1], new.stationary[1]
+    time_series, last = new.time_series(struck, steps)[:, 1], new.stationary[1]
     error = _error(max(level[1], last, key=lambda x: x * (1 - x)), sites)
     shows = new.slowest_part(struck - new.stationary)[1] * math.exp(-1 / new.time) > 20 * error
     response = {"verb": "response", "rows": A}
     steady = {"verb": "steady", "rows": A}
-    peak = (course * (1 - course))[1:].max() / (level[1] * (1 - level[1]))
-    moves = np.abs([last - level[1], course[1] - then[1]]).max() > 20 * error
+    peak = (time_series * (1 - time_series))[1:].max() / (level[1] * (1 - level[1]))
+    moves = np.abs([last - level[1], time_series[1] - then[1]]).max() > 20 * error
     return Draw(
         old.experiment(start, steps=at + steps, record={"every": every}, **keys),
         [
             Truth(**steady, column="density", value=last),
             Truth(**steady, column="clumping", value=1),
             Truth(**response, column="before", value=level[1]),
-            Truth(**response, column="short_term", value=course[1] - then[1], resolved=moves),
+            Truth(**response, column="short_term", value=time_series[1] - then[1], resolved=moves),
             Truth(**response, column="long_term", value=last - level[1], resolved=moves),
             Truth(**response, column="relaxation_time", value=new.time, resolved=shows),
             Truth(**response, column="variance_peak", value=peak, resolved=moves),
@@ -211,7 +211,7 @@ def rings(random: np.random.Generator) -> Draw:
     turns = 2 * math.pi * chain.time / chain.period  # radians in a damping time
     shows = turns >= 1.5 and chain.period >= 4 * every
     row = {"verb": "oscillation", "options": {"reference": "A"}, "rows": "species == 'C'"}
-    later = chain.course(np.eye(count)[1] - level, math.ceil(chain.period / 2) + 1)[:, 3]
+    later = chain.time_series(np.eye(count)[1] - level, math.ceil(chain.period / 2) + 1)[:, 3]
     checks = [
         Truth(**row, column="period", value=chain.period, resolved=shows),
         Truth(**row, column="damping_time", value=chain.time, resolved=shows),

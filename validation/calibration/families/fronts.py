@@ -34,7 +34,7 @@ def _walking(random: np.random.Generator) -> Draw:
         period = in_step if random.random() < 0.3 else log_uniform(random, steps / 50, 1.5 * steps)
         rate = f"{gain}*(1 + 0.8*sin(2*pi*t/{period}))"
     spread = 4 * math.sqrt((gain + loss) / 2 * steps)
-    behind, ahead = (math.ceil(max(0, way * speed * steps) + spread) for way in (-1, 1))
+    behind, ahead = (math.ceil(max(0, direction * speed * steps) + spread) for direction in (-1, 1))
     experiment = LINE | {
         "reactions": [f"A + empty -> A + A @ {rate}", f"empty + A -> empty + empty @ {loss}"],
         "size": [1, behind + ahead + (behind + ahead) // 5],

@@ -45,14 +45,14 @@ def _draw(random: np.random.Generator) -> Draw:
 
     times = np.arange(last + 1.0) if discrete else np.linspace(0, last, 40 * last + 1)
     if discrete:
-        course = [0.5]
+        time_series = [0.5]
         for time in times[:-1]:
-            course.append(course[-1] + rate * (path(time) - course[-1]))
+            time_series.append(time_series[-1] + rate * (path(time) - time_series[-1]))
     else:
         flow = lambda x, t: rate * (path(t) - x)  # noqa: E731
-        course = integrate.odeint(flow, 0.5, times, rtol=1e-9, atol=1e-11, hmax=0.5)[:, 0]
+        time_series = integrate.odeint(flow, 0.5, times, rtol=1e-9, atol=1e-11, hmax=0.5)[:, 0]
     loop = times >= first
-    gap = -np.trapezoid(np.array(course)[loop], path(times[loop])) / (HIGH - LOW)
+    gap = -np.trapezoid(np.array(time_series)[loop], path(times[loop])) / (HIGH - LOW)
     options = {"start": first // every * every} | ({"zone": "half"} if zone else {})
     truth = Truth(
         verb="hysteresis",

@@ -78,17 +78,17 @@ class Sites:
         """At each step of the last cycle."""
         kept, wave = math.exp(-self.rate), 2 * math.pi / self.period
         follows = self.swing * self.rate / (self.rate + 1j * wave)
-        course = [self.level]
+        time_series = [self.level]
         for step in range(2 * self.cycles * self.period):
-            now = course[-1] * (1 - self.cull * (step % self.period == 0))
+            now = time_series[-1] * (1 - self.cull * (step % self.period == 0))
             if discrete:
-                course.append(now + self.rate * (self.chance(step) - now))
+                time_series.append(now + self.rate * (self.chance(step) - now))
             else:
                 before, after = (
                     self.level + (follows * np.exp(1j * wave * np.r_[step, step + 1])).imag
                 )
-                course.append(after + (now - before) * kept)
-        return np.array(course[-self.period :])
+                time_series.append(after + (now - before) * kept)
+        return np.array(time_series[-self.period :])
 
     def covariances(self, copying: float, shape: tuple[int, ...]) -> np.ndarray:
         """By step of the last cycle and displacement, if sites also copy their neighbours.
@@ -98,7 +98,9 @@ class Sites:
         """
         origin, parts = (0,) * len(shape), math.ceil(4 * (copying + self.rate))
         index = np.arange(math.prod(shape)).reshape(shape)
-        near = np.array([np.roll(index, way, k) for k in range(len(shape)) for way in (1, -1)])
+        near = np.array(
+            [np.roll(index, direction, k) for k in range(len(shape)) for direction in (1, -1)]
+        )
 
         def with_variance(state: np.ndarray) -> np.ndarray:
             field = state.copy()
@@ -111,7 +113,7 @@ class Sites:
             change[origin] = self.rate * (self.chance(time) - state[origin])
             return change
 
-        state, course, h = np.where(index == 0, self.level, 0.0), [], 1 / parts
+        state, time_series, h = np.where(index == 0, self.level, 0.0), [], 1 / parts
         for step in range((self.cycles + 1) * self.period):
             if step % self.period == 0:
                 state = state * (1 - self.cull) ** np.where(index == 0, 1, 2)
@@ -121,21 +123,21 @@ class Sites:
                 third = slope(time + h / 2, state + h / 2 * second)
                 fourth = slope(time + h, state + h * third)
                 state = state + h / 6 * (first + 2 * second + 2 * third + fourth)
-            course.append(with_variance(state))
-        return np.array(course[-self.period :])
+            time_series.append(with_variance(state))
+        return np.array(time_series[-self.period :])
 
-    def seen(self, course: np.ndarray, snapshots: list[int]) -> float:
+    def seen(self, time_series: np.ndarray, snapshots: list[int]) -> float:
         """The mean of straight lines between the snapshots' phases, round the cycle."""
         phases, steps = np.unique((np.array(snapshots) - 1) % self.period), np.arange(self.period)
-        return float(np.interp(steps, phases, course[phases], period=self.period).mean())
+        return float(np.interp(steps, phases, time_series[phases], period=self.period).mean())
 
-    def miss(self, course: np.ndarray, snapshots: list[int]) -> float:
-        return abs(self.seen(course, snapshots) - float(course.mean()))
+    def miss(self, time_series: np.ndarray, snapshots: list[int]) -> float:
+        return abs(self.seen(time_series, snapshots) - float(time_series.mean()))
 
-    def stand_for(self, snapshots: list[int], *courses: tuple[np.ndarray, float]) -> bool:
-        """Whether they miss none of these courses by a tenth of its error in one snapshot each."""
+    def stand_for(self, snapshots: list[int], *all_series: tuple[np.ndarray, float]) -> bool:
+        """Whether they miss none of these series by a tenth of its error in one snapshot each."""
         several = self.period == 1 or len(snapshots) > 1
-        return several and all(self.miss(one, snapshots) < error / 10 for one, error in courses)
+        return several and all(self.miss(one, snapshots) < error / 10 for one, error in all_series)
 
 
 def length_of(curve: np.ndarray) -> float:
@@ -144,18 +146,20 @@ def length_of(curve: np.ndarray) -> float:
     return float(-1 / np.polyfit(np.arange(len(curve)), np.log(curve), 1, w=weights)[0])
 
 
-def _occupancy(sites: Sites, snapshots: list[int], course: np.ndarray, error: float) -> list[Any]:
-    fair = sites.stand_for(snapshots, (course, error))
+def _occupancy(
+    sites: Sites, snapshots: list[int], time_series: np.ndarray, error: float
+) -> list[Any]:
+    fair = sites.stand_for(snapshots, (time_series, error))
     checks: list[Truth | Verdict] = [
         Truth(
             verb="occupancy",
             rows=f"not {NAMED}",
             column="occupancy",
-            value=course.mean(),
+            value=time_series.mean(),
             resolved=fair,
         )
     ]
-    if fair or sites.miss(course, snapshots) > CLEAR * error:
+    if fair or sites.miss(time_series, snapshots) > CLEAR * error:
         checks.append(Verdict(verb="occupancy", says=NAMED, true=not fair))
     return checks
 
@@ -174,8 +178,8 @@ def voters(random: np.random.Generator) -> Draw:
     curve, variances = along.mean(axis=0), fields.reshape(sites.period, -1).mean(axis=1)
     error = math.sqrt(variances.mean() / REPLICAS)
     noise = math.sqrt(np.square(fields.mean(axis=0)).sum() / (len(shape) * count * REPLICAS))
-    courses = (densities, error), (densities**2, error * sites.level), (along[:, 1], noise)
-    fair = sites.stand_for(snapshots, *courses)
+    all_series = (densities, error), (densities**2, error * sites.level), (along[:, 1], noise)
+    fair = sites.stand_for(snapshots, *all_series)
     clear = min(curve[2], max(curve[3], FAINT * curve[1]), curve[1] - curve[3]) > CLEAR * noise
     whole, distance = f"{LIKE} and not {NAMED}", int(random.integers(1, 7))
     return Draw(

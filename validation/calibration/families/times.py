@@ -53,7 +53,7 @@ class Chain:
     def _step(self, k: int) -> np.ndarray:
         return self._steps[k if k < self.since else self.since + (k - self.since) % self.period]
 
-    def course(self, steps: int) -> tuple[np.ndarray, float]:
+    def time_series(self, steps: int) -> tuple[np.ndarray, float]:
         """The chances at each step, and the mean time that is lived up to the last."""
         states, lived = [self.start], 0.0
         for k in range(steps):
@@ -64,7 +64,7 @@ class Chain:
 
     @cached_property
     def mean(self) -> float:
-        states, lived = self.course(self.since)
+        states, lived = self.time_series(self.since)
         cycle, times = np.eye(len(self.start)), np.zeros(len(self.start))
         for step in self._steps[self.since :]:
             cycle, times = cycle @ step[:, :-1], times + cycle @ step[:, -1]
@@ -149,7 +149,7 @@ def _model(
 
 
 def _draw(experiment: dict[str, Any], chain: Chain, steps: int, every: int) -> Draw:
-    states, lived = chain.course(steps)
+    states, lived = chain.time_series(steps)
     alive = states.sum(axis=1)
     left, settled = alive[-1], chain.since + (steps - chain.since) // 4
     cycles = alive[steps : settled - 1 : -chain.period][::-1] if settled else alive[:1]

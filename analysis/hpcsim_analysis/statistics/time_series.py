@@ -8,10 +8,16 @@ import numpy as np
 from scipy import special
 
 from hpcsim_analysis.arrays import Flags, Floats
-from hpcsim_analysis.reading.life_cycle import is_mean_field, other_stages, resources_spent
+from hpcsim_analysis.reading.life_cycle import is_mean_field, other_life_stages, resources_spent
 from hpcsim_analysis.reading.point import Point
+from hpcsim_analysis.statistics.measurements import (
+    COUNT,
+    FEWEST_GROUPS,
+    GROUPS,
+    SURVIVAL,
+    Measurement,
+)
 from hpcsim_analysis.statistics.samples import Samples, ratio
-from hpcsim_analysis.statistics.tallies import COUNT, FEWEST_GROUPS, GROUPS, SURVIVAL, Tally
 
 Fate = Literal["lasts", "dies", "collapses", "unclear"]
 
@@ -32,15 +38,15 @@ _FILLING = 0.25  # the slope of a stage's ratio to the species
 
 
 @dataclass(frozen=True, eq=False)
-class Course:
+class TimeSeries:
     """One species at one point. Only the first `usable` times have a slope to go by."""
 
-    tally: Tally
+    measurement: Measurement
     species: int
 
     @property
     def point(self) -> Point:
-        return self.tally.point
+        return self.measurement.point
 
     @property
     def name(self) -> str:
@@ -49,21 +55,23 @@ class Course:
     @cached_property
     def times(self) -> Floats:
         """They count from the last perturbation."""
-        return self.tally.times[self.tally.steps <= self.tally.followed_until(self.species)]
+        return self.measurement.times[
+            self.measurement.steps <= self.measurement.followed_until(self.species)
+        ]
 
     @cached_property
     def means(self) -> Samples:
         """By time, the count and the share of the replicas that have the species."""
-        return self.tally.means[: len(self.times), self.species]
+        return self.measurement.means[: len(self.times), self.species]
 
     @property
     def first_count(self) -> float:
-        return float(self.tally.first_counts[self.species])
+        return float(self.measurement.first_counts[self.species])
 
     @property
     def spreads(self) -> bool:
         """Whether it starts from seeds, and not from all over the lattice."""
-        return self.first_count <= max(1, min(_MOST_SEEDED * self.tally.sites, _MOST_SEEDS))
+        return self.first_count <= max(1, min(_MOST_SEEDED * self.measurement.sites, _MOST_SEEDS))
 
     @property
     def several_seeds(self) -> bool:
@@ -71,11 +79,11 @@ class Course:
 
     @property
     def thin(self) -> bool:
-        return not self.spreads and self.first_count < _THIN * self.tally.sites
+        return not self.spreads and self.first_count < _THIN * self.measurement.sites
 
     @property
     def cut_by_a_stop(self) -> bool:
-        return len(self.times) < len(self.tally.steps)
+        return len(self.times) < len(self.measurement.steps)
 
     @property
     def has_moved(self) -> bool:
@@ -122,14 +130,14 @@ class Course:
         seeds, survival = max(1, self.first_count), self.means.mean[:, SURVIVAL]
         if self.several_seeds:  # as if the clusters' sizes were exponentially distributed
             survival = ratio(2 * mean / seeds, self._size(self.species)).clip(max=1)
-        return ratio(self._moments(self._trail)[0] / seeds, survival**2 * self.tally.sites)
+        return ratio(self._moments(self._trail)[0] / seeds, survival**2 * self.measurement.sites)
 
     @cached_property
     def crowded(self) -> Floats:
         """By time, about what share of the count the lattice's finite size has cost."""
         if is_mean_field(self.point):
             return np.nan_to_num(self.covered) * (self.first_count if self.spreads else 1)
-        overlap = (self.first_count - 1) * self._size(self._trail) / 2 / self.tally.sites
+        overlap = (self.first_count - 1) * self._size(self._trail) / 2 / self.measurement.sites
         return np.nan_to_num(overlap) * self.several_seeds
 
     @property
@@ -139,7 +147,7 @@ class Course:
         edges = sum(
             2 / n for n, closed in zip(domain.shape, domain.closed, strict=True) if closed and n > 1
         )
-        area = np.nan_to_num(self.covered[used][1:]).clip(0) * self.tally.sites
+        area = np.nan_to_num(self.covered[used][1:]).clip(0) * self.measurement.sites
         near_edge = (edges * (np.sqrt(area) if min(domain.shape) > 1 else area)).clip(max=1)
         return _BY_AN_EDGE * near_edge + np.diff(self.crowded[used]) / self.spans[: len(area)]
 
@@ -151,14 +159,14 @@ class Course:
         grown = self._size(self.species) / _GROWN if self.spreads else peaks / 2 / counts.clip(1)
         # Both grow about as the time does, which places an onset that lies before some record.
         passed = (self.times / grown.clip(1))[grown >= 1][:1].min(initial=np.inf)
-        return float(max(passed, self.tally.period * (self.tally.period > 1)))
+        return float(max(passed, self.measurement.period * (self.measurement.period > 1)))
 
     @cached_property
     def filled(self) -> float:
         """From when the species' other stages keep their proportions to it."""
         until = [0.0]
-        for k in other_stages(self.point, self.species):
-            both = self.tally.means[: self.measured, [k, self.species], COUNT]
+        for k in other_life_stages(self.point, self.species):
+            both = self.measurement.means[: self.measured, [k, self.species], COUNT]
             gain = both.estimate(
                 lambda x: np.diff(
                     np.log(ratio(x[..., 0] + 1 / self.point.whole, x[..., 1].clip(0)))
@@ -203,8 +211,8 @@ class Course:
     @cached_property
     def fate(self) -> Fate:
         """At a threshold the slope comes to rest between -1 and 1, and elsewhere it veers off."""
-        if not self.tally.period or not len(self.times):
-            return "unclear"  # with no period, a bad spell cannot be told from a decline
+        if not self.measurement.period or not len(self.times):
+            return "unclear"  # with no period, a bad interval cannot be told from a decline
         if self._collapses():
             return "collapses"
         if self._plunges():
@@ -225,7 +233,9 @@ class Course:
             fastest = _FLAT if is_mean_field(self.point) else 1
             lasts |= last > self.onset and least[COUNT] > fastest
         else:
-            thin = self.means.mean[-1, COUNT] < _THIN * self.tally.sites  # may rise, and yet die
+            thin = (
+                self.means.mean[-1, COUNT] < _THIN * self.measurement.sites
+            )  # may rise, and yet die
             level = (least > -_FLAT) & (most < _FLAT or not thin)
             if self.measured == len(self.times):  # few replicas show a plateau only by its range
                 counts = self.means.mean[self.times > last / _LATE**2, COUNT]
@@ -272,7 +282,7 @@ class Course:
         levels = np.arange(falls[0], -np.log2(_FEWEST_LINGERING), 1 / 2)
         start, halved, end = (np.interp(levels + k, falls, times, right=np.inf) for k in (0, 1, 3))
         large = start <= self.times[max(0, _leading(self.covered < _MOST_CROWDED) - 1)]
-        seen = (large | (2**-levels > _THIN * self.tally.sites)) & np.isfinite(end)
+        seen = (large | (2**-levels > _THIN * self.measurement.sites)) & np.isfinite(end)
         return not self.spreads and bool((end[seen] + start[seen] < 2 * halved[seen]).any())
 
     @cached_property
@@ -282,7 +292,7 @@ class Course:
 
     def _moments(self, of: int) -> tuple[Floats, Floats]:
         """The mean and the variance of its count, or of the sites that it took from another."""
-        sums = self.tally.powers[:, : len(self.times), self.species, of]
+        sums = self.measurement.powers[:, : len(self.times), self.species, of]
         whole = self.point.whole
         return sums[0] / whole, ratio(sums[1] - sums[0] ** 2 / whole, whole - 1)
 

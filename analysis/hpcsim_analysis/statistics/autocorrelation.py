@@ -16,14 +16,14 @@ FITTED_COSINES = 32  # faster ones may belong to other things than the slowest m
 _CORNERS = np.concatenate([[1e-3], np.geomspace(0.24, 300, 32), [1e6]])  # the first, a random walk
 
 
-class Memory(NamedTuple):
+class AutocorrelationTime(NamedTuple):
     """The likelihood of each corner, for each of some series."""
 
     fits: Floats  # by series and corner, below the best
     shapes: Floats  # by corner and cosine: its power, over that at k = 0
 
     @classmethod
-    def of(cls, power: Floats, dof: float, cosines: int = FITTED_COSINES) -> "Memory":
+    def of(cls, power: Floats, dof: float, cosines: int = FITTED_COSINES) -> "AutocorrelationTime":
         """From the power by series and cosine, from the first on. Each has `dof` degrees."""
         shapes, weights, logs = _model(power.shape[-1] + 1, min(cosines, power.shape[-1]))
         levels = power[..., : len(weights)] @ weights

@@ -14,7 +14,7 @@ GROUPS, FEWEST_GROUPS = 32, 3  # of replicas, for the jackknife
 _TIMES_AN_OCTAVE = 2
 
 
-class Tally(NamedTuple):
+class Measurement(NamedTuple):
     point: Point
     since: int  # the last perturbation
     period: int  # of seasons and repeating pulses: 1 if there are none, and 0 if they have none
@@ -41,7 +41,7 @@ class Tally(NamedTuple):
         return int(point.last_steps[cut].min(initial=point.steps))
 
 
-def read_tally(point: Point) -> Tally:
+def read_measurement(point: Point) -> Measurement:
     since, count = max(0, point.last_change(point.steps)), len(point.species)
     period = point.forcing.period(since, point.steps)
     later = np.union1d(as_array(point.window(since + 1)), point.extra_steps)
@@ -71,7 +71,7 @@ def read_tally(point: Point) -> Tally:
     means, kept = Samples.of(sums, np.bincount(member).astype(float)), np.isin(steps, chosen)
     start = means.mean[0, :, COUNT]
     sites, fixed = _sites(point, steps), ~moved & (start > 0) & moved.any()
-    return Tally(
+    return Measurement(
         point, since, period, sites, start, steps[kept], groups, means[kept], powers[:, kept], fixed
     )
 
