@@ -59,7 +59,10 @@ _ELSEWHERE = {"Finding": "finding", "open_results": "reading.dataset"}
 
 
 def __getattr__(name: str) -> object:
-    """scipy, xarray and matplotlib are slow to import, so each verb loads only what it needs."""
+    """Import a public name when it is first used.
+
+    scipy, xarray and matplotlib are slow to import, so each verb loads only what it needs.
+    """
     if name in _ELSEWHERE:
         return getattr(importlib.import_module(f"hpcsim_analysis.{_ELSEWHERE[name]}"), name)
     if name not in verb_names():

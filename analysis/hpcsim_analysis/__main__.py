@@ -1,3 +1,5 @@
+"""Run the `hpcsim-analyze` command."""
+
 import sys
 
 from hpcsim_analysis.cli import main

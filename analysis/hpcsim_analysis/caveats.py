@@ -12,7 +12,10 @@ from hpcsim_analysis.reading.results import Results
 
 
 class Caveat(NamedTuple):
-    """The label stands beside the number and under the figure. A note gives the explanation."""
+    """A limit on what a number shows.
+
+    The label stands beside the number and under the figure. A note gives the explanation.
+    """
 
     label: str
     explanation: str  # the reason, and what to do about it
@@ -28,7 +31,10 @@ _ENDINGS = {
 
 
 def of_point(point: Point) -> list[str]:
-    """Labels, which `of_results` explains."""
+    """Return the labels of the caveats that the files put on a point.
+
+    `of_results` explains them.
+    """
     holds = {
         _UNFINISHED: not all(source.done.all() for source in point.sources),
         _GUESSED: point.setup.background_guessed,
@@ -40,7 +46,7 @@ def of_point(point: Point) -> list[str]:
 
 
 def of_the_run(point: Point) -> Iterator[Caveat]:
-    """What the run said of this point's dynamics, which are then not quite those asked for."""
+    """Yield what the run said of this point's dynamics, which then differ from those asked for."""
     for kind, text in dict.fromkeys(note for stage in point.setup.stages for note in stage.notes):
         yield Caveat(kind.replace("-", " "), text)
     # Replicas that were begun before format 3 have no tally.
@@ -61,6 +67,7 @@ def of_the_run(point: Point) -> Iterator[Caveat]:
 
 
 def of_results(results: Results) -> list[str]:
+    """Return the notes that explain the files' own caveats. Refuse a run with no whole replica."""
     points = results.points
     whole = sum(point.whole for point in points)
     planned = sum(len(source.done) for point in points for source in point.sources)

@@ -15,6 +15,7 @@ from hpcsim_analysis.verb import Verb, all_verbs, find_verb, verb_names
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     named = arguments[:1] and arguments[0] in verb_names()  # then the others need not be imported
     options = vars(

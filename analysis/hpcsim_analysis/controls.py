@@ -9,17 +9,19 @@ from hpcsim_analysis.reading.setup import CONTROL
 
 
 class Controls:
+    """Finds the control of each point and perturbation."""
+
     def __init__(self, results: Results) -> None:
         self._results = results
 
     def of(self, point: Point, at: int) -> Point | None:
-        """Its own control, or in a paired sweep, the point at which this perturbation is idle."""
+        """Return its control or, in a paired sweep, the point where this perturbation is idle."""
         if self._results.has_controls:
             return self._twins.get(_place(point))
         return self._by_signature.get(_signature(point, at)) if point.setup.paired else None
 
     def stands_in(self, point: Point, at: int) -> bool:
-        """Whether this point of a paired sweep is itself the control of that perturbation."""
+        """Return whether this point of a paired sweep is itself that perturbation's control."""
         paired = point.setup.paired and not self._results.has_controls
         return bool(paired and _signature(point, at) == _signature(point))
 
@@ -37,7 +39,7 @@ def _place(point: Point) -> str:
 
 
 def _signature(point: Point, without: int | None = None) -> str:
-    """What a point does, leaving out idle perturbations and those at one time."""
+    """Return what a point does, leaving out idle perturbations and those at one time."""
     setup = point.setup
     # Files with other seeds only add replicas.
     free = ("replicas", "press", "pulse", *["seed"] * ("seed" not in point.swept))

@@ -13,7 +13,7 @@ class NotApplicable(AnalysisError):
 
 
 def choose(word: str, names: Iterable[str], what: str) -> str:
-    """The name that `word` spells, in any letter case."""
+    """Return the name that `word` spells, in any letter case."""
     names = list(names)
     alike = [name for name in names if name.casefold() == word.casefold()]
     if word in names or len(alike) == 1:

@@ -45,14 +45,16 @@ class Finding:
 
     @cached_property
     def tables(self) -> dict[str, pd.DataFrame]:
+        """Return the tables by name."""
         return {name: self._builder.frame(name) for name in table_names(self)}
 
     @property
     def table(self) -> pd.DataFrame:
+        """Return the main table."""
         return next(iter(self.tables.values()))
 
     def figure(self) -> "Figure":
-        """A new matplotlib figure of this finding, with its caveats at the foot."""
+        """Draw a new matplotlib figure of this finding, with its caveats at the foot."""
         from hpcsim_analysis.figures.fonts import missing_letters
         from hpcsim_analysis.figures.style import footnote, styled
 
@@ -100,17 +102,18 @@ class Finding:
 
 
 def table_names(finding: Finding) -> list[str]:
+    """Return the names of a finding's tables, without making them."""
     return [name for name in finding._builder.verb.tables if name in finding._builder.rows]
 
 
 def table_of(finding: Finding, name: str) -> tuple[pd.DataFrame, list[str]]:
-    """One table, without making the others, and those of its columns that are swept keys."""
+    """Return one table, without making the others, and those of its columns that are swept keys."""
     table = finding.tables[name] if "tables" in vars(finding) else finding._builder.frame(name)
     return table, list(table)[: len(finding._builder.swept_in(name))]
 
 
 class FindingBuilder(Generic[Detail]):
-    """A verb's rows, notes and caveats as they are gathered, point by point.
+    """Gathers a verb's rows, notes and caveats, point by point.
 
     The verb's figure is drawn from it, and from the `details` that the verb leaves for that.
     `handled` are the labels of the files' own caveats that do not concern this verb.
@@ -148,7 +151,7 @@ class FindingBuilder(Generic[Detail]):
         self.add(table, point, time=as_array(times)[:, None], species=point.species, **columns)
 
     def keep_if_empty(self, table: str, why: str) -> None:
-        """A table that has got no rows stays, with its columns and a note of the cause."""
+        """Keep a table that has got no rows, with its columns and a note of the cause."""
         if table not in self.rows:
             self.rows[table] = {}
             self.note(f"the table {table} is empty: {why}")
@@ -164,14 +167,15 @@ class FindingBuilder(Generic[Detail]):
         self.attach_label(point, caveat.label, **rows)
 
     def attach_label(self, point: Point, label: str, **rows: Cell) -> None:
-        """The same, for a caveat that has its note already."""
+        """Do as `flag` does, for a caveat that has its note already."""
         self._caveats[point].add(label, rows)
 
     def swept_in(self, table: str) -> list[str]:
+        """Return the swept keys that get a column in this table."""
         return [key for key in self.results.swept if key not in self.pooled[table]]
 
     def frame(self, table: str, point: Point | None = None) -> pd.DataFrame:
-        """One point's rows, or all rows after a column for each swept key."""
+        """Return one point's rows, or all rows after a column for each swept key."""
         by_point = self.rows.get(table, {})
         chosen = list(by_point) if point is None else [point]
         points = [one for one in chosen for _ in by_point.get(one, [])]
@@ -193,7 +197,7 @@ class FindingBuilder(Generic[Detail]):
         return pd.DataFrame(columns, copy=False)
 
     def caveats_in_brief(self) -> list[str]:
-        """Each caveat's label, and whom it concerns if not all."""
+        """Return each caveat's label, and whom it concerns if not all."""
         shown = {point for rows in self.rows.values() for point in rows}
         where: dict[str, list[tuple[Point, Cell | None]]] = defaultdict(list)
         for point, caveats in self._caveats.items():
@@ -210,6 +214,7 @@ class FindingBuilder(Generic[Detail]):
         return brief
 
     def finish(self) -> Finding:
+        """Return the finding. Of many notes that differ only in numbers, it keeps the first."""
         alike: dict[str, list[str]] = defaultdict(list)  # but for their numbers
         for text in self._notes:
             alike[re.sub(r"\d+", "", text)].append(text)
@@ -229,14 +234,14 @@ class FindingBuilder(Generic[Detail]):
 
 
 def _promised(columns: str) -> set[str]:
-    """Those that any row of the table would have."""
+    """Return the columns that any row of the table would have."""
     endings = {True: ["", "_stderr", INTERVAL], False: [""]}
     words = (word for word in columns.split() if word != CAVEATS)
     return {word.rstrip("±") + ending for word in words for ending in endings["±" in word]}
 
 
 def _declared(columns: str) -> list[str]:
-    """Intervals come after all the other columns."""
+    """Return a table's columns in order. Intervals come after all the others."""
     words = columns.split()
     names = [word.rstrip("±") for word in words]
     main = [

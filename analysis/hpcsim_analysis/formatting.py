@@ -20,6 +20,7 @@ _CHUNK = 2**16  # rows that are turned into text at a time
 
 
 def cell(column: str, value: object) -> str:
+    """Format a value of this column for reading."""
     if not isinstance(value, float):
         return str(value)
     if math.isnan(value):
@@ -30,20 +31,24 @@ def cell(column: str, value: object) -> str:
 
 
 def shown(value: object, digits: int = 6) -> str:
-    """A swept value. A whole number is exact."""
+    """Format a swept value. A whole number is exact."""
     if isinstance(value, float):
         return f"{value:.0f}" if value.is_integer() and abs(value) < 1e15 else f"{value:.{digits}g}"
     return str(value)
 
 
 def digits_to_tell_apart(values: Collection[Cell], least: int) -> int:
+    """Return the fewest digits, from `least` on, with which distinct values print differently."""
     distinct = set(values)
     enough = (n for n in range(least, 17) if len({shown(v, n) for v in distinct}) == len(distinct))
     return next(enough, 17)
 
 
 def exact_array(values: Sequence[Cell]) -> NDArray[np.generic]:
-    """numpy by itself would round large whole numbers, and turn numbers among texts into text."""
+    """Return the values as an array that keeps them exactly.
+
+    numpy by itself would round large whole numbers, and turn numbers among texts into text.
+    """
     whole = [value for value in values if type(value) is int]
     if len(whole) == len(values):
         return np.array(whole, np.int64 if max(whole, default=0) < 2**63 else np.uint64)
@@ -53,12 +58,15 @@ def exact_array(values: Sequence[Cell]) -> NDArray[np.generic]:
 
 
 def cells(table: pd.DataFrame, swept: Collection[str]) -> dict[str, list[str]]:
-    """Each column as text. Intervals are left to the CSV, and so are caveats if there are none."""
+    """Return each column as text.
+
+    Intervals are left to the CSV, and so are caveats if there are none.
+    """
     return {name: _texts(table[name], show) for name, show in _formats(table, swept).items()}
 
 
 def write_text(table: pd.DataFrame, swept: Collection[str], stream: TextIO) -> None:
-    """Aligned for reading. A gap is a dash."""
+    """Write a table aligned for reading. A gap is a dash."""
     formats = _formats(table, swept)
     widths, chunks = {name: len(name) for name in formats}, []
     for some in _chunks(table):  # no line can be written until all widths are known
@@ -80,7 +88,10 @@ def write_text(table: pd.DataFrame, swept: Collection[str], stream: TextIO) -> N
 
 
 def write_csv(table: pd.DataFrame, stream: TextIO) -> None:
-    """A gap is an empty field. Text that a spreadsheet would run as a formula gets a quote."""
+    """Write a table as CSV.
+
+    A gap is an empty field. Text that a spreadsheet would run as a formula gets a quote.
+    """
     writer = csv.writer(stream, lineterminator="\n")
     writer.writerow(table)
     for some in _chunks(table):
@@ -102,7 +113,7 @@ def _formats(table: pd.DataFrame, swept: Collection[str]) -> dict[str, Callable[
 
 
 def _texts(column: pd.Series, show: Callable[[object], str]) -> list[str]:
-    """Each distinct value is formatted once."""
+    """Format a column, and each distinct value only once."""
     codes, values = pd.factorize(column, use_na_sentinel=False)
     return list(np.array(list(map(show, values.tolist())), object)[codes])
 

@@ -83,7 +83,7 @@ def _common_grid(path: Path, bands: Sequence[Band]) -> Georeference | None:
 
 
 def _names(bands: Sequence[Band]) -> list[str]:
-    """The species, and then the point and the time if the bands differ in those."""
+    """Name each band by its species, and by the point and the time if the bands differ in those."""
     points, times = len({one.point for one in bands}), len({one.time for one in bands})
     return [
         ", ".join(

@@ -28,10 +28,12 @@ _CAVEATS = {
 
 
 def for_images(caveat: Caveat) -> Caveat:
+    """Return the caveat as it is worded for observed images."""
     return _CAVEATS.get(caveat.label, caveat)
 
 
 def expect_applicable(verb: str, results: Results) -> None:
+    """Refuse a file of images for a verb that needs a simulation."""
     if results.points[0].setup.observed and verb not in _VERBS:
         raise NotApplicable(
             f"{verb} needs a simulation, with its rules and every step, and this file has only "

@@ -31,7 +31,7 @@ Changes = dict[str, object]
 
 
 def next_command(results: Results, key: str, losses: Sequence[Loss]) -> str:
-    """The cure for what hides a threshold. If nothing does, more values of the key.
+    """Return the command that cures what hides a threshold, or else adds values of the key.
 
     Where those would tell nothing new, more replicas or more steps.
     """
@@ -51,13 +51,13 @@ class _Cure(NamedTuple):
 
 
 def _is_coarse(loss: Loss) -> bool:
-    """Whether the persistence is little more than bracketed."""
+    """Return whether the persistence is little more than bracketed."""
     partly = (loss.shares > _TAIL) & (loss.shares < 1 - _TAIL)
     return bool(np.isfinite(loss.persistence.value) and partly.sum() <= 1 and not loss.fit)
 
 
 def _cures(results: Results, loss: Loss) -> list[_Cure]:
-    """But for those that would change what the user sweeps."""
+    """Return the cures of a loss's obstacles, but for those that change what the user sweeps."""
     # While the persistence is only bracketed, values come before a larger or a longer run.
     later = ("small lattice", "short run") if _is_coarse(loss) else ()
     cures = filter(None, (_cure(one, loss) for one in loss.obstacles if one not in later))
@@ -104,7 +104,7 @@ def _cure(obstacle: Obstacle, loss: Loss) -> _Cure | None:
 
 
 def _only_placing(series: TimeSeries) -> bool:
-    """Whether there are pulses, and a full start would have the same threshold without them."""
+    """Return whether there are pulses, without which a full start has the same threshold."""
     point, own = series.point, series.point.species[series.species]
     pulses, swept = point.setup.pulses, point.sources[0].file.experiment.swept.values()
     brought = {name for one in pulses for name in (one.leave, *one.add)} & {*point.organisms}
@@ -113,7 +113,10 @@ def _only_placing(series: TimeSeries) -> bool:
 
 
 def _other_starts(series: TimeSeries) -> Changes:
-    """What the table `initial` gives other species. The first needs none, as it fills the rest."""
+    """Return what the table `initial` gives other species.
+
+    The first needs none, as it fills the rest.
+    """
     point, given = series.point, series.point.setup.settings.get("initial")
     others = set(point.species) - {point.species[series.species]}
     others -= {point.species[0]} & {point.background}
@@ -128,7 +131,10 @@ def _first_densities(series: TimeSeries) -> Changes:
 
 
 def _scaled(amount: object, factor: float) -> object:
-    """A count, a density or a formula. A density is rounded down, so that the sum stays in 1."""
+    """Scale a count, a density or a formula.
+
+    A density is rounded down, so that the sum stays in 1.
+    """
     if isinstance(amount, dict):
         return {"count": max(1, int(amount["count"] * factor))}
     if isinstance(amount, int | float):
@@ -137,7 +143,10 @@ def _scaled(amount: object, factor: float) -> object:
 
 
 def _seed_start(series: TimeSeries) -> Changes:
-    """The others share the sites that it gives up, or the seed would meet a thinner population."""
+    """Return a start from one seed.
+
+    The others share the sites that it gives up, or the seed would meet a thinner population.
+    """
     name, given = series.point.species[series.species], series.point.setup.settings.get("initial")
     own = given.get(name) if isinstance(given, dict) else None
     factor = (
@@ -148,7 +157,10 @@ def _seed_start(series: TimeSeries) -> Changes:
 
 
 def _full_start(series: TimeSeries, patchy: bool = False) -> Changes:
-    """All the sites, or half beside others. What never changes is terrain, and stays."""
+    """Return a start on all the sites, or on half beside others.
+
+    What never changes is terrain, and stays.
+    """
     point, others = series.point, _other_starts(series)
     fixed = dict(zip(point.species, series.measurement.fixed, strict=True))
     terrain = {name: amount for name, amount in others.items() if fixed[name]}
@@ -184,7 +196,7 @@ def _more_values(results: Results, key: str, losses: Sequence[Loss]) -> Changes:
 
 
 def _more_of_the_same(results: Results, losses: Sequence[Loss]) -> Changes:
-    """More steps, as long as the lattice has room for them."""
+    """Ask for more steps as long as the lattice has room for them, and otherwise for replicas."""
     series = losses[0].nearest
     if series.usable == len(series.times) and "steps" not in results.swept:
         return {"steps": _MORE * series.point.steps}
@@ -194,7 +206,7 @@ def _more_of_the_same(results: Results, losses: Sequence[Loss]) -> Changes:
 
 
 def _is_a_share(results: Results, key: str) -> bool:
-    """Whether it may not pass 1. Of a reaction's parameter, only its use can tell."""
+    """Return whether a key may not pass 1. Of a reaction's parameter, only its use can tell."""
     setup, path = results.points[0].setup, results.swept[key]
     name, texts = path.rpartition(".")[2], " ".join(one.text for one in setup.reactions or [])
     rate = setup.reactions is not None and not setup.discrete and name in setup.parameters
@@ -221,7 +233,10 @@ def _values_for(loss: Loss, share: bool) -> Floats:
 
 
 def _beyond(loss: Loss, share: bool) -> Floats:
-    """Past the end at which the threshold would lie. Rates stay above 0, and shares below 1."""
+    """Return values past the end at which the threshold would lie.
+
+    Rates stay above 0, and shares below 1.
+    """
     values, fates = loss.values, {series.fate for series in loss.all_series}
     if loss.bar == "patchy habitat":  # only the persistence can be found
         fates = {"lasts" if (loss.shares < 1 / 2).any() else "dies"}
@@ -243,13 +258,16 @@ def _beyond(loss: Loss, share: bool) -> Floats:
 
 
 def _round_down(step: float) -> float:
-    """To 1, 2 or 5 times a power of ten."""
+    """Round down to 1, 2 or 5 times a power of ten."""
     power = 10.0 ** math.floor(math.log10(step) + 1e-9)
     return max(factor * power for factor in (1, 2, 5) if factor * power <= step * (1 + 1e-8))
 
 
 def _with_values(new: Floats, keys: list[float], old: list[object]) -> list[object]:
-    """A key that moves in step with the chosen one goes on along straight lines."""
+    """Extend a key's values.
+
+    One that moves in step with the chosen key goes on along straight lines.
+    """
     order = np.argsort(keys)
     x, y = np.array(keys, float)[order], np.array(old, object)[order]
     if not all(isinstance(value, int | float) for value in old):
@@ -261,7 +279,10 @@ def _with_values(new: Floats, keys: list[float], old: list[object]) -> list[obje
 
 
 def _whole_sweep(results: Results, columns: dict[str, list[object]]) -> dict[str, object]:
-    """Keys that move in step can only be changed all at once."""
+    """Return the sweep with these columns replaced.
+
+    Keys that move in step can only be changed all at once.
+    """
     axes, setups = [], [one.setup for one in results.unselected if not one.is_control]
     for labels in results.files[0].experiment.axes:
         rows = {str(row := [one.as_swept[k] for k in labels]): row for one in setups}

@@ -24,7 +24,10 @@ _SIGNS = CREATOR, "<p class=note><code>hpcsim-analyze "  # the second is in repo
 
 
 def output_file(given: str | os.PathLike[str], name: str) -> Path:
-    """A folder, or a path that ends in /, gets the file under this `name`."""
+    """Return the path to write.
+
+    A folder, or a path that ends in /, gets the file under this `name`.
+    """
     text = os.path.expanduser(given)
     return Path(text, name) if _is_folder(text) else Path(text)
 

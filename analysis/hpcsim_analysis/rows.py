@@ -1,4 +1,4 @@
-"""The pieces from which a table is put together, and the caveats that mark some of their rows."""
+"""The pieces from which a table is put together, and the caveats on some of their rows."""
 
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -28,6 +28,7 @@ class Rows:
         self.shape = np.broadcast_shapes(*{array.shape for array in arrays.values()})
 
     def expanded(self, name: str) -> Array:
+        """Return a column broadcast to the shape of the rows."""
         return np.broadcast_to(self.columns[name], self.shape)
 
     def __len__(self) -> int:
@@ -35,7 +36,7 @@ class Rows:
 
 
 def join(parts: Sequence[Rows], pieces: Sequence[Array]) -> Array:
-    """A whole column, from its piece for each part."""
+    """Join a whole column from its piece for each part."""
     kind = np.result_type(*{piece.dtype for piece in pieces} or {np.dtype(object)})
     column, start = np.empty(sum(map(len, parts)), kind), 0
     for rows, piece in zip(parts, pieces, strict=True):
@@ -53,16 +54,17 @@ class RowCaveats:
             self.add(label, {})
 
     def add(self, label: str, values: Mapping[str, Cell]) -> None:
+        """Put a label on the rows that have these values."""
         self._labelled.setdefault((label, tuple(values)), {})[tuple(values.values())] = None
 
     def values_of(self, column: str) -> Iterator[tuple[str, Cell | None]]:
-        """Each mark's label, and the value that it asks for in this column, if any."""
+        """Yield each caveat's label, and the value that it asks for in this column, if any."""
         for (label, names), wanted in self._labelled.items():
             for values in wanted:
                 yield label, dict(zip(names, values, strict=True)).get(column)
 
     def on(self, rows: Rows) -> Array:
-        """The column `caveats` of these rows."""
+        """Return the column `caveats` of these rows."""
         hits: dict[str, bool | NDArray[np.bool_]] = {}
         for (label, names), wanted in self._labelled.items():
             if not names:

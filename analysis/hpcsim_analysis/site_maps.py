@@ -20,14 +20,17 @@ _LABELS = "species", "row", "column", "x", "y"
 
 
 def site_stride(point: Point) -> int:
+    """Return the distance between the rows and columns that a map takes."""
     return math.ceil(max(point.domain.shape) / _LONGEST_SIDE)
 
 
 def taken_shape(point: Point) -> tuple[int, ...]:
+    """Return the shape of a map that takes every so many sites."""
     return tuple(math.ceil(side / site_stride(point)) for side in point.domain.shape)
 
 
 def has_places(results: Results) -> bool:
+    """Return whether maps, walls or closed edges make sites differ at some point."""
     setups = (point.setup for point in results.points)
     return any(
         "maps" in one.settings or one.domain.walled or any(one.domain.closed) for one in setups
@@ -57,7 +60,7 @@ def add_sites(
 def site_bands(
     builder: FindingBuilder[Detail], point: Point, column: str, land: Flags, **tags: object
 ) -> Iterator[Band]:
-    """A column of the table `sites`, for each organism."""
+    """Yield a column of the table `sites` as a band for each organism."""
     (rows,) = builder.rows["sites"][point]
     column = choose(column, [name for name in rows.columns if name not in _LABELS], "map")
     tags |= {"quantity": column, "stride": site_stride(point)}

@@ -22,9 +22,10 @@ ONE_PICTURED = Caveat(
 def sample_window(
     builder: FindingBuilder[Detail], point: Point, window: range, lenient: bool, pattern: bool
 ) -> Sampling | None:
-    """With a caveat that names their phases or times, unless they stand for the whole window.
+    """Return a window's snapshots with their weights, or None if there are none.
 
-    For a `pattern`, they must do so in more than their densities.
+    A caveat names their phases or times, unless they stand for the whole window. For a `pattern`,
+    they must do so in more than their densities.
     """
     if not (snapshots := snapshots_in(builder, point, window, lenient)):
         return None
@@ -50,7 +51,7 @@ def sample_window(
 
 
 def when(sampling: Sampling) -> str:
-    """The snapshots' phases in words, or without a cycle, their times."""
+    """Return the snapshots' phases in words, or without a cycle, their times."""
     phases = sampling.phases.tolist()
     listed = ", ".join(map(str, phases))
     if len(phases) > _MOST_LISTED:
@@ -63,7 +64,7 @@ def when(sampling: Sampling) -> str:
 
 
 def phase_column(sampling: Sampling | None) -> dict[str, str]:
-    """A table has it only if some point has a cycle."""
+    """Return the column `phase`, which a table has only if some point has a cycle."""
     return {"phase": when(sampling).partition(" ")[2]} if sampling and sampling.period else {}
 
 
@@ -74,7 +75,7 @@ def flag_snapshot_errors(
     *estimates: Estimate,
     **rows: Cell,
 ) -> None:
-    """What the reader must know of errors that come from the snapshots."""
+    """Flag what the reader must know of errors that come from the snapshots."""
     if sampling.replicas == 1:
         builder.flag(point, ONE_PICTURED if point.whole > 1 else LONE, **rows)
     flag_errors(builder, point, sampling.replicas, *estimates, **rows)

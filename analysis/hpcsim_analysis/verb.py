@@ -41,6 +41,8 @@ class Section:
 
 @dataclass(frozen=True)
 class Verb:
+    """A verb's function, and what the command, the tables and the report need to know of it."""
+
     function: "Callable[..., Finding | dict[str, Finding]]"
     summary: str
     place: int  # in the help and the report
@@ -55,23 +57,28 @@ class Verb:
 
     @property
     def name(self) -> str:
+        """Return the name of the verb, which is that of its function."""
         return self.function.__name__
 
 
 def verb_names() -> list[str]:
+    """Return the names of all verbs, without importing them."""
     return [module.name for module in pkgutil.iter_modules(verbs.__path__)]
 
 
 def find_verb(name: str) -> Verb:
+    """Import the verb of this name."""
     verb: Verb = importlib.import_module(f"hpcsim_analysis.verbs.{name}").VERB
     return verb
 
 
 def all_verbs() -> list[Verb]:
+    """Import all verbs, and return them in the order of the help and the report."""
     return sorted(map(find_verb, verb_names()), key=lambda verb: verb.place)
 
 
 def time(text: str) -> float:
+    """Parse an option's time, which must be finite."""
     if not math.isfinite(float(text)):
         raise ValueError
     return float(text)

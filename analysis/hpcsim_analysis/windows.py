@@ -80,6 +80,7 @@ FEW = Caveat(
 def chosen_window(
     builder: FindingBuilder[Detail], point: Point, start: float, end: float | None
 ) -> range:
+    """Return the records from `start` to `end`, or refuse if no point has any there."""
     if point.setup.observed and not len(point.recorded(point.window(start, end))):
         times = ", ".join(map(str, point.setup.record.snapshots))
         raise AnalysisError(f"no image lies between --from and --to: they are of t = {times}")
@@ -95,7 +96,7 @@ def chosen_window(
 def thinned_window(
     builder: FindingBuilder[Detail], point: Point, start: float, end: float | None, every: int
 ) -> range:
-    """Records about every so many steps."""
+    """Return the chosen window with a record about every so many steps."""
     if every < 1:
         raise AnalysisError(f"--every {every} must be at least 1")
     window = chosen_window(builder, point, start, end)
@@ -103,13 +104,13 @@ def thinned_window(
 
 
 def lived(point: Point, window: range) -> Window:
-    """The window's records up to the last step that any replica reached."""
+    """Return the window's records up to the last step that any replica reached."""
     stop = min(window.stop, int(point.last_steps.max(initial=-1)) + 1)
     return point.recorded(range(window.start, stop, window.step))
 
 
 def second_half(point: Point, start: int, end: int) -> range:
-    """The later half of the records after `start` and up to `end`."""
+    """Return the later half of the records after `start` and up to `end`."""
     records = point.window(start + 1, end)
     return records[(len(records) - 1) // 2 :] if records else records
 
@@ -117,7 +118,10 @@ def second_half(point: Point, start: int, end: int) -> range:
 def steady_window(
     builder: FindingBuilder[Detail], point: Point, start: float | None, end: float | None
 ) -> range:
-    """By default the second half of the time after the last perturbation, if that is enough."""
+    """Choose the window for a steady state.
+
+    By default it is the second half of the time after the last perturbation, if that is enough.
+    """
     if point.setup.observed:
         return _last_image(builder, point, start, end)
     if start is not None:
@@ -145,7 +149,10 @@ def steady_window(
 def _last_image(
     builder: FindingBuilder[Detail], point: Point, start: float | None, end: float | None
 ) -> range:
-    """Nothing shows that images of different times are of one steady state, so none are pooled."""
+    """Return the window of the last image.
+
+    Nothing shows that images of different times are of one steady state, so none are pooled.
+    """
     time = int(point.recorded(chosen_window(builder, point, start or 0, end))[-1])
     if len(point.setup.record.snapshots) > 1:
         builder.note(f"this is the image of t = {time}, the window's last; --to chooses another")
@@ -155,7 +162,7 @@ def _last_image(
 def snapshots_in(
     builder: FindingBuilder[Detail], point: Point, window: range, lenient: bool
 ) -> list[Snapshot]:
-    """If there are none and it is `lenient`, the last ones."""
+    """Return the window's snapshots or, if there are none and it is `lenient`, the last ones."""
     everything = snapshots_of(point)
     snapshots = [one for one in everything if window.start <= one.time < window.stop]
     if lenient and everything and not snapshots:
@@ -167,7 +174,7 @@ def snapshots_in(
 
 
 def judge_window(builder: FindingBuilder[Detail], point: Point, window: range) -> str:
-    """`settled`, with the caveats that go with it."""
+    """Return `settled`, the verdict on stationarity, and flag the caveats that go with it."""
     if not window:
         return "unclear"
     if not flag_lasting(builder, point, window) or point.setup.observed:
@@ -201,7 +208,7 @@ def judge_window(builder: FindingBuilder[Detail], point: Point, window: range) -
 
 
 def flag_lasting(builder: FindingBuilder[Detail], point: Point, window: range, **rows: Cell) -> int:
-    """The number of replicas that last through the window."""
+    """Count the replicas that last through the window, and flag it if not all do, or one alone."""
     count = int(lasting(point, window).sum())
     if count < point.whole:
         builder.flag(point, SURVIVORS if count else NONE_LASTED, **rows)
@@ -213,7 +220,7 @@ def flag_lasting(builder: FindingBuilder[Detail], point: Point, window: range, *
 def flag_errors(
     builder: FindingBuilder[Detail], point: Point, replicas: int, *estimates: Estimate, **rows: Cell
 ) -> None:
-    """What the reader must know of these errors."""
+    """Flag what the reader must know of these errors."""
     if 1 < replicas < _FEW_REPLICAS:
         builder.flag(point, FEW, **rows)
     if replicas == 1 and any((np.isfinite(e.value) & np.isnan(e.stderr)).any() for e in estimates):

@@ -11,6 +11,7 @@ from hpcsim_analysis.verbs.arrival import Arrivals
 
 
 def draw(builder: FindingBuilder[Arrivals]) -> Figure:
+    """Draw the maps of arrival."""
     found, layers = builder.details, []
     for name, colour in style.colours(builder.results).items():
         times = shaded_maps.Layer(

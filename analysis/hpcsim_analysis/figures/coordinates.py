@@ -14,7 +14,7 @@ _LONGEST_BAR = 0.3  # of the picture's width
 
 
 def cell_aspect(place: Georeference | None) -> float:
-    """A cell's height over its width, on the ground."""
+    """Return a cell's height over its width, on the ground."""
     height, width = _cell(place)[0] if place else (1, 1)
     return height / width
 
@@ -51,7 +51,7 @@ def locate(axes: Axes, image: AxesImage, place: Georeference, stretch: float) ->
 
 
 def _cell(place: Georeference) -> tuple[tuple[float, float], bool]:
-    """Its height and width, and whether those are metres."""
+    """Return a cell's height and width, and whether those are metres."""
     a, b, _, d, e, _ = place.transform
     metres = place.cell_on_the_ground()
     return metres or (math.hypot(b, e), math.hypot(a, d)), metres is not None
@@ -71,6 +71,6 @@ def _label(axes: Axes, unit: str) -> None:
 
 
 def _round_below(length: float) -> float:
-    """The greatest of 1, 2 or 5 times a power of ten."""
+    """Round down to 1, 2 or 5 times a power of ten."""
     power = 10.0 ** math.floor(math.log10(length))
     return power * max((step for step in (2, 5) if step * power <= length), default=1)

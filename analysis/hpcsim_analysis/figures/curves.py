@@ -26,7 +26,7 @@ _LOG_IF_WIDE = ("clumping", "cluster_size", "mean_time", "damping_time", "period
 
 
 def families(results: Results, points: list[Point], keys: list[str]) -> dict[str, list[Point]]:
-    """The points, grouped by their values of these keys. Controls stand apart."""
+    """Group the points by their values of these keys. Controls stand apart."""
     groups: dict[str, list[Point]] = {}
     for point in points:
         name = point_name(results, point, [*keys, *[CONTROL] * results.has_controls])
@@ -37,7 +37,7 @@ def families(results: Results, points: list[Point], keys: list[str]) -> dict[str
 
 
 def has_panels_by_point(points: list[Point]) -> bool:
-    """Rather than by species, which these points have too many of, or not the same."""
+    """Return whether these points have too many species, or not the same, for a panel each."""
     kinds = {tuple(point.organisms) for point in points}
     return len(kinds) > 1 or any(len(names) > _MOST_SPECIES for names in kinds)
 
@@ -48,7 +48,7 @@ def over_sweep(
     quantities: dict[str, str],
     keep: Callable[[pd.DataFrame], pd.DataFrame] | None = None,
 ) -> Figure:
-    """A row of panels for each quantity: a column's name, and its label."""
+    """Draw a row of panels for each quantity, given as a column's name and its label."""
     results, axes = builder.results, builder.axes
     colours = style.colours(results) | {"any": "black"}
     scale = Scale(results, axes[0] if axes else None)
@@ -113,7 +113,10 @@ def _rows_of(
     points: list[Point],
     keep: Callable[[pd.DataFrame], pd.DataFrame] | None,
 ) -> pd.DataFrame:
-    """With each row's point in place of the swept keys. One frame is faster than many."""
+    """Return these points' rows, with each row's point in place of the swept keys.
+
+    One frame is faster than many.
+    """
     frame, wanted = builder.frame(table).iloc[:, len(builder.swept_in(table)) :], set(points)
     by_point = builder.rows[table].items()
     owners = [point for point, parts in by_point for _ in range(sum(map(len, parts)))]
@@ -123,7 +126,10 @@ def _rows_of(
 
 
 def _remnants(frame: pd.DataFrame) -> Flags:
-    """The last few of a species have a ratio in the thousands, which says only how few they are."""
+    """Return which rows have too few individuals for their clumping ratio to be drawn.
+
+    The last few of a species have a ratio in the thousands, which says only how few they are.
+    """
     if "density_if_present" not in frame:
         return np.zeros(len(frame), bool)
     sites = frame.get("sites", np.array([point.domain.sites for point in frame[_POINT]]))
@@ -139,7 +145,7 @@ def with_errors(
     colour: Colour,
     aside: float = 0,
 ) -> None:
-    """A row of each point. Its marker is hollow unless it is settled."""
+    """Plot one row of each point, with its error. Its marker is hollow unless it is settled."""
     points = sorted(rows, key=scale.place)
     x = np.array([scale.place(point) + aside for point in points])
     y, error = (np.array([rows[p][c] for p in points], float) for c in (column, f"{column}_stderr"))
@@ -152,6 +158,7 @@ def with_errors(
 
 
 def finish_panel(panel: Axes, column: str) -> None:
+    """Give a panel the scale or baseline that suits its column, or say that it has no value."""
     values = np.concatenate(
         [[], *(np.asarray(bars[0].get_ydata(), float) for bars in panel.containers)]
     )

@@ -26,7 +26,7 @@ _Rows = dict[Point, dict[str, object]]
 
 
 def draw(builder: FindingBuilder[None]) -> Figure:
-    """Each species of a lone point, or the first extinction at each point of a sweep."""
+    """Draw each species of a lone point, or the first extinction at each point of a sweep."""
     results = builder.results
     if builder.axes and len(families(results, results.points, builder.axes[1:])) > 1:
         return _of_families(builder)
@@ -57,7 +57,7 @@ def draw(builder: FindingBuilder[None]) -> Figure:
 
 
 def _of_families(builder: FindingBuilder[None]) -> Figure:
-    """A column for each species and a curve for each family, or with many species the reverse."""
+    """Draw a column for each species and a curve for each family, or with many the reverse."""
     results, rows = builder.results, _rows(builder)
     groups, names = families(results, results.points, builder.axes[1:]), results.organisms
     labels, scale = style.some(list(groups), _MOST_FAMILIES), Scale(results, builder.axes[0])
@@ -81,7 +81,7 @@ def _of_families(builder: FindingBuilder[None]) -> Figure:
 
 
 def _rows(builder: FindingBuilder[None]) -> dict[str, _Rows]:
-    """By species and point."""
+    """Return the main table's rows by species and point."""
     found: dict[str, _Rows] = defaultdict(dict)
     for point, parts in builder.rows["extinction"].items():
         for part in parts:
@@ -95,7 +95,7 @@ def _column(rows: _Rows, name: str) -> Floats:
 
 
 def _bounded(rows: _Rows) -> Flags:
-    """Where mean_time is only a lower bound."""
+    """Return where mean_time is only a lower bound."""
     outlived = _column(rows, "extinct") < _column(rows, "replicas")
     return outlived & np.isfinite(_column(rows, "mean_time"))
 
@@ -111,7 +111,10 @@ def _bound_keys(curves: Iterable[_Rows]) -> dict[str, Artist]:
 
 
 def _over_sweep(panels: Stack, scale: Scale, curves: list[tuple[_Rows, Colour]]) -> None:
-    """The chances and the times. The line follows expected_time, and leaves the bounds aside."""
+    """Plot the chances and the times.
+
+    The line follows expected_time, and leaves the bounds aside.
+    """
     chances, times = panels
     shown = []
     for unsorted, colour in curves:
@@ -167,7 +170,7 @@ def _over_time(
 
 
 def _own(builder: FindingBuilder[None], table: str, point: Point, name: str) -> dict[str, Floats]:
-    """One species' numbers in a table, by column."""
+    """Return one species' numbers in a table, by column."""
     for part in builder.rows.get(table, {}).get(point, []):
         if part.columns["species"].item() == name:
             return {k: np.asarray(v, float) for k, v in part.columns.items() if k != "species"}
@@ -175,7 +178,10 @@ def _own(builder: FindingBuilder[None], table: str, point: Point, name: str) -> 
 
 
 def _label_times(survival: Axes, histogram: Axes, first: bool) -> None:
-    """A tail that is followed over decades gets a log scale: an exponential is straight there."""
+    """Label and scale the survival curves and the histograms.
+
+    A tail that is followed over decades gets a log scale: an exponential is straight there.
+    """
     survival.set(xlabel="time (Monte Carlo steps)", ylabel="chance of no extinction yet")
     histogram.set(xlabel="time of the first extinction" if first else "extinction time")
     histogram.set_ylabel("extinctions per replica and step")

@@ -10,18 +10,21 @@ _OWN = "DejaVu Sans"
 
 
 def families(results: Results | None) -> list[str]:
-    """matplotlib takes each letter from the first of these that has it."""
+    """Return the font families for these results' names.
+
+    matplotlib takes each letter from the first of these that has it.
+    """
     found = (_family_with(letter) for letter in _letters(results))
     return list(dict.fromkeys([_OWN, *filter(None, found)]))
 
 
 def drawable(words: str) -> str:
-    """A letter that no installed font has is given by its number, in place of an empty box."""
+    """Replace each letter that no installed font has by its number, in place of an empty box."""
     return "".join(c if c.isascii() or _family_with(c) else f"[{ord(c):X}]" for c in words)
 
 
 def missing_letters(results: Results) -> str | None:
-    """A note on those, if there are any."""
+    """Return a note on the letters that no installed font has, if there are any."""
     missing = [f"{drawable(c)} is {c}" for c in _letters(results) if not _family_with(c)]
     if not missing:
         return None
@@ -56,6 +59,6 @@ def _family_with(letter: str) -> str | None:
 
 @functools.cache
 def _installed() -> list[str]:
-    """Plain sans-serif fonts first."""
+    """Return the installed fonts' files, the plain sans-serif ones first."""
     paths = sorted(font_manager.findSystemFonts())
     return sorted(paths, key=lambda path: ("Sans" not in path, "Regular" not in path))

@@ -12,11 +12,12 @@ _DASHES: tuple[Dashes, ...] = "-", "--", ":", "-."
 
 
 def is_shown(points: Iterable[Point]) -> bool:
+    """Return whether the rules of any of these points follow the time."""
     return any(point.forcing.acts(0, point.steps) for point in points)
 
 
 def draw(axes: Axes, point: Point, window: range, since: int = 0) -> None:
-    """Over the window, with times counted from `since`."""
+    """Draw the forcing over the window, with times counted from `since`."""
     first, last = (window[0], window[-1]) if len(window) > 1 else (0, max(1, point.steps))
     times = point.forcing.times(first, last)
     curves = dict(zip(_DASHES, point.forcing.curves(times).items(), strict=False))

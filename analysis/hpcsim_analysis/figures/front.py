@@ -10,6 +10,7 @@ _MOST_PANELS = 4
 
 
 def draw(builder: FindingBuilder[dict[str, range]]) -> Figure:
+    """Draw the fronts' places over time or, for many points, their speeds over the sweep."""
     results, colours = builder.results, style.colours(builder.results)
     if len(builder.details) > _MOST_PANELS:
         return over_sweep(builder, "front", {"speed": "speed (sites a step)"})

@@ -14,6 +14,7 @@ _DASHES: dict[str, Dashes] = {"rising": "-", "held": ":", "falling": "--"}
 
 
 def draw(builder: FindingBuilder[Loop]) -> Figure:
+    """Draw each point's loop."""
     results, colours = builder.results, style.colours(builder.results)
     others = [point for point in results.points if point not in builder.details]
     figure, stacks = style.point_panels(results, 1, without=others)
@@ -44,7 +45,7 @@ def draw(builder: FindingBuilder[Loop]) -> Figure:
 
 
 def _arrow(axes: Axes, x: Floats, y: Floats, colour: Colour) -> None:
-    """Along the line, a third of the way."""
+    """Draw an arrow along the line, a third of the way."""
     tail, head = len(x) // 3, len(x) // 3 + max(1, len(x) // 25)
     if head < len(x) and np.isfinite(y[[tail, head]]).all():
         look = {"arrowstyle": "-|>", "color": colour, "linewidth": 0, "mutation_scale": 14}

@@ -49,7 +49,7 @@ _GREEK = {
 
 
 def axis_name(results: Results, key: str) -> str:
-    """The key's name, after what it means. Of keys that are equal, what their meanings share."""
+    """Return the key's name, after what it means. Equal keys get what their meanings share."""
     known = _MEANINGS.get(results.points[0].setup.model, {})
     paths = (results.swept[one] for one in _equal_keys(results, key))
     first, *others = (known.get(path.rpartition(".")[2], "").split() for path in paths)
@@ -59,7 +59,7 @@ def axis_name(results: Results, key: str) -> str:
 
 @functools.lru_cache(maxsize=16)
 def key_name(results: Results, key: str) -> str:
-    """With the keys that move with it and have the same values, as in "w_P = w_S"."""
+    """Name a key, with those that move with it and have the same values, as in "w_P = w_S"."""
     return " = ".join(_name(results, one) for one in _equal_keys(results, key))
 
 
@@ -69,6 +69,7 @@ def _equal_keys(results: Results, key: str) -> list[str]:
 
 
 def value_name(results: Results, key: str, value: object) -> str:
+    """Format a swept value with enough digits to tell it from the key's others."""
     digits = _digits(results, key)
     return shown(value, digits).replace("inf", "∞") if isinstance(value, float) else str(value)
 
@@ -79,11 +80,12 @@ def _digits(results: Results, key: str) -> int:
 
 
 def time_name(results: Results) -> str:
+    """Return the label of a time axis."""
     return "time" if results.points[0].setup.observed else "time (Monte Carlo steps)"
 
 
 def point_name(results: Results, point: Point, keys: list[str] | None = None) -> str:
-    """By these keys, or by all that are swept."""
+    """Name a point by these keys, or by all that are swept."""
     parts = {
         _setting(results, key, point.swept[key]): None
         for key in (point.swept if keys is None else keys)
@@ -94,7 +96,7 @@ def point_name(results: Results, point: Point, keys: list[str] | None = None) ->
 
 
 def _only_follows(results: Results, key: str) -> bool:
-    """A run's length that is swept together with something else names nothing."""
+    """Return whether the key is a run's length that is swept with another, and so names nothing."""
     return key == "steps" and any(key in keys[1:] for keys in results.tied)
 
 

@@ -8,6 +8,7 @@ from hpcsim_analysis.verbs.occupancy import Shares
 
 
 def draw(builder: FindingBuilder[Shares]) -> Figure:
+    """Draw the maps of occupancy."""
     found = builder.details
     layers = [
         shaded_maps.Layer(

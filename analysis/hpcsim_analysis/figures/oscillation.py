@@ -16,6 +16,7 @@ _PERIODS_SHOWN = 10
 
 
 def draw(builder: FindingBuilder[Shown]) -> Figure:
+    """Draw each point's cycle or, for many points, period and damping time over the sweep."""
     results, transient = builder.results, builder.details[builder.results.points[0]].transient
     if len(results.points) > _MOST_PANELS:
         return over_sweep(

@@ -16,6 +16,7 @@ _OTHER = "other outcomes"
 
 
 def draw(builder: FindingBuilder[None]) -> Figure:
+    """Draw the phase diagram."""
     results = builder.results
     across, up = (Scale(results, key) for key in [*builder.axes, None, None][:2])
     groups, colours = families(results, results.points, builder.axes[2:]), _outcome_colours(builder)
@@ -48,7 +49,10 @@ def draw(builder: FindingBuilder[None]) -> Figure:
 
 
 def _outcome_colours(builder: FindingBuilder[None]) -> dict[str, Colour]:
-    """A lone survivor keeps its own colour where it can. The commonest outcomes come first."""
+    """Colour the outcomes.
+
+    A lone survivor keeps its own colour where it can. The commonest outcomes come first.
+    """
     common = (
         builder.frame("phases").groupby("survivors")["share"].sum().sort_values(ascending=False)
     )

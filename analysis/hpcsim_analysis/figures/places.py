@@ -27,10 +27,12 @@ _OUTLINES: list[tuple[str, Dashes]] = [
 
 
 def stride_of(point: Point) -> int:
+    """Return the distance between the rows and columns that are drawn."""
     return math.ceil(max(point.domain.shape) / _LONGEST_SIDE)
 
 
 def tallness(points: Iterable[Point]) -> float:
+    """Return the tallest lattice's height over its width, within what a panel can have."""
     ratios = (
         point.domain.shape[0]
         / point.domain.shape[1]
@@ -41,12 +43,15 @@ def tallness(points: Iterable[Point]) -> float:
 
 
 def margin(points: Iterable[Point]) -> float:
-    """Inches that a panel needs for its coordinates, each way."""
+    """Return the inches that a panel needs for its coordinates, in each direction."""
     return 0.6 * any(map(georeference_of, points))
 
 
 def show(axes: Axes, image: Floats, point: Point, stride: int) -> None:
-    """Of RGB. A very thin lattice is stretched, so that it can be seen, and gets a scale."""
+    """Show an RGB image.
+
+    A very thin lattice is stretched, so that it can be seen, and gets a scale.
+    """
     (rows, columns), sharp = image.shape[:2], max(image.shape) <= 512
     aspect = float(np.clip(rows / columns, 0.1, 10) * columns / rows)
     drawn = axes.imshow(image, interpolation="nearest" if sharp else "antialiased", aspect=aspect)
@@ -77,7 +82,10 @@ def outline(axes: Axes, zones: Mapping[str, Flags], habitable: Flags) -> None:
 
 
 def _without_holes(zone: Flags, habitable: Flags) -> Flags:
-    """A cell with no data is in no zone, but a ring round each would only hide the picture."""
+    """Fill a zone's holes that have no habitat.
+
+    A cell with no data is in no zone, but a ring round each would only hide the picture.
+    """
     from scipy import ndimage  # which is slow to import
 
     gaps, _ = ndimage.label(~zone)
@@ -85,6 +93,7 @@ def _without_holes(zone: Flags, habitable: Flags) -> Flags:
 
 
 def keys(points: list[Point], walled: bool, wall: str = str(WALL)) -> dict[str, Artist]:
+    """Return the legend's keys for the walls and the zones."""
     found: dict[str, Artist] = {}
     if walled:
         found["wall"] = Patch(facecolor=wall)

@@ -15,7 +15,10 @@ from hpcsim_analysis.figures.style import styled
 
 
 def as_png(figure: Figure, dpi: int) -> bytes:
-    """Faster than savefig, which draws a figure twice. The figure keeps this layout for good."""
+    """Render a figure as a PNG.
+
+    This is faster than savefig, which draws a figure twice. The figure keeps this layout for good.
+    """
     with styled():
         figure.set_dpi(dpi)
         canvas = FigureCanvasAgg(figure)
@@ -31,7 +34,10 @@ def as_png(figure: Figure, dpi: int) -> bytes:
 
 
 def _measure_less(axes: Axes) -> None:
-    """The layout measures each panel twice. Its margins stay the same as long as its ticks do."""
+    """Cache a panel's margins.
+
+    The layout measures each panel twice. Its margins stay the same as long as its ticks do.
+    """
     for spine in axes.spines.values():
         spine.set_in_layout(False)  # it would find all ticks again, and lies within their labels
     if axes.get_aspect() != "auto" or axes.get_axes_locator() is not None or axes.get_legend():

@@ -24,7 +24,7 @@ _MOST_TIMES = 3000
 
 
 class _Trajectory(NamedTuple):
-    """By step and species."""
+    """The changes of the densities and of their variance, by step and species."""
 
     since: Integers  # the first perturbation
     change: Estimate
@@ -32,7 +32,10 @@ class _Trajectory(NamedTuple):
 
 
 def draw(builder: FindingBuilder[list[Spans]]) -> Figure:
-    """Points are overlaid in a panel for each species, unless there is one, or many species."""
+    """Draw the response.
+
+    Points are overlaid in a panel for each species, unless there is one, or many species.
+    """
     results = builder.results
     controlled = [point for point, spans in builder.details.items() if spans[0].control]
     points = [point for point in controlled or builder.details if point.whole]
@@ -156,7 +159,10 @@ def _log_time(axes: Axes) -> None:
 
 
 def _label(stack: Stack, every: list[list[Spans]], controlled: bool) -> None:
-    """The time since a lone perturbation is on a log scale, to show both terms."""
+    """Label a column of panels.
+
+    The time since a lone perturbation is on a log scale, to show both terms.
+    """
     of_control = any(spans[0].baseline for spans in every)
     labels = (
         "density − control's" if controlled else "change of density",

@@ -17,7 +17,10 @@ _BEYOND = 0.25  # how far infinity stands past the last number, as a share of th
 
 
 class Scale:
-    """Numbers lie at their true spacing, with infinity set apart. Other values lie evenly."""
+    """Places a swept key's values along an axis.
+
+    Numbers lie at their true spacing, with infinity set apart. Other values lie evenly.
+    """
 
     def __init__(self, results: Results, key: str | None) -> None:
         self.key, self._results = key, results
@@ -38,23 +41,26 @@ class Scale:
             self.places[len(finite) :] = self._from_even(last + _BEYOND * (last - first))
 
     def index(self, point: Point) -> int:
+        """Return the number of a point's value along the axis."""
         return self._indices[point.swept[self.key]] if self.key else 0
 
     def place(self, point: Point) -> float:
+        """Return a point's coordinate along the axis."""
         return float(self.places[self.index(point)])
 
     def joined(self, point: Point) -> bool:
-        """Whether a line may run to this point from the one before."""
+        """Return whether a line may run to this point from the one before."""
         return self.numeric and self.values[self.index(point)] != math.inf
 
     def edges(self) -> Floats:
-        """Of cells round the values."""
+        """Return the edges of cells round the values."""
         even = self._to_even(self.places)
         gaps = np.diff(even) if len(even) > 1 else np.ones(1)
         inner = (even[1:] + even[:-1]) / 2
         return self._from_even(np.array([even[0] - gaps[0] / 2, *inner, even[-1] + gaps[-1] / 2]))
 
     def label_axis(self, axis: XAxis | YAxis) -> None:
+        """Give an axis the key's name, scale and ticks."""
         results, key = self._results, self.key
         axis.set_label_text(style.text(axis_name(results, key) if key else ""))
         if self.log:
@@ -69,7 +75,7 @@ class Scale:
             axis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
 
     def _spaced_out(self) -> list[int]:
-        """The values whose labels have room, counted from the last."""
+        """Return the values whose labels have room, counted from the last."""
         even = self._to_even(self.places)
         kept = [len(even) - 1]
         for k in range(len(even) - 2, -1, -1):

@@ -20,6 +20,7 @@ _CONTROL: Line = {"linestyle": "--", "linewidth": 0.9}
 
 
 def draw(builder: FindingBuilder[str]) -> Figure:
+    """Draw each point's means and variances over time."""
     results, twins = builder.results, _twins(builder)
     labels = {"mean": "mean density A(t)"}
     if any(point.habitat_changes for point in results.points):
@@ -60,14 +61,17 @@ def draw(builder: FindingBuilder[str]) -> Figure:
 
 
 def _log_y(axes: Axes) -> None:
-    """Fitted to the lines, since a band may reach 0. An extinct species leaves by the bottom."""
+    """Make the y axis logarithmic.
+
+    It is fitted to the lines, since a band may reach 0. An extinct species leaves by the bottom.
+    """
     values = np.concatenate([np.asarray(line.get_ydata(), float) for line in axes.lines])
     axes.set_yscale("log")
     axes.set_ylim(values[values > 0].min() / 1.5, np.nanmax(values) * 1.5)
 
 
 def _twins(builder: FindingBuilder[str]) -> dict[Point, Point]:
-    """Each point's control, if both were chosen."""
+    """Return each point's control, if both were chosen."""
     if not builder.results.has_controls:
         return {}
     controls, chosen = Controls(builder.results), set(builder.results.points)

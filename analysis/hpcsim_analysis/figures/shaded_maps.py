@@ -23,11 +23,16 @@ class Ground(Protocol):
     """What a verb has found of a point, besides the values."""
 
     @property
-    def land(self) -> Flags: ...
+    def land(self) -> Flags:
+        """Return the sites that are ever habitable."""
+
     @property
-    def zones(self) -> dict[str, Flags]: ...
+    def zones(self) -> dict[str, Flags]:
+        """Return the sites of each zone."""
+
     @property
-    def replicas(self) -> int: ...
+    def replicas(self) -> int:
+        """Return the number of replicas on which the map rests."""
 
 
 class Layer(NamedTuple):
@@ -47,6 +52,7 @@ def draw(
     layers: Sequence[Layer],
     keys: Mapping[str, Artist] | None = None,
 ) -> Figure:
+    """Draw a map for each point and layer."""
     points, shown = style.some(list(found), _MOST_ROWS), layers[:_MOST_COLUMNS]
     side, margin = 4.4 if len(points) * len(shown) == 1 else 3, places.margin(points)
     size = side + 0.7 + margin, side * places.tallness(points) + 0.3 + margin

@@ -27,6 +27,7 @@ _COVER_OPACITY = 0.22
 
 
 def draw(builder: FindingBuilder[list[Snapshot]]) -> Figure:
+    """Draw a selection of the snapshots as panels."""
     found = builder.details
     points = style.some(list(found), _MOST_PANELS)
     each = min(
@@ -61,6 +62,7 @@ def write_gif(
     path: str | os.PathLike[str],
     fps: float,
 ) -> None:
+    """Write the snapshots as the frames of a GIF."""
     if Path(path).suffix.lower() != ".gif":
         raise AnalysisError(f"cannot save {path}: an animation's name must end in .gif")
     with style.styled(results):
@@ -90,7 +92,10 @@ def write_gif(
 
 
 def render(results: Results, point: Point, snapshot: Snapshot) -> Floats:
-    """RGB for each site but the walls. Where species share a site, the most numerous is on top."""
+    """Return RGB for each site but the walls.
+
+    Where species share a site, the most numerous is on top.
+    """
     colours, lattice = style.colours(results), snapshot.lattice(places.stride_of(point))
     palette = np.array([to_rgb(colours.get(name, "white")) for name in point.species])
     if lattice.ndim == 2:
@@ -109,7 +114,7 @@ def render(results: Results, point: Point, snapshot: Snapshot) -> Floats:
 
 
 def _ground(point: Point, snapshot: Snapshot) -> Floats | None:
-    """From 0 to 1."""
+    """Return the landscape from 0 to 1, or None if there is none or it is flat."""
     ground = snapshot.landscape(places.stride_of(point))
     return None if ground is None or not np.ptp(ground) else ground / max(1, ground.max())
 

@@ -15,6 +15,7 @@ _MOST_MIXED = 3  # species whose mixed pairs are drawn too
 
 
 def draw(builder: FindingBuilder[None]) -> Figure:
+    """Draw each point's spatial structure or, for many points, its measures over the sweep."""
     results, pictured = builder.results, "correlation" in builder.rows
     if len(results.points) > _MOST_PANELS:
         lengths = {"length": "correlation length", "cluster_size": "mean cluster size"}
@@ -73,7 +74,7 @@ def draw(builder: FindingBuilder[None]) -> Figure:
 
 
 def _lines(builder: FindingBuilder[None]) -> dict[tuple[str, str], tuple[Colour, Dashes]]:
-    """A colour and dashes for each pair of species."""
+    """Return a colour and dashes for each pair of species."""
     colours = style.colours(builder.results)
     lines: dict[tuple[str, str], tuple[Colour, Dashes]] = {
         (name, name): (colour, "-") for name, colour in colours.items()

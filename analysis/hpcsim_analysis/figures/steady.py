@@ -7,6 +7,7 @@ from hpcsim_analysis.finding import FindingBuilder
 
 
 def draw(builder: FindingBuilder[None]) -> Figure:
+    """Draw the steady values."""
     quantities = {"density": "stationary density"}
     if builder.results.has_room:
         quantities["count"] = "head count"

@@ -36,7 +36,7 @@ Stack = list[Axes]  # a column of panels, or a row
 
 
 class Line(TypedDict, total=False):
-    """How one is drawn, in matplotlib's words."""
+    """How a line is drawn, in matplotlib's words."""
 
     linestyle: Dashes
     linewidth: float
@@ -73,7 +73,7 @@ _STYLE = {
 
 @contextlib.contextmanager
 def styled(results: Results | None = None) -> Iterator[None]:
-    """With fonts for the names in these results."""
+    """Apply the package's style, with fonts for the names in these results."""
     # It would complain of every text in a font that has only one weight.
     log = logging.getLogger("matplotlib.font_manager")
     level = log.level
@@ -86,12 +86,15 @@ def styled(results: Results | None = None) -> Iterator[None]:
 
 
 def text(label: str) -> str:
-    """Users' words, never read as mathematics."""
+    """Escape users' words, so that they are never read as mathematics."""
     return fonts.drawable(label).replace("$", r"\$")
 
 
 def colours(results: Results) -> dict[str, Colour]:
-    """The same for a species in every figure, and for prey, predators and grass in every model."""
+    """Return each organism's colour.
+
+    It is the same for a species in every figure, and for prey, predators and grass in every model.
+    """
     names = results.organisms
     if len(names) > len(PALETTE):
         return dict(zip(names, _viridis(len(names), 1), strict=True))
@@ -100,14 +103,14 @@ def colours(results: Results) -> dict[str, Colour]:
 
 
 def shading(colour: Colour) -> Colormap:
-    """From white, through a species' colour, to a darker one."""
+    """Return a colour map from white, through a species' colour, to a darker one."""
     darker = tuple(np.multiply(to_rgb(colour), 0.6))
     steps: list[tuple[float, Colour]] = [(0, "white"), (0.7, colour), (1, darker)]
     return LinearSegmentedColormap.from_list("shading", steps)
 
 
 def shades(count: int) -> list[Colour]:
-    """For curves that differ in a swept value."""
+    """Return colours for curves that differ in a swept value."""
     return _viridis(count, 0.88 if count > 3 else 0.68)
 
 
@@ -116,7 +119,7 @@ def _viridis(count: int, last: float) -> list[Colour]:
 
 
 def some(items: Sequence[T], most: int) -> list[T]:
-    """Evenly spread, with the first and the last."""
+    """Pick at most so many items, evenly spread, with the first and the last."""
     return [items[k] for k in np.unique(np.linspace(0, len(items) - 1, most).round().astype(int))]
 
 
@@ -127,7 +130,7 @@ def panels(
     sharex: bool = False,
     sharey: bool = False,
 ) -> tuple[Figure, list[Stack]]:
-    """Row by row."""
+    """Make a figure, and return it with its panels row by row."""
     figure = Figure((max(4.6, size[0] * columns + 0.3), size[1] * rows + 0.5), layout="constrained")
     return figure, figure.subplots(
         rows, columns, squeeze=False, sharex=sharex, sharey=sharey
@@ -141,7 +144,7 @@ def stacks(
     sharey: bool = False,
     size: tuple[float, float] | None = None,
 ) -> tuple[Figure, list[Stack]]:
-    """So many columns of `rows` panels, wrapped if there are many."""
+    """Make a figure with so many columns of `rows` panels, wrapped if there are many."""
     columns = count if count <= 4 else 3 if count in (5, 6, 9) else 4
     columns = 2 if count == 4 and rows <= 2 else columns
     bands = math.ceil(count / columns)
@@ -160,7 +163,7 @@ def stacks(
 def point_panels(
     results: Results, rows: int, without: Iterable[Point] = ()
 ) -> tuple[Figure, list[tuple[Point, Stack]]]:
-    """A column of `rows` panels for each point."""
+    """Make a figure with a column of `rows` panels for each point."""
     others = set(without)
     points = some([p for p in results.points if p.whole and p not in others], MOST_POINTS)
     figure, own = stacks(len(points), rows)
@@ -171,19 +174,20 @@ def point_panels(
 
 
 def say_if_some(figure: Figure, shown: int, total: int) -> None:
+    """Add a footnote if only some of the points are shown."""
     if shown < total:
         footnote(figure, f"{shown} of {total} points; choose others with --where.")
 
 
 def footnote(figure: Figure, words: str) -> None:
-    """Under the panels, and under any that is there already."""
+    """Write under the panels, and under any footnote that is there already."""
     lines = textwrap.wrap(text(words), int(16 * figure.get_figwidth()))
     figure.set_figheight(figure.get_figheight() + 0.14 * len(lines))
     figure.supxlabel("\n".join([*figure.get_supxlabel().splitlines(), *lines]), size=8, color=GREY)
 
 
 def title(results: Results, point: Point) -> str:
-    """The point's label, broken so that it fits over a panel."""
+    """Return the point's label, broken so that it fits over a panel."""
     lines = [""]
     for part in point_name(results, point).split(", "):
         if lines[-1] and len(lines[-1] + part) > 40:
@@ -195,7 +199,7 @@ def title(results: Results, point: Point) -> str:
 def band(
     axes: Axes, x: ArrayLike, y: ArrayLike, error: ArrayLike, colour: Colour, **line: Unpack[Line]
 ) -> None:
-    """A line, with one standard error shaded on each side."""
+    """Draw a line, with one standard error shaded on each side."""
     x, y, error = (np.asarray(values, float) for values in (x, y, error))
     low, high = y - error, y + error
     if len(starts := _stretches(len(x))) < len(x):
@@ -206,7 +210,10 @@ def band(
 
 
 def curve(axes: Axes, x: ArrayLike, y: ArrayLike, colour: Colour, **line: Unpack[Line]) -> None:
-    """Of a long line only the extremes of each stretch are drawn, which looks the same."""
+    """Draw a line.
+
+    Of a long one only the extremes of each stretch are drawn, which looks the same.
+    """
     x, y = np.asarray(x, float), np.asarray(y, float)
     if len(starts := _stretches(len(x))) < len(x):
         extremes = np.c_[np.fmin.reduceat(y, starts), np.fmax.reduceat(y, starts)]
@@ -217,7 +224,7 @@ def curve(axes: Axes, x: ArrayLike, y: ArrayLike, colour: Colour, **line: Unpack
 
 
 def _stretches(length: int) -> Integers:
-    """Where each starts. They are short on a logarithmic axis too."""
+    """Return where each stretch of a line starts. They are short on a logarithmic axis too."""
     if length <= 4 * _MOST_DRAWN:
         return np.arange(length)
     even, early = np.linspace(0, length - 1, _MOST_DRAWN), np.geomspace(1, length - 1, _MOST_DRAWN)
@@ -225,11 +232,15 @@ def _stretches(length: int) -> Integers:
 
 
 def mark_perturbations(axes: Axes, point: Point) -> None:
+    """Mark the time of each press and pulse."""
     mark_times(axes, point.every_perturbation)
 
 
 def mark_times(axes: Axes, times: Sequence[int]) -> None:
-    """Many are only ticks along the top, or they would be all that one sees."""
+    """Mark times with vertical lines.
+
+    Many are only ticks along the top, or they would be all that one sees.
+    """
     limits, bottom = axes.get_xlim(), 0 if len(times) <= _MOST_MARKS else 0.97
     place = axes.get_xaxis_transform()
     axes.vlines(times, bottom, 1, GREY, "-" if bottom else ":", lw=0.8, zorder=0, transform=place)
@@ -237,12 +248,13 @@ def mark_times(axes: Axes, times: Sequence[int]) -> None:
 
 
 def say(axes: Axes, words: str) -> None:
-    """In place of a plot for which there are no data."""
+    """Write words in place of a plot for which there are no data."""
     axes.text(0.5, 0.5, words, transform=axes.transAxes, ha="center", va="center", color=GREY)
     axes.set(xticks=[], yticks=[])
 
 
 def log_if_wide(axes: Axes, values: ArrayLike, span: float = 8) -> None:
+    """Make the y axis logarithmic if the positive values span more than this factor."""
     values = np.asarray(values, float)
     values = values[np.isfinite(values) & (values > 0)]
     if len(values) and values.max() > span * values.min():
@@ -256,14 +268,17 @@ def log_if_wide(axes: Axes, values: ArrayLike, span: float = 8) -> None:
 
 
 def line_key(colour: Colour = "black", **line: Unpack[Line]) -> Line2D:
+    """Return a line for a legend."""
     return Line2D([], [], color=colour, **line)
 
 
 def species_keys(results: Results) -> dict[str, Artist]:
+    """Return a legend's key for each organism."""
     return {name: line_key(colour) for name, colour in colours(results).items()}
 
 
 def perturbation_key(points: Iterable[Point]) -> dict[str, Artist]:
+    """Return the legend's key for the marks of presses and pulses, if there are any."""
     points = list(points)
     kinds = dict.fromkeys(k.split()[-1] for one in points for k in one.kinds_of_perturbation())
     key = line_key(GREY, linestyle=":", linewidth=0.8)
@@ -277,7 +292,7 @@ def _wide_letters(words: str) -> int:
 
 
 def legend(figure: Figure, keys: Mapping[str, Artist]) -> None:
-    """Above the panels, in as many columns as fit."""
+    """Put a legend above the panels, in as many columns as fit."""
     if keys:
         width = 0.55 + 0.07 * max(len(fonts.drawable(key)) + _wide_letters(key) for key in keys)
         columns = max(1, min(len(keys), int(figure.get_figwidth() / width)))
@@ -294,6 +309,7 @@ def legend(figure: Figure, keys: Mapping[str, Artist]) -> None:
 
 
 def save(figure: Figure, path: Path) -> None:
+    """Save a figure as PNG, SVG or PDF, whole or not at all."""
     if (ending := path.suffix.lower()) not in (".png", ".svg", ".pdf"):
         raise AnalysisError(f"cannot save {path}: a figure's name must end in .png, .svg or .pdf")
     with styled():

@@ -15,6 +15,7 @@ _UNSETTLED: Line = {"marker": "o", "linestyle": "", "markerfacecolor": "white", 
 
 
 def draw(builder: FindingBuilder[None]) -> Figure:
+    """Draw the steady values over the sweep."""
     results, axes = builder.results, builder.axes
     if len(axes) == 1:
         return steady.draw(builder)

@@ -28,6 +28,7 @@ _SIMULATED: Line = {"linewidth": 2, "alpha": 0.5}
 
 
 def draw(builder: FindingBuilder[Curves]) -> Figure:
+    """Draw the theories over the simulation."""
     results, with_traits = builder.results, "distribution" in builder.rows
     if len(results.points) > _MOST_PANELS and builder.axes:
         return _over_sweep(builder)
@@ -112,7 +113,7 @@ def _over_sweep(builder: FindingBuilder[Curves]) -> Figure:
 def _late_means(
     builder: FindingBuilder[Curves], point: Point
 ) -> tuple[Estimate, dict[str, dict[str, float]]]:
-    """The simulation's, and by species each theory's, over the same records."""
+    """Return the simulation's late means, and by species each theory's, over the same records."""
     window, theories = builder.details[point]
     since = point.last_change(window.stop - 1)
     first = (bisect.bisect_right(window, since) + len(window)) // 2

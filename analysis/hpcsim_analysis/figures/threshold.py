@@ -21,6 +21,7 @@ _STEEPEST = 3  # slope that is shown
 
 
 def draw(builder: FindingBuilder[list[Loss]]) -> Figure:
+    """Draw a column of panels for each loss and curve."""
     results, key = builder.results, builder.axes[0]
     everything = [(first, loss) for first, losses in builder.details.items() for loss in losses]
     everything = [pair for pair in everything if pair[1].transition != "none"] or everything
@@ -80,12 +81,18 @@ def _with_error(number: Estimate) -> str:
 
 
 def _solid(series: TimeSeries) -> int:
-    """The plunge of a jump is the evidence, so it is not drawn as left out."""
+    """Count the times that are drawn as a solid line.
+
+    The plunge of a jump is the evidence, so it is not drawn as left out.
+    """
     return len(series.times) if series.fate == "collapses" else series.usable
 
 
 def _add_series(above: Axes, below: Axes, series: TimeSeries, curve: int, colour: Colour) -> None:
-    """A count is drawn down to one individual in all replicas, which stands for none."""
+    """Plot one time series and its slopes.
+
+    A count is drawn down to one individual in all replicas, which stands for none.
+    """
     means, used = series.means.mean[:, curve], _solid(series)
     if not (means > 0).any():
         return

@@ -9,6 +9,7 @@ from hpcsim_analysis.reading.point import Point
 
 
 def draw(builder: FindingBuilder[None]) -> Figure:
+    """Draw each point's distributions of the trait, with their means."""
     figure, stacks = style.point_panels(builder.results, 1)
     colours = style.colours(builder.results)
     for point, (axes,) in stacks:
@@ -25,6 +26,7 @@ def draw(builder: FindingBuilder[None]) -> Figure:
 
 
 def label_axes(axes: Axes, point: Point) -> None:
+    """Label and limit the axes of a trait's distribution."""
     axes.set(
         xlabel=style.text(point.trait or ""),
         ylabel="probability density",

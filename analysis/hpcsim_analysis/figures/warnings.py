@@ -25,6 +25,7 @@ _LABELS = {
 
 
 def draw(builder: Builder) -> Figure:
+    """Draw a panel for each indicator that has a value."""
     results, family = builder.results, builder.swept_in("trends")
     lines = [
         (point_name(results, point, family) if len(builder.details) > 1 else "", name, series)

@@ -148,7 +148,10 @@ class _Lazy(BackendArray):
         return values[tuple(0 if np.isscalar(part) else slice(None) for part in key)]
 
     def _fill(self, out: Floats, point: Point, source: Source, wanted: list[Integers]) -> None:
-        """`wanted` has the indices along each axis after `point`; replicas are this file's."""
+        """Copy one file's part of a point into `out`.
+
+        `wanted` has the indices along each axis after `point`; replicas are this file's.
+        """
         extent, places, stored, times = _extent(point, source), [], [], None
         for dimension, indices in zip(self._dims[1:], wanted, strict=True):
             if dimension.endswith("time"):

@@ -1,4 +1,4 @@
-"""Whether walls cut a zone off from the rest of the habitat.
+"""Tell whether walls cut a zone off from the rest of the habitat.
 
 The file keeps the habitat and the zones as the formulas that the user wrote, so those are worked
 out here. One with random numbers, or one that follows the time, leaves the zone open.
@@ -25,7 +25,7 @@ _OPERATORS = {
 
 
 def enclosed_sites(point: Point, stage: Stage) -> int | None:
-    """The zone's habitable sites in this stage, if none of them has a neighbour outside it."""
+    """Count the zone's habitable sites in this stage, if none has a neighbour outside it."""
     domain, settings = point.domain, point.setup.settings
     if domain.well_mixed or not domain.walled or stage.of_maps:
         return None
@@ -91,7 +91,7 @@ class _Maps:
 
 
 def _apply(operation: str, *operands: Floats) -> Floats:
-    """An operation of the rates' language. More than two operands are taken from the left."""
+    """Apply an operation of the rates' language. More than two operands are taken from the left."""
     if len(operands) > 2:
         return _apply(operation, _apply(operation, *operands[:-1]), operands[-1])
     known = {("feature", k): operand for k, operand in enumerate(operands)}

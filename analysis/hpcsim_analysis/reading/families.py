@@ -11,7 +11,7 @@ _OF_THE_RUN = "seed", "size", "steps", "replicas", "record", "update", "limit"
 
 
 def choose_key(results: Results, word: str | None) -> str | None:
-    """By default, of the keys that change the rules, that with the most values."""
+    """Return the key asked for, by default the one with most values that changes the rules."""
     keys = [key for tied in results.tied for key in tied]
     if word is not None:
         key = choose(word, keys, "axis of the sweep")
@@ -30,16 +30,17 @@ def choose_key(results: Results, word: str | None) -> str | None:
 
 
 def moving_with(results: Results, key: str) -> list[str]:
-    """The keys of its axis, itself among them."""
+    """Return the keys of this key's axis, itself among them."""
     return next(keys for keys in results.tied if key in keys)
 
 
 def value_of(point: Point, key: str) -> float:
+    """Return a point's value of a numeric swept key."""
     return cast(float, point.swept[key])
 
 
 def why_no_controls(results: Results, key: str) -> str | None:
-    """The reason, if there are controls and they form no family along this key."""
+    """Return the reason, if there are controls and they form no family along this key."""
     paths = (results.swept[one].partition(".")[0] for one in moving_with(results, key))
     if any(point.is_control for point in results.points) and {*paths} <= {"press", "pulse"}:
         return f"controls have no presses or pulses, so they do not change along {key}"
@@ -47,7 +48,10 @@ def why_no_controls(results: Results, key: str) -> str | None:
 
 
 def families_along(results: Results, key: str) -> list[list[Point]]:
-    """Each in the order of the key, without infinite values. Controls are families of their own."""
+    """Return the families, each in the order of the key and without infinite values.
+
+    Controls are families of their own.
+    """
     idle = why_no_controls(results, key)
     others = [other for other in results.swept if other not in moving_with(results, key)]
     families: dict[tuple[object, ...], list[Point]] = {}

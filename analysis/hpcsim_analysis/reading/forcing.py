@@ -23,6 +23,8 @@ _GOLDEN = (5**0.5 - 1) / 2  # its multiples fall in step with no period
 
 
 class Forcing:
+    """Tells when a point's rules change with the time, and after how long they come round."""
+
     def __init__(self, setup: Setup) -> None:
         self._setup, self._starts = setup, [stage.at for stage in setup.stages]
         self._cycles: dict[range, tuple[int, float]] = {}
@@ -31,16 +33,16 @@ class Forcing:
 
     @cached_property
     def parameters(self) -> list[str]:
-        """Those that follow the time in some stage."""
+        """Return the parameters that follow the time in some stage."""
         stages = self._setup.stages
         return list(dict.fromkeys(name for stage in stages for name in stage.formulas))
 
     def acts(self, first: int, last: int) -> bool:
-        """Whether the rules change within a stage, somewhere between these steps."""
+        """Return whether the rules change within a stage, somewhere between these steps."""
         return self._timed_stages and any(self._changes(*one) for one in self._stages(first, last))
 
     def repeats(self, first: int, last: int) -> list[Pulse]:
-        """The repeating pulses that strike between these steps, and at neither."""
+        """Return the repeating pulses that strike between these steps, and at neither."""
         return [
             pulse
             for pulse in self._setup.pulses
@@ -50,11 +52,11 @@ class Forcing:
         ]
 
     def drives(self, first: int, last: int) -> bool:
-        """Whether changing rules or repeating pulses rule a steady state out."""
+        """Return whether changing rules or repeating pulses rule a steady state out."""
         return self.acts(first, last) or bool(self.repeats(first, last))
 
     def period(self, first: int, last: int) -> int:
-        """The fewest steps after which the rules and the repeating pulses come round exactly.
+        """Return the fewest steps in which the rules and repeating pulses come round exactly.
 
         No press or ramp's end may lie between the two steps. It is 1 if nothing changes, and 0 if
         the rules do not come round twice.
@@ -64,24 +66,28 @@ class Forcing:
         return math.lcm(own, *(pulse.every for pulse in self.repeats(first, last)))
 
     def cycle(self, window: range) -> int:
-        """The steps after which its records, seasons and repeating pulses come round, or 0.
+        """Return the steps in which records, seasons and repeating pulses come round, or 0.
 
         Where no such number fits the window, it is the closest, and `slip` says how close.
         """
         return self._cycle(window)[0]
 
     def slip(self, window: range) -> float:
-        """The share of its cycle by which that misses a whole number of periods."""
+        """Return the share by which the window's cycle misses a whole number of periods."""
         return self._cycle(window)[1]
 
     def whole_cycles(self, window: range, since: int) -> range:
-        """The window's last ones. If it is too short, one, as long as that follows `since`."""
+        """Return the window's last whole cycles.
+
+        One that is too short grows to one cycle, as long as that follows `since`.
+        """
         if not (cycle := self.cycle(window)) or window[-1] - cycle < since:
             return window
         length = max(cycle, len(window) * window.step // cycle * cycle)
         return range(window[-1] - length + window.step, window.stop, window.step)
 
     def spans_whole_cycles(self, window: range) -> bool:
+        """Return whether the window is a whole number of cycles long."""
         return bool(cycle := self.cycle(window)) and len(window) * window.step % cycle == 0
 
     def _cycle(self, window: range) -> tuple[int, float]:
@@ -106,7 +112,7 @@ class Forcing:
         return int(lengths[best]), float(slips[best] / lengths[best])
 
     def _slips(self, first: int, last: int, longest: int, periods: list[int]) -> Floats:
-        """For each shift up to the longest, about how many steps it is from whole periods.
+        """Return for each shift up to the longest about how many steps it is from whole periods.
 
         It is that of the rules between these steps, and of pulses with these periods. The formulas
         are followed past the last step, since a run may hold less than two seasons.
@@ -126,11 +132,11 @@ class Forcing:
         return np.max([0 * shifts, *found], axis=0)
 
     def outruns(self, window: range) -> bool:
-        """Whether it changes so much between these records that they may give a false picture."""
+        """Return whether the rules change so much between these records that they may mislead."""
         return window.step > 1 and self._outruns(window)
 
     def outruns_the_steps(self, window: range) -> bool:
-        """Whether it changes so much within a step that the counts at whole steps miss some."""
+        """Return whether the rules change so much within a step that whole steps miss some."""
         steps = range(window.start, window.stop)
         return not self._setup.discrete and self._may_change and self._outruns(steps)
 
@@ -148,13 +154,13 @@ class Forcing:
         return False
 
     def times(self, first: int, last: int) -> Floats:
-        """Between these steps, close enough to show all that happens, and in step with nothing."""
+        """Return times between these steps, dense enough to show all, and in step with nothing."""
         if self._setup.discrete:
             return _steps(first, last + 1)
         return first + (last - first) * _spread(min(_MOST_TIMES, 8 * (last - first) + 2000))
 
     def curves(self, times: Floats) -> dict[str, Floats]:
-        """The parameters that follow the time. Without any, the parts of rates that do."""
+        """Return the parameters that follow the time, or else the parts of rates that do."""
         if self.parameters:
             return {name: self.parameter(name, times) for name in self.parameters}
         curves = {}
@@ -167,7 +173,7 @@ class Forcing:
         return curves
 
     def parameter(self, name: str, times: Floats) -> Floats:
-        """At a press, the value before it."""
+        """Return a parameter's values at these times: at a press, the value before it."""
         trees = [
             stage.formulas.get(name, float(stage.parameters[name] or 0))
             for stage in self._setup.stages
@@ -199,7 +205,7 @@ class Forcing:
 
     @property
     def _within_a_step(self) -> Floats:
-        """When the rules are read: once, or all the time, for which a few instants stand."""
+        """Return when the rules are read: once, or all the time, for which a few instants stand."""
         coded = self._setup.reactions is None
         return np.array([0.5 * coded]) if coded or self._setup.discrete else _spread(4)
 
@@ -208,7 +214,7 @@ class Forcing:
         return [tree for tree in trees if TIME in leaves(tree)]
 
     def _samples(self, stage: Stage, times: Floats) -> Iterator[Floats]:
-        """Each rate or parameter that follows the time, in a few states of the lattice."""
+        """Yield each rate or parameter that follows the time, in a few states of the lattice."""
         for tree in self._timed(stage):
             for share in 0.02, 0.3, 0.5, 0.98:  # of all that it sees of the lattice
                 known = {
@@ -224,7 +230,7 @@ def _varies(values: Floats) -> bool:
 
 
 def _slips_of(values: Floats) -> Floats:
-    """For each length, by how many steps it misses whole periods, as far as a mean feels that.
+    """Return by how many steps each length misses whole periods, as far as a mean feels that.
 
     That is how much the sum of so many values depends on where they start, over the values' own
     spread. The values are by step, and perhaps by instant within it.
@@ -237,7 +243,7 @@ def _slips_of(values: Floats) -> Floats:
     lags = np.arange(1, count // 2 + 1)
 
     def ends(terms: Floats) -> tuple[Floats, Floats]:
-        """By lag, the totals without so many of the last terms, and without the first."""
+        """Return by lag the totals without so many of the last terms, and without the first."""
         totals = terms.cumsum(axis=0)
         return totals[-1 - lags], totals[-1] - totals[lags - 1]
 
@@ -250,7 +256,7 @@ def _slips_of(values: Floats) -> Floats:
 
 
 def _spread(count: int) -> Floats:
-    """Between 0 and 1, evenly but not regularly."""
+    """Spread numbers between 0 and 1, evenly but not regularly."""
     return (np.arange(count) + np.arange(1, count + 1) * _GOLDEN % 1) / count
 
 
@@ -261,7 +267,7 @@ def _steps(first: int, end: int) -> Floats:
 
 
 def _timed_part(tree: Tree) -> Tree:
-    """The first whole part that depends on the time alone."""
+    """Return the first whole part that depends on the time alone."""
     while leaves(tree) != {TIME}:
         operands = cast(tuple[Tree, ...], tree)[1:]
         tree = next(operand for operand in operands if TIME in leaves(operand))

@@ -24,7 +24,10 @@ def _root(x: Numbers) -> Numbers:
 
 
 def _power(x: Numbers, y: Numbers) -> Numbers:
-    """At 0 a root has no slope, and a negative base under it is a rounded 0."""
+    """Raise x to the power y.
+
+    At 0 a root has no slope, and a negative base under it is a rounded 0.
+    """
     if np.ndim(y) == 0 and np.real(y) % 1 == 0 and np.imag(y) == 0:
         return np.power(x, np.real(y))
     at_zero = np.power(np.abs(np.real(x)), np.real(y))
@@ -32,7 +35,10 @@ def _power(x: Numbers, y: Numbers) -> Numbers:
 
 
 def _choose(second: Numbers, x: Numbers, y: Numbers) -> Numbers:
-    """In a tie, the one that varies: max(0, density) has a slope where the density is 0."""
+    """Pick y where `second` holds and x elsewhere, but in a tie the one that varies.
+
+    So max(0, density) has a slope where the density is 0.
+    """
     return np.asarray(np.where(second | ((x.real == y.real) & (x.imag == 0)), y, x))
 
 
@@ -70,13 +76,14 @@ _OPERATIONS: dict[str, Callable[..., Numbers]] = {
 
 
 def read_tree(stored: object) -> Tree:
-    """From JSON, which has infinity as text."""
+    """Read a tree from JSON, which has infinity as text."""
     if not isinstance(stored, list):
         return float(cast(float, stored))
     return tuple(stored) if stored[0] in _LEAVES else (stored[0], *map(read_tree, stored[1:]))
 
 
 def leaves(tree: Tree) -> set[Leaf]:
+    """Return the variables on which a tree depends."""
     if not isinstance(tree, tuple):
         return set()
     if tree[0] in _LEAVES:
@@ -85,18 +92,22 @@ def leaves(tree: Tree) -> set[Leaf]:
 
 
 def species_in(tree: Tree, kind: str) -> list[int]:
+    """Return the species that a tree looks for, by "near" or by "density"."""
     return sorted(int(leaf[-1]) for leaf in leaves(tree) if leaf[0] == kind)
 
 
 def with_covariates(tree: Tree, values: Sequence[float]) -> Tree:
-    """At a site whose maps give these."""
+    """Return the tree at a site whose maps give these values to its "feature" leaves."""
     if not isinstance(tree, tuple) or tree[0] in _LEAVES:
         return values[cast(int, tree[1])] if isinstance(tree, tuple) and "feature" in tree else tree
     return (tree[0], *(with_covariates(cast(Tree, operand), values) for operand in tree[1:]))
 
 
 def evaluate(tree: Tree, known: Mapping[Leaf, Numbers | float]) -> Numbers:
-    """The arrays are broadcast against each other."""
+    """Work a tree out from the values of its leaves.
+
+    The arrays are broadcast against each other.
+    """
     with np.errstate(all="ignore"):
         return _evaluate(tree, known)
 

@@ -23,6 +23,7 @@ class Georeference(NamedTuple):
 
     @property
     def is_rotated(self) -> bool:
+        """Return whether the rows and columns do not lie along the projection's axes."""
         return bool(self.transform[1] or self.transform[3])
 
     def place(self, row: ArrayLike, column: ArrayLike) -> tuple[Floats, Floats]:
@@ -34,7 +35,7 @@ class Georeference(NamedTuple):
         return a * column + b * row + c, d * column + e * row + f
 
     def unit(self) -> str:
-        """The coordinates' unit in the projection's words, or "" if it is not known."""
+        """Return the coordinates' unit in the projection's words, or "" if it is not known."""
         with contextlib.suppress(ImportError, ValueError):
             from rasterio.crs import CRS
 
@@ -42,7 +43,7 @@ class Georeference(NamedTuple):
         return ""
 
     def cell_on_the_ground(self) -> tuple[float, float] | None:
-        """The height and width in metres of the middle cell, if the projection tells them."""
+        """Return the middle cell's height and width in metres, if the projection tells them."""
         x, y = self.place(*(np.array(self.shape)[:, None] / 2 + [[0, 1, 0], [0, 0, 1]]))
         try:
             from rasterio import Env, warp
@@ -57,7 +58,10 @@ class Georeference(NamedTuple):
 
 
 def georeference_of(point: Point) -> Georeference | None:
-    """The point's own. Format 2 has only the map files', of which the first counts."""
+    """Return the point's georeference.
+
+    Format 2 has only the map files', of which the first counts.
+    """
     if (domain := point.domain).transform:
         return Georeference(domain.crs, domain.transform, domain.shape)
     settings = dict(point.setup.settings)

@@ -10,13 +10,18 @@ from hpcsim_analysis.reading.point import Point
 
 
 class Influence(NamedTuple):
+    """Which densities act on which, and how simple their dynamics are."""
+
     depends: Flags  # by two species, whether the second acts on the first, directly or not
     markov: bool  # whether the densities are the whole state, since no place matters
     linear: bool  # and whether each site changes by itself
 
 
 def influence(point: Point, step: int) -> Influence:
-    """Under the rules after this step. Where those are code, all may act on all."""
+    """Return the influence under the rules after this step.
+
+    Where those are code, all may act on all.
+    """
     count, reactions, stage = len(point.species), point.setup.reactions, point.stage_after(step)
     if reactions is None:
         return Influence(np.ones((count, count), bool), False, False)

@@ -8,13 +8,13 @@ from hpcsim_analysis.reading.setup import Reaction
 
 
 def is_mean_field(point: Point) -> bool:
-    """Whether space plays no part: it is well-mixed, or no reaction looks at a neighbour."""
+    """Return whether space plays no part: it is well-mixed, or no reaction looks at a neighbour."""
     local = (len(one.before) > 1 or species_in(rate, "near") for one, rate in _running(point))
     return point.domain.well_mixed or bool(point.setup.reactions and not any(local))
 
 
 def immigrates(point: Point, species: int) -> bool:
-    """Whether it arises on a lattice that holds only the background."""
+    """Return whether it arises on a lattice that holds only the background."""
 
     def bare(leaf: Leaf) -> np.ndarray | float:
         if leaf[0] in ("near", "density"):
@@ -33,7 +33,7 @@ def immigrates(point: Point, species: int) -> bool:
 
 
 def resources_spent(point: Point, species: int) -> list[int]:
-    """What its births use up for good, if every birth needs some of that and it also dies."""
+    """Return what its births use up for good, if every birth needs some and it also dies."""
     reactions, pulsed = [one for one, _ in _running(point)], point.forcing.repeats(0, point.steps)
     kinds = range(len(point.species))
     gains = np.array([[r.after.count(k) - r.before.count(k) for k in kinds] for r in reactions])
@@ -44,7 +44,7 @@ def resources_spent(point: Point, species: int) -> list[int]:
 
 
 def other_life_stages(point: Point, species: int) -> list[int]:
-    """The organisms from which it can come back when it is gone, such as its seeds or larvae."""
+    """Return the organisms from which it can come back when gone, such as its seeds or larvae."""
     found = [species]
     for stage in found:
         for one, rate in _running(point):
@@ -55,7 +55,7 @@ def other_life_stages(point: Point, species: int) -> list[int]:
 
 
 def _running(point: Point) -> list[tuple[Reaction, Tree]]:
-    """The reactions of the run's last stage, with their rates."""
+    """Return the reactions of the run's last stage, with their rates."""
     reactions = point.setup.reactions or []
     rates = point.stage_after(point.steps - 1).rates or [1.0] * len(reactions)
     return [(one, rate) for one, rate in zip(reactions, rates, strict=False) if rate != 0]

@@ -14,12 +14,12 @@ _INSIDE, _OUTSIDE = 0, 1
 
 
 def can_run(rate: Tree, zeros: Collection[Leaf] = ()) -> bool:
-    """False if the rate is 0 whatever the time, the place and the species other than `zeros`."""
+    """Return False if the rate is 0 whatever the time, the place and all species but `zeros`."""
     return not _folded(rate, zeros) <= 0
 
 
 def _folded(tree: Tree, zeros: Collection[Leaf]) -> float:
-    """The formula's value, or NaN if it depends on what is not known."""
+    """Return the formula's value, or NaN if it depends on what is not known."""
     if not isinstance(tree, tuple):
         return tree
     if tree in leaves(tree):
@@ -37,7 +37,10 @@ def _absent(supply: Integers) -> list[int]:
 def reachable(
     reactions: list[Reaction], rates: list[Tree], counts: Integers, enclosed: bool
 ) -> Flags:
-    """Which species are in the zone or can come there. `counts` are those inside, and outside."""
+    """Return which species are in the zone or can come there.
+
+    `counts` are those inside, and outside.
+    """
     supply, before = counts.clip(max=2), None  # two are enough for any reaction
     while before is None or (supply != before).any():
         before = supply.copy()

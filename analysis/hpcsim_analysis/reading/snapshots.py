@@ -9,9 +9,10 @@ from hpcsim_analysis.reading.point import Point, Source
 
 
 class Snapshot(NamedTuple):
-    """With a `stride`, its methods read only every so many rows and columns.
+    """One replica's lattice at one time.
 
-    What they return must not be changed, since small lattices are read many at once and kept.
+    With a `stride`, its methods read only every so many rows and columns. What they return must not
+    be changed, since small lattices are read many at once and kept.
     """
 
     point: Point
@@ -21,21 +22,23 @@ class Snapshot(NamedTuple):
     number: int  # among the point's whole replicas
 
     def lattice(self, stride: int = 1) -> Integers:
-        """A species for each site, or a plane of counts for each species."""
+        """Return a species for each site, or a plane of counts for each species."""
         planes = () if self.point.setup.one_a_site else (slice(len(self.point.species)),)
         return self._read("snapshots", (self._time_index, *planes), stride)
 
     def planes(self, names: list[str], stride: int = 1) -> list[np.ndarray]:
-        """How many of each of these species a site has."""
+        """Return how many of each of these species a site has."""
         sites, indices = self.lattice(stride), map(self.point.species.index, names)
         return [sites == k if sites.ndim == 2 else sites[k] for k in indices]
 
     def habitable(self, stride: int = 1) -> Flags:
+        """Return which sites are not walls."""
         if self.point.domain.walled:
             return self._read("snapshot_walls", (self._time_index,), stride) == 0
         return np.ones([-(-side // stride) for side in self.point.domain.shape], bool)
 
     def zones(self, stride: int = 1) -> dict[str, Flags]:
+        """Return the sites of each zone."""
         zones = enumerate(self.point.setup.record.zones)
         return {
             name: self._read("snapshot_zones", (self._time_index, k), stride) > 0
@@ -43,6 +46,7 @@ class Snapshot(NamedTuple):
         }
 
     def landscape(self, stride: int = 1) -> Floats | None:
+        """Return the replica's landscape, if it has one."""
         return self._read("landscape", (), stride) if self.point.setup.has_landscape else None
 
     @property
@@ -57,12 +61,15 @@ class Snapshot(NamedTuple):
 
 
 def snapshots_of(point: Point) -> list[Snapshot]:
-    """Those that whole replicas lived to take, by replica and then by time."""
+    """Return the snapshots that whole replicas lived to take, by replica and then by time."""
     return [one for own in snapshots_by_replica(point).values() for one in own]
 
 
 def snapshots_by_replica(point: Point) -> dict[int, list[Snapshot]]:
-    """By the number of each whole replica that was to take them. One that stopped may have none."""
+    """Return the snapshots by the number of each whole replica that was to take them.
+
+    One that stopped may have none.
+    """
     times, found, numbered = point.setup.record.snapshots, {}, 0
     for source in point.sources:
         replicas = np.flatnonzero(source.done[: source.setup.record.snapshot_replicas]).tolist()

@@ -12,7 +12,10 @@ from hpcsim_analysis.statistics.survival import Timing
 
 
 def timing_of(point: Point, species: list[int], times: Integers) -> Timing:
-    """`times` are the steps at which the first of these species was noted as extinct, or -1."""
+    """Return what is known of the times of extinction.
+
+    `times` are the steps at which the first of these species was noted as extinct, or -1.
+    """
     steps, edges = times[times >= 0], None
     noted, before = steps, steps - 1
     if point.fates.by_record[species].any():
@@ -39,7 +42,7 @@ def timing_of(point: Point, species: list[int], times: Integers) -> Timing:
 
 
 def _strikes(point: Point, steps: Integers) -> Flags:
-    """Whether a pulse or a loss of habitat may kill just after each of these steps."""
+    """Return whether a pulse or a loss of habitat may kill just after each of these steps."""
     found, stages = np.zeros(len(steps), bool), point.setup.stages
     for pulse in point.setup.pulses:
         if pulse.remove and pulse.where:
@@ -52,9 +55,10 @@ def _strikes(point: Point, steps: Integers) -> Flags:
 
 
 def _most_unaided(point: Point, species: list[int], at: int, survivors: int) -> float:
-    """How many extinctions the reactions could be expected to cause in the step after a strike.
+    """Return how many extinctions the reactions could be expected to cause just after a strike.
 
-    A population is no likelier to die out than one of its members is to die.
+    That is, within one step. A population is no likelier to die out than one of its members is to
+    die.
     """
     organisms = [point.species.index(name) for name in point.organisms]
     causes = [[k] if _is_self_made(point, k) else organisms for k in species]
@@ -71,7 +75,7 @@ def _most_unaided(point: Point, species: list[int], at: int, survivors: int) -> 
 
 
 def _is_self_made(point: Point, species: int) -> bool:
-    """Whether it can arise only from itself, so that it is extinct once its last member dies."""
+    """Return whether it can arise only from itself, and so is extinct once its last member dies."""
     reactions = point.setup.reactions
     return reactions is not None and not any(
         species in one.after and species not in one.before for one in reactions
@@ -79,7 +83,10 @@ def _is_self_made(point: Point, species: int) -> bool:
 
 
 def _death_rate(point: Point, stage: Stage, species: set[int]) -> float:
-    """An upper bound for one individual. It is infinite for formulas, and rules that are code."""
+    """Return an upper bound of one individual's death rate.
+
+    It is infinite for formulas, and rules that are code.
+    """
     if point.setup.reactions is None:
         return math.inf
     return sum(

@@ -14,7 +14,7 @@ from hpcsim_analysis.reading.reachability import reachable
 
 
 class Losses(NamedTuple):
-    """By whole replica and species."""
+    """The losses from a zone, by whole replica and species."""
 
     times: Integers  # the first kept step at which it was lost, or -1
     seen: Flags
@@ -23,7 +23,7 @@ class Losses(NamedTuple):
 
 
 class _ZoneCounts(NamedTuple):
-    """By replica and step, and the counts also by species."""
+    """A zone's sites by replica and step, and the counts in and outside it also by species."""
 
     replicas: Integers
     steps: Integers
@@ -34,7 +34,10 @@ class _ZoneCounts(NamedTuple):
 
 
 def zone_losses(point: Point, extinct: Integers) -> Losses:
-    """`extinct` are the steps at which the species died out on the whole lattice, or -1."""
+    """Find when each replica lost each species from the zone.
+
+    `extinct` are the steps at which the species died out on the whole lattice, or -1.
+    """
     shape, ends = extinct.shape, point.last_steps[:, None]
     last_seen, last_possible = np.full((2, *shape), -1)
     first_absent, judge = np.full(shape, point.steps + 1), _Judge(point)
@@ -60,7 +63,7 @@ def zone_losses(point: Point, extinct: Integers) -> Losses:
 
 
 def _zone_counts(point: Point) -> Iterator[_ZoneCounts]:
-    """At each kept step, and at each replica's last."""
+    """Yield the counts at each kept step, and at each replica's last."""
     heads, count = point.heads, len(point.species)
     everywhere = replace(heads, zone=None)
     # Both are read with the same number of columns, so that their blocks have the same shape.
@@ -112,7 +115,7 @@ class _Judge:
         return np.asarray(possible & found[index.reshape(stage.shape)])
 
     def can_enter(self, counts: _ZoneCounts, extinct: Integers) -> Flags:
-        """By species: wherever it lives outside, it could come into the zone if that were bare."""
+        """Return by species whether, wherever it lives outside, it could enter a bare zone."""
         bare = np.zeros_like(counts.inside)
         if (background := self._point.background) is not None:
             bare[..., self._point.species.index(background)] = counts.sites

@@ -1,4 +1,4 @@
-"""Whether the records are close enough to show a cycle as it is.
+"""Test whether the records are close enough to show a cycle as it is.
 
 Records that are further apart than half a period show a slower cycle that is not there. The sums
 of the counts between records tell the two apart: a slow cycle is in them too, and a fast one has
@@ -31,6 +31,8 @@ TURNOVER_OF_CODE = 1.5  # each individual has a turn a step, and may fall to ano
 
 
 class Resolution:
+    """Tells true cycles from aliased ones, by the spectra of the records and of their sums."""
+
     def __init__(self, point: Point, window: range) -> None:
         turnover, count = _turnover(point, window), len(point.species)
         self._moves = turnover > 0
@@ -50,7 +52,7 @@ class Resolution:
                 self._shared += own.conj() * summed / point.every
 
     def shows(self, species: int, frequency: float) -> bool:
-        """Whether a cycle of this frequency, in cycles a record, is really there."""
+        """Return whether a cycle of this frequency, in cycles a record, is really there."""
         if frequency * SHORTEST_PERIOD > 1 or self._sure[species]:
             return self._complete or frequency * SHORTEST_PERIOD <= 1
         width = max((2**0.25 - 1) * frequency, self._frequencies[1])  # half an octave in all
@@ -59,6 +61,7 @@ class Resolution:
         return bool(self._possible[species] and kept > KEPT_OF_A_CYCLE)
 
     def hides_nothing(self, species: int) -> bool:
+        """Return whether no fast cycle of this species can hide between the records."""
         kept = ratio(self._summed[:, species].sum(), self._own[:, species].sum())
         if self._every_step or not self._moves[species]:
             return bool(self._sure[species])
@@ -66,7 +69,7 @@ class Resolution:
 
 
 def _turnover(point: Point, window: range) -> Floats:
-    """Births or deaths a step for each individual of a species."""
+    """Return the births or deaths a step for each individual of a species."""
     count, reactions = len(point.species), point.setup.reactions
     if reactions is None:
         return np.full(count, TURNOVER_OF_CODE)

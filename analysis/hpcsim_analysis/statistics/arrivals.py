@@ -16,7 +16,7 @@ from hpcsim_analysis.statistics.survival import TAIL
 
 
 class Medians(NamedTuple):
-    """By site, with NaN for a gap."""
+    """The median arrival time of each site and its bounds, with NaN for a gap."""
 
     arrival: Floats  # the first inspection by which half have arrived
     after: Floats  # the one before it, or the start
@@ -25,10 +25,10 @@ class Medians(NamedTuple):
 
 
 class MedianArrival:
-    """Is told of each inspection in order, and keeps only a few numbers for each site."""
+    """Takes in each inspection in order, and keeps only a few numbers for each site."""
 
     def __init__(self, replicas: Integers, start: float) -> None:
-        """`replicas` is the number in which each site can be reached."""
+        """Start the count. `replicas` is the number in which each site can be reached."""
         outer = _outer_ranks(int(replicas.max(initial=0)))[replicas]
         self._half = np.maximum(1, (replicas + 1) // 2)
         self._low_rank, self._high_rank = outer, replicas + 1 - outer
@@ -37,7 +37,7 @@ class MedianArrival:
         self._last, self._open = start, np.ones(replicas.shape, bool)
 
     def inspect(self, time: int, arrived: Integers, unknown: Integers) -> None:
-        """So many replicas have arrived by now, and so many more may have, out of sight.
+        """Note that so many replicas have arrived by now, and so many more may have, out of sight.
 
         Nothing is assumed of those, so the median is a gap wherever it depends on them.
         """
@@ -50,11 +50,12 @@ class MedianArrival:
         self._last = time
 
     def medians(self) -> Medians:
+        """Return the medians after the inspections so far."""
         return Medians(self._arrival, self._after, self._low, self._high)
 
 
 def _outer_ranks(most: int) -> Integers:
-    """By size of sample, the highest rank that lies above the median at most 2.5% of the time.
+    """Return by sample size the highest rank that is above the median at most 2.5% of the time.
 
     It is 0 where not even the least value will do.
     """

@@ -17,31 +17,31 @@ _CORNERS = np.concatenate([[1e-3], np.geomspace(0.24, 300, 32), [1e6]])  # the f
 
 
 class AutocorrelationTime(NamedTuple):
-    """The likelihood of each corner, for each of some series."""
+    """The likelihood of each corner, and so of each time, for each of some series."""
 
     fits: Floats  # by series and corner, below the best
     shapes: Floats  # by corner and cosine: its power, over that at k = 0
 
     @classmethod
     def of(cls, power: Floats, dof: float, cosines: int = FITTED_COSINES) -> "AutocorrelationTime":
-        """From the power by series and cosine, from the first on. Each has `dof` degrees."""
+        """Fit the power by series and cosine, from the first on. Each has `dof` degrees."""
         shapes, weights, logs = _model(power.shape[-1] + 1, min(cosines, power.shape[-1]))
         levels = power[..., : len(weights)] @ weights
         fits = -dof / 2 * (len(weights) * np.log(levels + 1e-300) + logs)
         return cls(fits - fits.max(axis=-1, keepdims=True), shapes)
 
     def longest(self, errors: float) -> float:
-        """Over the window's length, the longest time of any series within so many errors."""
+        """Return the longest time of any series within so many errors, in window lengths."""
         return float(1 / (np.pi * _CORNERS[(self.fits >= -(errors**2) / 2).argmax(axis=-1).min()]))
 
     def shape(self, errors: float) -> Floats:
-        """By series and cosine, the spectrum of that time, short of a random walk."""
+        """Return by series and cosine the spectrum of that time, short of a random walk."""
         return np.asarray(self.shapes[(self.fits >= -(errors**2) / 2).argmax(axis=-1).clip(1)])
 
 
 @functools.lru_cache(maxsize=1024)
 def _model(length: int, cosines: int) -> tuple[Floats, Floats, Floats]:
-    """By corner: the shape, the weights that give its level, and the sum of its logarithms."""
+    """Return by corner the shape, the weights that give its level, and its summed logarithms."""
     k = np.arange(1, cosines + 1)
     squares = (2 * length / np.pi * np.sin(np.pi * k / (2 * length))) ** 2  # k², but for sampling
     shapes = _CORNERS[:, None] ** 2 / (squares + _CORNERS[:, None] ** 2)

@@ -16,7 +16,7 @@ _MOST_NUMBERS = 2**19
 
 
 class Moments(NamedTuple):
-    """Over replicas, by record and column."""
+    """The mean and the sum of squares over replicas, by record and column."""
 
     replicas: Integers
     mean: Floats
@@ -24,23 +24,27 @@ class Moments(NamedTuple):
 
     @property
     def variance(self) -> Floats:
-        """With 1/N, as in the papers. One replica has none."""
+        """Return the variance with 1/N, as in the papers. One replica has none."""
         return ratio(self.squares, np.where(self.replicas > 1, self.replicas, 0)[:, None])
 
     @property
     def unbiased(self) -> Floats:
-        """The variance with 1/(N - 1)."""
+        """Return the variance with 1/(N - 1)."""
         return ratio(self.squares, (self.replicas - 1).clip(0)[:, None])
 
     @property
     def stderr(self) -> Floats:
+        """Return the standard error of the mean."""
         return np.sqrt(ratio(self.variance, (self.replicas - 1)[:, None]))
 
 
 def moments(
     point: Point, window: Window, chosen: Flags | None = None, name: str = "counts"
 ) -> Moments:
-    """Of the densities, over the replicas that have data at each time, or the `chosen` of those."""
+    """Return the densities' moments over the replicas that have data at each time.
+
+    With `chosen`, only those count.
+    """
     count = np.zeros(len(window), np.int64)
     mean, squares = np.zeros((2, len(window), point.width((name,))))
     for replicas, records, values, valid in point.blocks((name,), window):
@@ -65,13 +69,16 @@ def moments(
 
 
 def lasting(point: Point, window: Window) -> Flags:
-    """Which whole replicas have data, and some habitat, throughout the window."""
+    """Return which whole replicas have data, and some habitat, throughout the window."""
     reached = point.last_steps >= (window[-1] if len(window) else point.steps + 1)
     return reached & point.with_habitat(window) if point.has_room else reached
 
 
 def deal(used: Flags, most: int) -> tuple[Integers, int]:
-    """The group of each replica that is used, and the number of groups. Neighbours share one."""
+    """Return the group of each replica that is used, and the number of groups.
+
+    Neighbours share one.
+    """
     count = int(np.count_nonzero(used))
     places = np.add.accumulate(used, dtype=np.int64) - 1
     return (places * most // count, most) if count > most else (places, count)
@@ -95,7 +102,7 @@ def grouped(
     columns: list[int] | None = None,
     unit: int = 1,
 ) -> tuple[Floats, Floats]:
-    """Sums by group of lasting replicas, bin of time and column, and weights by group and bin.
+    """Return sums by group of lasting replicas, time bin and column, and weights by group and bin.
 
     A sum over its weight is a value per site. Each bin has a multiple of `unit` records.
     """
@@ -125,7 +132,7 @@ def _edges(length: int, bins: int, unit: int) -> Integers:
 def binned(
     point: Point, names: tuple[str, ...], window: range, columns: list[int] | None = None
 ) -> tuple[Floats, Floats]:
-    """As `grouped`, in many short bins. From those of a lone replica, seasons are taken out."""
+    """Return `grouped` in many short bins, with the seasons taken out of a lone replica's."""
     bins, cycles, unit = lone_bins(point, window)
     width = point.width(names) if columns is None else len(columns)
     groups = max(_CURVE_GROUPS, _MOST_NUMBERS // (max(1, bins) * width))
@@ -134,7 +141,7 @@ def binned(
 
 
 def lone_bins(point: Point, window: range) -> tuple[int, int, int]:
-    """The numbers of bins, of cycles that they tile alike or 0, and of records kept together."""
+    """Return the numbers of bins, of cycles that they tile alike or 0, and of records in a unit."""
     lone = np.count_nonzero(lasting(point, window)) == 1
     if not (lone and point.forcing.spans_whole_cycles(window)):
         return min(len(window), TIME_BINS), 0, 1
@@ -154,7 +161,7 @@ def without_seasons(sums: Floats, weights: Floats, cycles: int) -> Floats:
 
 
 def as_samples(point: Point, sums: Floats, weights: Floats) -> Samples:
-    """From sums by group and bin: the groups' means, or the series of a lone replica.
+    """Turn sums by group and bin into samples: the groups' means, or a lone replica's series.
 
     That series says nothing of what is fixed in the replica, and then gives no error.
     """
@@ -164,7 +171,7 @@ def as_samples(point: Point, sums: Floats, weights: Floats) -> Samples:
 
 
 def replica_means(point: Point, window: Window) -> Floats:
-    """Each whole replica's mean densities over a window; NaN if it stopped before the end."""
+    """Return each whole replica's mean densities over a window, or NaN if it stopped sooner."""
     means = np.full((point.whole, len(point.species)), np.nan)
     sums, weights = grouped(point, ("counts",), window, max(1, point.whole), 1)
     means[lasting(point, window)] = sums[:, 0] / weights
@@ -172,14 +179,14 @@ def replica_means(point: Point, window: Window) -> Floats:
 
 
 def window_samples(point: Point, names: tuple[str, ...], window: range) -> Samples:
-    """Samples of the mean over a window: the lasting replicas, or a lone one's series."""
+    """Return samples of the mean over a window: the lasting replicas, or a lone one's series."""
     if np.count_nonzero(lasting(point, window)) == 1:
         return as_samples(point, *binned(point, names, window))
     return as_samples(point, *grouped(point, names, window, most_groups(point.width(names)), 1))
 
 
 def mean_room(point: Point, window: Window, name: str = SITES) -> float:
-    """Habitable sites, or bonds, over the window and the replicas that have data."""
+    """Return the mean habitable sites, or bonds, over the window and the replicas with data."""
     if not point.has_room:
         return point.domain.sites if name == SITES else point.domain.bonds
     total, records = 0.0, 0
@@ -189,12 +196,12 @@ def mean_room(point: Point, window: Window, name: str = SITES) -> float:
 
 
 def curve_samples(point: Point, window: Window, control: Point | None = None) -> Samples:
-    """Samples of the mean densities at each time, less a control's with the same replicas."""
+    """Return samples of the mean densities at each time, less a control's of the same replicas."""
     return Samples.of(*_curve_sums(point, window, control, _CURVE_GROUPS))
 
 
 def curves(point: Point, window: Window, control: Point | None = None) -> Floats:
-    """The same densities by replica, time and species. Of very many replicas, by group of them."""
+    """Return the same densities by replica, time and species. Very many replicas are grouped."""
     sums, weights = _curve_sums(point, window, control, _MOST_CURVES)
     sums /= weights[:, None, None]
     return sums
@@ -211,12 +218,14 @@ def _curve_sums(
 
 
 class Cycle(NamedTuple):
+    """The mean densities from one pulse to the next."""
+
     since: Integers  # a pulse, up to the record just before the next
     density: Estimate  # by that and species
 
 
 def mean_cycle(point: Point, pulses: range, window: range) -> Cycle | None:
-    """The course from one pulse to the next, averaged over those within the window."""
+    """Return the time series from one pulse to the next, averaged over those in the window."""
     inside = [
         at for at in pulses if window and window[0] - window.step <= at <= window[-1] - pulses.step
     ]
@@ -238,5 +247,5 @@ def mean_cycle(point: Point, pulses: range, window: range) -> Cycle | None:
 
 
 def most_groups(width: int) -> int:
-    """More replicas than this are dealt into groups."""
+    """Return the number of replicas above which they are dealt into groups."""
     return max(20, min(10_000, 2**22 // width))

@@ -22,7 +22,10 @@ FEWEST_JUMPS = 10  # from which a lone replica's short term gets an error
 
 
 def change(point: Point, before: Window, after: Window) -> Estimate:
-    """Replica by replica. A lone one has an error if both windows are long."""
+    """Estimate the change of the densities from one window to another, replica by replica.
+
+    A lone one has an error if both windows are long.
+    """
     level = replica_means(point, before)
     differences = _complete(without_rounding(replica_means(point, after), level) - level)
     if (
@@ -39,7 +42,7 @@ def change(point: Point, before: Window, after: Window) -> Estimate:
 
 
 def _jumps(point: Point, starts: Integers, ends: Integers) -> Floats:
-    """By whole replica, jump and species. NaN where a replica has no data."""
+    """Return the jumps by whole replica, jump and species, with NaN where a replica has no data."""
     steps = np.union1d(starts, ends)
     found = np.full((point.whole, len(steps), len(point.species)), np.nan)
     for replicas, records, values, valid in point.blocks(("counts",), steps):
@@ -48,7 +51,7 @@ def _jumps(point: Point, starts: Integers, ends: Integers) -> Floats:
 
 
 def mean_jump(point: Point, starts: Integers, ends: Integers) -> Estimate:
-    """Over the repeats of a pulse."""
+    """Estimate the mean jump of the densities over the repeats of a pulse."""
     if point.whole > 1:
         return summed_jumps(point, starts, ends, np.full(len(starts), 1 / len(starts)))
     series = _complete(_jumps(point, starts, ends)[0])
@@ -58,7 +61,7 @@ def mean_jump(point: Point, starts: Integers, ends: Integers) -> Estimate:
 
 
 def summed_jumps(point: Point, starts: Integers, ends: Integers, weights: Floats) -> Estimate:
-    """Replica by replica."""
+    """Estimate a weighted sum of the densities' jumps, replica by replica."""
     total, step = np.zeros((point.whole, len(point.species))), max(1, 2**20 // max(1, point.whole))
     for some in (slice(k, k + step) for k in range(0, len(starts), step)):
         total += np.einsum("rjs,j->rs", _jumps(point, starts[some], ends[some]), weights[some])
@@ -66,7 +69,7 @@ def summed_jumps(point: Point, starts: Integers, ends: Integers, weights: Floats
 
 
 def difference(point: Point, control: Point, window: Window) -> Estimate:
-    """Between each replica and its twin in the control."""
+    """Estimate the difference between each replica and its twin in the control."""
     ours, theirs = twins(point, control)
     differences = _complete(
         replica_means(point, window)[ours] - replica_means(control, window)[theirs]
@@ -81,7 +84,10 @@ def difference(point: Point, control: Point, window: Window) -> Estimate:
 
 
 def differences_over_time(point: Point, control: Point, steps: Integers) -> Estimate:
-    """By step and species. It is paired if both have the same replicas throughout."""
+    """Estimate the difference from the control by step and species.
+
+    It is paired if both have the same replicas throughout.
+    """
     if same_replicas(point, control, steps) and lasting(point, steps).all():
         return curve_samples(point, steps, control).estimate()
     ours, theirs = moments(point, steps), moments(control, steps)
@@ -89,14 +95,14 @@ def differences_over_time(point: Point, control: Point, steps: Integers) -> Esti
 
 
 def same_replicas(point: Point, control: Point, window: Window) -> bool:
-    """Whether each replica that lasts through the window has a twin that does."""
+    """Return whether each replica that lasts through the window has a twin that does."""
     if point.identities() != control.identities():
         return False
     return bool((lasting(point, window) == lasting(control, window)).all())
 
 
 def with_lone_error(point: Point, jump: Estimate, steps: int, *windows: range) -> Estimate:
-    """An error for what one replica did in a few steps, from what it does in as many elsewhere.
+    """Give one replica's jump in a few steps an error, from what it does in as many elsewhere.
 
     That is the larger of the windows' scatters. Each birth or death of the jump adds to it.
     """
@@ -116,7 +122,7 @@ def with_lone_error(point: Point, jump: Estimate, steps: int, *windows: range) -
 
 
 def twins(point: Point, control: Point) -> tuple[Integers, Integers]:
-    """The numbers, among the whole replicas of each, of those that share their random streams."""
+    """Return the numbers, among each one's whole replicas, of those that share random streams."""
     theirs = {identity: number for number, identity in enumerate(control.identities())}
     both = [(number, theirs[i]) for number, i in enumerate(point.identities()) if i in theirs]
     ours, others = np.array(both, np.int64).reshape(-1, 2).T

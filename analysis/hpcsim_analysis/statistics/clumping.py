@@ -41,7 +41,7 @@ _PAIR, _FIRST, _SECOND, _REPLICAS = range(4)
 
 
 class Clumping(NamedTuple):
-    """For each of some pairs of species, in the replicas that have both."""
+    """The clumping ratios of some pairs of species, each in the replicas that have both."""
 
     replicas: Integers
     ratio: Estimate
@@ -49,7 +49,7 @@ class Clumping(NamedTuple):
 
 
 def clumping(point: Point, window: range, pairs: list[int]) -> Clumping:
-    """Over a window, from the replicas that have the species from its first record to its last."""
+    """Estimate the ratios over a window, from the replicas that have the species throughout it."""
     terms = _Terms(point, pairs)
     sums, having = terms.of_window(window)
     replicas = sums[..., _REPLICAS].sum(axis=0).astype(int)
@@ -78,7 +78,7 @@ def clumping(point: Point, window: range, pairs: list[int]) -> Clumping:
 
 
 def clumping_over_time(point: Point, window: Window, pairs: list[int]) -> Estimate:
-    """By record and pair, from the replicas that have the species at that time."""
+    """Estimate the ratios by record and pair, from the replicas that have the species then."""
     parts = [
         _of_those_that_count(both.estimate(_quotient), groups, len(both.shifts))
         for _, both, groups in _Terms(point, pairs).by_record(window, None)
@@ -88,7 +88,10 @@ def clumping_over_time(point: Point, window: Window, pairs: list[int]) -> Estima
 
 
 class _Terms:
-    """For each pair, P_ab, the two densities and 1. All are 0 in a replica without the species."""
+    """Computes each pair's P_ab, two densities and 1.
+
+    All are 0 in a replica without the species.
+    """
 
     def __init__(self, point: Point, pairs: list[int]) -> None:
         self._point, self._count = point, len(point.species)
@@ -97,7 +100,7 @@ class _Terms:
         self._probability = point.pair_probabilities(1)[pairs]
 
     def of(self, values: Floats, has: Flags) -> Floats:
-        """From the counts and these pairs per site."""
+        """Return the terms, from the counts and these pairs per site."""
         terms = np.ones((*values.shape[:-1], len(self._first), 4))
         terms[..., _PAIR] = values[..., self._count : len(self.columns)] * self._probability
         terms[..., _FIRST], terms[..., _SECOND] = (
@@ -108,7 +111,7 @@ class _Terms:
         return terms
 
     def of_window(self, window: range, having: Flags | None = None) -> tuple[Floats, Flags]:
-        """The means' sums by group, and which species each replica is `having` throughout."""
+        """Return the means' sums by group, and which species each replica has throughout."""
         point = self._point
         used = lasting(point, window) if having is None else having.max(axis=1)
         group_of, groups = deal(used, most_groups(4 * len(self._first)))
@@ -130,7 +133,7 @@ class _Terms:
         return sums, found
 
     def record_by_record(self, window: range, having: Flags) -> Estimate:
-        """The ratio over a window in which the densities change."""
+        """Estimate the ratio over a window in which the densities change."""
         bins, cycles, unit = lone_bins(self._point, window)
         bin_of = np.arange(len(window)) // unit * bins // (len(window) // unit)
         sums, shifts = np.zeros((bins, len(self._first), 2)), np.zeros(1)
@@ -147,7 +150,7 @@ class _Terms:
     def by_record(
         self, window: Window, having: Flags | None
     ) -> Iterator[tuple[slice, Samples, Integers]]:
-        """A stretch of records at a time: P_ab and its value far apart, and the groups that count.
+        """Yield by stretch of records P_ab and its value far apart, and the groups that count.
 
         Unless `having` says which replicas count, those do that have the species at the time.
         """
@@ -176,14 +179,14 @@ class _Terms:
             yield slice(first, first + len(steps)), _near_and_far(sums, apart), counted
 
     def _shuffled(self, terms: Floats, sites: Floats) -> Floats:
-        """P_ab if the sites were shuffled, or where they are shared, the individuals scattered."""
+        """Return P_ab for shuffled sites or, where sites are shared, for scattered individuals."""
         others = terms[..., _SECOND] - (self._first == self._second) / sites
         places = sites / (sites - 1) if self._point.setup.one_a_site else 1
         return np.asarray(terms[..., _FIRST] * others * places)
 
 
 def _near_and_far(sums: Floats, apart: Flags) -> Samples:
-    """P_ab and its value far apart, with the jackknife over the groups along the first axis.
+    """Return P_ab and its value far apart, with the jackknife over the groups on the first axis.
 
     The latter is of a shuffle, or where it says `apart`, the mean product of two different groups.
     """
@@ -202,7 +205,7 @@ def _near_and_far(sums: Floats, apart: Flags) -> Samples:
 
 
 def _of_those_that_count(found: Estimate, counted: Integers, groups: int) -> Estimate:
-    """The jackknife's factor and its degrees of freedom are those of the groups that have any."""
+    """Correct the jackknife's factor and degrees of freedom to the groups that have any data."""
     dof = np.where(counted > 1, counted - 1, np.nan)
     factor = np.sqrt(dof / (dof + 1) * groups / max(1, groups - 1))
     return Estimate(found.value, found.stderr * factor, dof)
@@ -213,7 +216,7 @@ def _quotient(both: Floats) -> Floats:
 
 
 def _ratio_and_density(terms: Floats) -> Floats:
-    """Along the last axis but one."""
+    """Return the ratio and the first species' density, along the last axis but one."""
     pair, first, second, share = (terms[..., k] for k in range(4))
     share = np.where(share > 1e-9, share, np.nan)  # without its only replica, it is but rounding
     found = np.empty((*pair.shape[:-1], 2, pair.shape[-1]))

@@ -15,23 +15,25 @@ _SITES, _SQUARES, _SPANS, _LARGEST, _SECOND, _OCTAVES = range(6)  # the places o
 
 
 class Clusters:
+    """Measures the clusters in a point's snapshots."""
+
     def __init__(self, point: Point, sampling: Sampling) -> None:
         self._samples = snapshot_samples(sampling, partial(_sums, point))
         self._replicas = sampling.replicas
 
     def mean_size(self, species: int) -> Estimate:
-        """Of the cluster that an occupied site is in."""
+        """Estimate the mean size of the cluster that an occupied site is in."""
         return self._samples[species].estimate(lambda x: ratio(x[..., _SQUARES], x[..., _SITES]))
 
     def has_a_giant(self, species: int) -> bool:
-        """Whether one spans the lattice in some snapshot, or dwarfs all others."""
+        """Return whether a cluster spans the lattice in some snapshot, or dwarfs all others."""
         own = self._samples.mean[species]
         return bool(
             own[_SPANS] > 0 or lattice.is_giant(own[_LARGEST], own[_SECOND], self._replicas)
         )
 
     def by_octave(self, species: int) -> tuple[Integers, Estimate]:
-        """The smallest size of each octave, and the number of clusters in it."""
+        """Return the smallest size of each octave, and the number of clusters in it."""
         number = self._samples[species, _OCTAVES:].estimate()
         octaves = np.arange(len(np.trim_zeros(number.value, "b")))
         return 2**octaves, number.at(octaves)

@@ -24,13 +24,18 @@ _ROUNDING = 1e-9
 
 
 class Length(NamedTuple):
+    """A correlation length, and how its fit went."""
+
     estimate: Estimate
     last: int | None = None  # the last distance of the fit, if the noise cut it short
     bent: bool = False  # whether ln C is clearly no straight line
 
 
 class Correlations:
-    """`stationary` is a window over which a lone replica is, if there is one."""
+    """Estimates C(r) from a point's snapshots.
+
+    `stationary` is a window over which a lone replica is stationary, if there is one.
+    """
 
     def __init__(self, point: Point, sampling: Sampling, reach: int, stationary: range) -> None:
         self._point, self._reach, self._replicas = point, reach, sampling.replicas
@@ -39,7 +44,7 @@ class Correlations:
         self.curves = self._samples.estimate(_correlation)  # by the two species and the distance
 
     def length(self, species: int, fit: tuple[int, int]) -> Length:
-        """From a straight line through ln C, over those distances that stand out from the noise."""
+        """Fit a straight line through ln C, over the distances that stand out from the noise."""
         span = slice(fit[0], fit[1] + 1)
         own, curve = self._samples[species, species], self.curves.at((species, species, span))
         values, none = curve.value, Length(Estimate.gap())
@@ -71,7 +76,10 @@ class Correlations:
         return Length(length, last if kept < len(values) else None, bool(bend.sign()))
 
     def peak_distance(self, a: int, b: int) -> Estimate:
-        """The peak must rise above 0, fall again, and be sharp enough to have one place."""
+        """Estimate the distance at which C(r) between two species peaks.
+
+        The peak must rise above 0, fall again, and be sharp enough to have one place.
+        """
         own, curve = self._samples[a, b], self.curves.at((a, b))
         top = int(np.nan_to_num(curve.value, nan=-np.inf).argmax())
         if not 0 < top < self._reach:
@@ -93,7 +101,7 @@ class Correlations:
         return 1 in self._point.domain.shape
 
     def _terms(self, snapshot: Snapshot) -> Floats:
-        """For each two species: C, the pairs of sites over the sites, a density, the sites, and 1.
+        """Return by two species C, the pairs of sites over the sites, a density, the sites, and 1.
 
         The first two are by distance. All are 0 if the replica has lost one of the two species, as
         for the clumping ratio.
@@ -117,7 +125,7 @@ class Correlations:
         return terms
 
     def _chance(self, a: int, b: int) -> tuple[Floats, Floats]:
-        """The variance of C by distance, and the covariance of two values by their separation.
+        """Return the variance of C by distance, and the covariance of two values by separation.
 
         They are Bartlett's, for one snapshot of each replica that has both species. More snapshots
         can only lower them.
@@ -159,7 +167,7 @@ class _Levels:
             self._over_time = np.where((lost < 0) | (lost > stationary[-1]), means, np.nan)
 
     def _add_replicas(self, sampling: Sampling) -> None:
-        """From the counts of all replicas, or between records from those that take snapshots."""
+        """Add all replicas' counts or, between records, those of the replicas with snapshots."""
         point, times = self._point, self._times
         counted = np.flatnonzero([point.has_counts_at(time) for time in times.tolist()])
         for replicas, records, densities, valid in point.blocks(("counts",), times[counted]):
@@ -177,7 +185,7 @@ class _Levels:
         self._sum[places] += np.einsum("rta,rtb->tab", densities * has, has)
 
     def covariance(self, snapshot: Snapshot, densities: Floats, of_a_shuffle: Floats) -> Floats:
-        """This snapshot's estimate of the covariance of the densities.
+        """Estimate the covariance of the densities from this snapshot.
 
         It is from the other replicas at that time, or else from the replica's means over time, or
         else that of sites which are shuffled.
@@ -192,7 +200,7 @@ class _Levels:
 
 
 def _has(point: Point, snapshot: Snapshot, densities: Floats) -> Flags:
-    """By organism: it is there, or only between two appearances."""
+    """Return by organism whether it is there, or only between two appearances."""
     own = [point.species.index(name) for name in point.organisms]
     present = np.zeros((1, 1, len(point.species)), bool)
     present[..., own] = densities > 0
@@ -206,7 +214,7 @@ def _correlation(terms: Floats) -> Floats:
 
 
 def _pooled(curve: Estimate, shared: Floats) -> Estimate:
-    """The noise of all distances together, with Satterthwaite's degrees of freedom.
+    """Pool the noise of all distances, with Satterthwaite's degrees of freedom.
 
     A test by each distance's own error would let through the fits whose errors are small by chance.
     """
@@ -219,7 +227,7 @@ def _pooled(curve: Estimate, shared: Floats) -> Estimate:
 
 
 def _margin(found: Estimate, variance: Floats, chance: float) -> Floats:
-    """What a value must exceed to stand out, by Student's t or by its largest possible variance.
+    """Return what a value must exceed to stand out, by Student's t or by its variance's bound.
 
     The latter is the sharper test with few samples, and the only one if there is no error.
     """

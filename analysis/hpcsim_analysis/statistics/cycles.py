@@ -25,7 +25,10 @@ _MOST_FITS = 4
 
 
 class Fluctuations(NamedTuple):
-    """Times are in records, and frequencies in cycles a record."""
+    """Spectra and correlations in time.
+
+    Times are in records, and frequencies in cycles a record.
+    """
 
     replicas: int
     frequencies: Floats
@@ -35,7 +38,10 @@ class Fluctuations(NamedTuple):
 
 
 def fluctuations(point: Point, window: range, reference: int) -> Fluctuations:
-    """Each replica's own mean is taken out: on a landscape of its own it has another."""
+    """Return the spectra and correlations of the densities in a window.
+
+    Each replica's own mean is taken out: on a landscape of its own it has another.
+    """
     replicas, length = int(lasting(point, window).sum()), len(window)
     count = len(point.species)
     # With few replicas, the products are split by the time at which they start.
@@ -68,7 +74,7 @@ def fluctuations(point: Point, window: range, reference: int) -> Fluctuations:
 
 
 def centred_series(point: Point, names: tuple[str, ...], window: range) -> Iterator[Floats]:
-    """Each lasting replica's values by record and column, less their own mean."""
+    """Yield each lasting replica's values by record and column, less their own mean."""
     used = lasting(point, window)
     pending: list[Floats] = []
     for replicas, records, values, _ in point.blocks(names, window):
@@ -79,7 +85,7 @@ def centred_series(point: Point, names: tuple[str, ...], window: range) -> Itera
 
 
 def spectral_peak(found: Fluctuations, species: int) -> tuple[float, bool] | None:
-    """The frequency of the highest peak in the spectrum, and whether it is clear or only a hint.
+    """Return the frequency of the highest spectral peak, and whether it is clear or only a hint.
 
     The mean power in half an octave is set against that in an octave below it, by an F-test.
     """
@@ -104,7 +110,7 @@ def spectral_peak(found: Fluctuations, species: int) -> tuple[float, bool] | Non
 
 
 def rules_out_a_cycle(found: Fluctuations, species: int) -> bool:
-    """Whether the autocorrelation surely never swings back by LEAST_SWING."""
+    """Return whether the autocorrelation surely never swings back by LEAST_SWING."""
     power, auto = found.power[:, species], found.auto.mean[:, species]
     if not power.any():
         return True
@@ -119,7 +125,7 @@ def rules_out_a_cycle(found: Fluctuations, species: int) -> bool:
 
 
 def fit_cycle(curves: Floats, frequency: float, linear: bool, clear: bool) -> Mode | None:
-    """The mode that turns at about this frequency, from curves by replica, record and species.
+    """Fit the mode that turns at about this frequency, to curves by replica, record and species.
 
     Unless the dynamics are linear in the densities, the past that predicts it lies ever further
     back. Unless its peak is `clear`, the mode is the evidence, so those fits must agree closely.
@@ -137,7 +143,7 @@ def fit_cycle(curves: Floats, frequency: float, linear: bool, clear: bool) -> Mo
 
 
 def lag_behind(found: Fluctuations, species: int, period: float) -> Estimate:
-    """Where the cross-correlation with the reference peaks, within half a period.
+    """Estimate where the cross-correlation with the reference peaks, within half a period.
 
     Noise can move the peak to another record, which the jackknife would not see. So its error is
     from resampled curves: the mean, plus the samples' shifts with random signs.

@@ -26,20 +26,22 @@ _MOST_RECORDS = 256  # that are read of each half of a window
 
 
 class Expectation(NamedTuple):
+    """A mean time to extinction, and the limits of its 95% interval."""
+
     time: Estimate
     low: float
     high: float
 
 
 class Tail(NamedTuple):
-    """From when the hazard is constant, or None, and whether the events sufficed for a test."""
+    """The step from which the hazard is constant, or None, and whether it could be tested."""
 
     start: int | None
     tested: bool = True
 
 
 def constant_tail(point: Point, species: list[int], times: Integers, resolution: int) -> Tail:
-    """The longest stretch up to the end in which neither the hazard nor the survivors drift.
+    """Find the longest stretch up to the end in which neither hazard nor survivors drift.
 
     `times` are the steps at which the extinctions were noted, or -1, and are known to `resolution`.
     """
@@ -66,7 +68,7 @@ def constant_tail(point: Point, species: list[int], times: Integers, resolution:
 
 
 def _partners(point: Point, species: list[int]) -> list[int]:
-    """The other organisms that meet any in a reaction, or that a rate looks for."""
+    """Return the other organisms that meet any in a reaction, or that a rate looks for."""
     organisms = {point.species.index(name) for name in point.organisms}
     if (reactions := point.setup.reactions) is None:
         return sorted(organisms - {*species})
@@ -79,14 +81,14 @@ def _partners(point: Point, species: list[int]) -> list[int]:
 
 
 def _starts(since: int, end: int, cycle: int) -> Iterator[int]:
-    """Whole cycles before the end. What is left out doubles, up to half of the time."""
+    """Yield steps whole cycles before the end. What is left out doubles, up to half of the time."""
     count = (end - since) // cycle
     skipped = {0, count // 2, *(2**k for k in range((count // 2).bit_length()))}
     return (end - (count - some) * cycle for some in sorted(skipped) if count - some > 1)
 
 
 def hazard_trend(lifetimes: Integers, died: Flags) -> float:
-    """The p-value of the total-time-on-test statistic, for lifetimes in whole units from 1.
+    """Return the p-value of the total-time-on-test statistic, for lifetimes in whole units from 1.
 
     Under a constant hazard, the deaths fall evenly over the time that the replicas spent at risk.
     With the ties of whole units, this is Cochran and Armitage's test for a trend.
@@ -102,7 +104,7 @@ def hazard_trend(lifetimes: Integers, died: Flags) -> float:
 def _survivors_drift(
     point: Point, species: list[int], times: Integers, start: int, period: int
 ) -> bool:
-    """Whether the survivors' mean count at first, or in the first half, differs from the rest."""
+    """Test whether the survivors' mean count at first, or in the first half, differs from later."""
     records = point.window(start)
     cycle = math.lcm(period, point.every) // point.every
     if not (half := len(records) // (2 * cycle) * cycle):
@@ -133,7 +135,7 @@ def _survivors_drift(
 
 
 def expected_time(timing: Timing, died: Flags, later: Flags, start: int) -> Expectation:
-    """The mean time up to `start`, and then the mean wait of the `later` replicas that got there.
+    """Add the mean time up to `start` and the mean wait of the `later` replicas that got there.
 
     That wait is their time at risk over their deaths. The interval is the gamma interval of the
     same relative error, which with no transient is the chi-square one of an exponential mean.
@@ -156,6 +158,6 @@ def expected_time(timing: Timing, died: Flags, later: Flags, start: int) -> Expe
 
 
 def observed_time(mean: Estimate) -> Expectation:
-    """Where none outlives the run, it is the plain mean."""
+    """Return the plain mean as the expectation, for a run that no replica outlives."""
     margin = mean.margin()
     return Expectation(mean, float((mean.value - margin).clip(0)), float(mean.value + margin))

@@ -36,14 +36,17 @@ class Habitat:
 
     @cached_property
     def measurable(self) -> set[str]:
-        """The indicators for which it has room."""
+        """Return the indicators for which it has room."""
         blocks = np.count_nonzero(self._room) > 1
         waves = all(len(places) for places, _ in _rings(self.habitable.shape))
         enough = self._bonds > 0, blocks, blocks, waves
         return {name for name, has in zip(NAMES, enough, strict=True) if has}
 
     def indicators(self, lattices: Flags, spectra: bool = True, exact: bool = False) -> Floats:
-        """By lattice and indicator. All the lattices have the same number of occupied sites."""
+        """Return the values by lattice and indicator.
+
+        All the lattices have the same number of occupied sites.
+        """
         cover = np.count_nonzero(lattices[0]) / max(1, self.sites)
         found = np.full((len(lattices), len(NAMES)), np.nan)
         found[:, VARIANCE], found[:, SKEWNESS] = self._of_blocks(lattices)
@@ -54,7 +57,7 @@ class Habitat:
         return found
 
     def shuffles(self, lattice: Flags, count: int, random: np.random.Generator) -> Iterator[Flags]:
-        """Stacks of them. Walls stay where they are."""
+        """Yield stacks of shuffles of a lattice. Walls stay where they are."""
         occupied, most = int(np.count_nonzero(lattice)), max(1, _AT_A_TIME // lattice.size)
         for done in range(0, count, most):
             scattered = _scatter(min(most, count - done), self.sites, occupied, random)
@@ -79,7 +82,7 @@ class Habitat:
         return float(self._pairs(self.habitable[None], self.habitable[None])[0])
 
     def _pairs(self, first: Flags, second: Flags) -> Floats:
-        """How often a site of the first has one of the second below it, or to its right."""
+        """Count how often a site of the first has one of the second below it, or to its right."""
         below, beside = (first & np.roll(second, -1, axis) for axis in (1, 2))
         below[:, -1] &= not self._closed[0]
         beside[:, :, -1] &= not self._closed[1]
@@ -87,7 +90,10 @@ class Habitat:
         return np.array(counts, float).sum(axis=0)
 
     def _of_blocks(self, lattices: Flags) -> tuple[Floats, Floats]:
-        """A block with walls weighs less, by so much that a random scatter gives the same."""
+        """Return the variance and the skewness of the blocks' cover.
+
+        A block with walls weighs less, by so much that a random scatter gives the same.
+        """
         room = self._room[self._room > 0].astype(float)
         if len(room) < 2:
             return np.full(len(lattices), np.nan), np.full(len(lattices), np.nan)
@@ -125,7 +131,7 @@ def _block_sums(lattices: Flags) -> Integers:
 
 @functools.lru_cache(maxsize=2)
 def _rings(shape: tuple[int, int]) -> list[tuple[Integers, Floats]]:
-    """The places in a real transform of the long and the short waves, and their weights in a mean.
+    """Return the places of the long and the short waves in a real transform, and their weights.
 
     Frequencies are counted along the shorter side, so a ring has one wavelength on any rectangle.
     """
@@ -149,7 +155,7 @@ def _rings(shape: tuple[int, int]) -> list[tuple[Integers, Floats]]:
 
 
 def _scatter(count: int, sites: int, occupied: int, random: np.random.Generator) -> Flags:
-    """So many random choices of `occupied` among the sites, which must be at least 1.
+    """Draw so many random choices of `occupied` among the sites, which must be at least 1.
 
     Independent sites give about the right number, and random ones are then turned until it is
     exact. No site is favoured, so every choice is as likely as in a shuffle, which is far slower.

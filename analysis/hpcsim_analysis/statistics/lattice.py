@@ -18,14 +18,14 @@ _FOUR_NEIGHBOURS = np.array([[0, 1, 0], [1, 1, 1], [0, 1, 0]], bool)
 def axis_products(
     planes: Sequence[Integers | Flags], habitable: Flags, closed: tuple[bool, bool], reach: int
 ) -> Floats:
-    """<n_a(x) n_b(x + r)> by a, b and r, over habitable sites that lie r apart along an axis."""
+    """Return <n_a(x) n_b(x + r)> by a, b and r, over habitable sites r apart along an axis."""
     return ratio(*axis_sums(planes, habitable, closed, reach))
 
 
 def axis_sums(
     planes: Sequence[Integers | Flags], habitable: Flags, closed: tuple[bool, bool], reach: int
 ) -> tuple[Floats, Floats]:
-    """The sums of those products, and by r the number of pairs of sites."""
+    """Return the sums of those products, and by r the number of pairs of sites."""
     planes = [*planes, habitable]
     count = len(planes)
     products = np.zeros((count, count, reach + 1))
@@ -44,13 +44,14 @@ def axis_sums(
 
 
 def peak_position(curve: Floats, near: int) -> Floats:
-    """The top of the parabola through three points of a curve, or of several."""
+    """Return the top of the parabola through three points of a curve, or of several."""
     before, at, after = (curve[..., near + k] for k in (-1, 0, 1))
     bend = before - 2 * at + after
     return np.asarray(near + (before - after) / (2 * np.where(bend < 0, bend, math.nan)))
 
 
 def cluster_sizes(occupied: Flags, diagonals: bool, closed: tuple[bool, bool]) -> Integers:
+    """Return the size of each cluster of occupied sites."""
     return label_clusters(occupied, diagonals, closed).sizes
 
 
@@ -62,7 +63,7 @@ class Labels(NamedTuple):
     sizes: Integers  # of each cluster
 
     def spans(self, habitable: Flags) -> bool:
-        """Whether one has a site in every row, or in every column, that has any habitat."""
+        """Return whether a cluster has a site in every row, or every column, that has habitat."""
         for pieces, used in (self.pieces, habitable.any(1)), (self.pieces.T, habitable.any(0)):
             lines = np.flatnonzero(used)
             able = np.flatnonzero(self.sizes >= len(lines)) if len(lines) > 1 else lines[:0]
@@ -82,21 +83,23 @@ class Labels(NamedTuple):
         return False
 
     def two_largest(self) -> Integers:
-        """Their sizes, the larger first, or 0 for one that is not there."""
+        """Return the two largest sizes, the larger first, or 0 for one that is not there."""
         return np.partition(np.append(self.sizes, [0, 0]), -2)[::-1][:2]
 
 
 def is_giant(largest: float, second: float, lattices: int) -> bool:
-    """From the mean sizes of the two largest clusters in so many independent lattices.
+    """Return whether the largest cluster is a giant.
 
-    At the percolation threshold their ratio is at most about 10, on a lattice of any size. Above
-    it, the ratio grows with the lattice. At the threshold the second scatters by as much as its
-    mean, so it is taken two standard errors larger than it seems.
+    The sizes are the means of the two largest clusters in so many independent lattices. At the
+    percolation threshold their ratio is at most about 10, on a lattice of any size. Above it, the
+    ratio grows with the lattice. At the threshold the second scatters by as much as its mean, so it
+    is taken two standard errors larger than it seems.
     """
     return bool(largest > GIANT * max(1, second) * (1 + 2 / math.sqrt(lattices)))
 
 
 def label_clusters(occupied: Flags, diagonals: bool, closed: tuple[bool, bool]) -> Labels:
+    """Label the clusters of occupied sites, and join them across periodic edges."""
     from scipy import ndimage  # which is slow to import, and of no use without snapshots
 
     joins = np.ones((3, 3), bool) if diagonals else _FOUR_NEIGHBOURS
@@ -116,7 +119,7 @@ def label_clusters(occupied: Flags, diagonals: bool, closed: tuple[bool, bool]) 
 
 
 def _components(count: int, links: set[tuple[int, int]]) -> Integers:
-    """For each piece from 1 on, its cluster from 0 on, by union-find."""
+    """Return for each piece from 1 on its cluster from 0 on, by union-find."""
     parents: dict[int, int] = {}
 
     def root(piece: int) -> int:

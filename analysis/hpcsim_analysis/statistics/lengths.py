@@ -9,7 +9,7 @@ FAINT = 0.04  # of the first value that is fitted
 
 
 def decay_rate(values: Floats) -> Floats:
-    """By weighted least squares through their logarithms, at consecutive distances.
+    """Fit the decay rate of values at consecutive distances, by weighted least squares in logs.
 
     Values below FAINT of the first have the weights of a constant noise, which go as their squares.
     That depends on the shape of the curve alone, and so not on the amount of data.
@@ -29,7 +29,7 @@ def _slope(values: Floats, weights: Floats) -> Floats:
 
 
 def bartlett(first: Floats, second: Floats, line: bool) -> Floats:
-    """By distance d, the covariance of C(r) and C(r + d) between two species, times the pairs.
+    """Return by distance d the covariance of two species' C(r) and C(r + d), times the pairs.
 
     This is Bartlett's formula, from each species' own C. That is taken as the same in all
     directions, and as 0 from where it is first not positive.

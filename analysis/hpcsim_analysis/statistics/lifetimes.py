@@ -26,9 +26,10 @@ class _Cells(NamedTuple):
 
 @dataclass(frozen=True)
 class Lifetimes:
-    """Each death lies after the edge before the one that `noted` numbers, and up to that one.
+    """Times of death, each known only to an interval or exactly.
 
-    `edges` are the steps at which the species was looked for, or None for every step.
+    Each death lies after the edge before the one that `noted` numbers, and up to that one. `edges`
+    are the steps at which the species was looked for, or None for every step.
     """
 
     noted: Integers
@@ -41,7 +42,7 @@ class Lifetimes:
 
     @cached_property
     def bounds(self) -> tuple[Floats, Floats]:
-        """The earliest and the latest time of each death."""
+        """Return the earliest and the latest time of each death."""
         first, last = self.noted - 1, self.noted
         if self.merged is not None:
             first = first - (first + self.merged) % 2
@@ -55,7 +56,7 @@ class Lifetimes:
 
     @cached_property
     def coarser(self) -> list["Lifetimes"]:
-        """As they would be known from every other edge."""
+        """Return the lifetimes as they would be known from every other edge."""
         if np.isfinite(self.exact).all():
             return []
         return [replace(self, merged=phase) for phase in (0, 1)]
@@ -88,7 +89,7 @@ class Lifetimes:
 
     @cached_property
     def moments(self) -> tuple[Floats, Floats]:
-        """The mean and the variance of each death's time, given its interval."""
+        """Return the mean and the variance of each death's time, given its interval."""
         cells, index = self._grouped
         chances, places = np.diff(cells.shares), (_NODES[1:] + _NODES[:-1]) / 2
         mean = chances @ places
@@ -96,7 +97,10 @@ class Lifetimes:
         return (cells.start + cells.width * mean)[index], (cells.width**2 * variance)[index]
 
     def quantile(self, share: float, side: str = "left") -> float:
-        """When this share of the replicas has died, or infinity. `side` decides on a plateau."""
+        """Return when this share of the replicas has died, or infinity.
+
+        `side` decides on a plateau.
+        """
         cells, wanted = self._grouped[0], share * self.replicas
         dead = np.cumsum(cells.deaths)
         k = int(np.sum(dead < wanted if side == "left" else dead <= wanted))
@@ -106,7 +110,7 @@ class Lifetimes:
         return float(cells.start[k] + cells.width[k] * np.interp(within, cells.shares[k], _NODES))
 
     def of_replicas(self, died: Flags) -> Floats:
-        """The mean time of each replica, which is the end for those that outlive it."""
+        """Return the mean time of each replica, which is the end for those that outlive it."""
         times = np.full(self.replicas, float(self.end))
         times[died] = self.moments[0]
         return times

@@ -15,6 +15,8 @@ _TIMES_AN_OCTAVE = 2
 
 
 class Measurement(NamedTuple):
+    """One point's counts since its last perturbation, summed over replicas."""
+
     point: Point
     since: int  # the last perturbation
     period: int  # of seasons and repeating pulses: 1 if there are none, and 0 if they have none
@@ -30,10 +32,14 @@ class Measurement(NamedTuple):
 
     @property
     def times(self) -> Floats:
+        """Return the steps, counted from the last perturbation."""
         return (self.steps - self.since).astype(float)
 
     def followed_until(self, species: int) -> int:
-        """A replica that stopped with the species in it leaves the mean unknown from there on."""
+        """Return the last step at which the species' mean is known.
+
+        A replica that stopped with the species in it leaves the mean unknown from there on.
+        """
         point = self.point
         if not (early := point.last_steps < point.steps).any():
             return point.steps
@@ -42,6 +48,7 @@ class Measurement(NamedTuple):
 
 
 def read_measurement(point: Point) -> Measurement:
+    """Read a point's counts at times that grow by a constant factor."""
     since, count = max(0, point.last_change(point.steps)), len(point.species)
     period = point.forcing.period(since, point.steps)
     later = np.union1d(as_array(point.window(since + 1)), point.extra_steps)
@@ -77,13 +84,13 @@ def read_measurement(point: Point) -> Measurement:
 
 
 def _in_phase(lags: Integers, recorded: Flags, period: int) -> Integers:
-    """Those that lie whole periods apart, and if they can, from the perturbation too."""
+    """Return the lags that lie whole periods apart, and if they can, from the perturbation too."""
     phases = lags % max(1, period)
     return lags[phases == phases[recorded].min(initial=period - 1)] if period > 1 else lags
 
 
 def _geometric(lags: Integers) -> Integers:
-    """Those nearest to a geometric series that ends with the last."""
+    """Return the lags nearest to a geometric series that ends with the last."""
     if not len(lags):
         return lags
     count = math.floor(_TIMES_AN_OCTAVE * math.log2(lags[-1] / lags[0])) + 1

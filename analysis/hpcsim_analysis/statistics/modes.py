@@ -30,7 +30,7 @@ _ROUNDING = 1e-10
 
 
 class Mode(NamedTuple):
-    """Per record. The frequency is angular, and 0 for a plain exponential."""
+    """A damped oscillation, per record. The frequency is angular, and 0 for a plain exponential."""
 
     rate: Estimate
     frequency: Estimate
@@ -44,12 +44,15 @@ class Mode(NamedTuple):
 
     @property
     def scale(self) -> float:
-        """The time in which it changes much, by decaying or by turning."""
+        """Return the time in which it changes much, by decaying or by turning."""
         return float(1 / max(np.hypot(*self.steady.value), 1 / self.records))
 
     @property
     def time(self) -> Estimate:
-        """A gap if it is too rough, or if what is left after one bin is: that may be only noise."""
+        """Return the decay time.
+
+        It is a gap if it is too rough, or if what is left after one bin is: that may be only noise.
+        """
         found, of_a_bin = _inverse(self.rate), self.steady.margin()[0] * self.width
         return found.only(
             max(self.roughness[0], of_a_bin, found.stderr / found.value) <= self.roughest
@@ -57,20 +60,21 @@ class Mode(NamedTuple):
 
     @property
     def period(self) -> Estimate:
+        """Return the period, or a gap if it is too rough."""
         return _inverse(self.frequency).scaled(2 * np.pi).only(self.roughness[1] <= self.roughest)
 
     @property
     def roughness(self) -> Floats:
-        """The 95% intervals of the rate and the frequency, as shares of them."""
+        """Return the 95% intervals of the rate and the frequency, as shares of them."""
         return ratio(self.steady.margin(), self.steady.value.clip(0))
 
     @property
     def turns(self) -> bool:
-        """Whether it clearly turns by more than a radian in a decay time."""
+        """Return whether it clearly turns by more than a radian in a decay time."""
         return bool(self.steady.at(1).minus(self.steady.at(0)).sign() > 0)
 
     def change_to(self, stricter: "Mode", nested: bool = True) -> tuple[Floats, Floats]:
-        """The squares of how rate and frequency differ, and of what chance would make of that.
+        """Return the squared differences in rate and frequency, and what chance would make them.
 
         A `nested` fit rests on a part of what this one does, so that is the difference of their
         variances (Hausman, 1978). Those are uncertain, so it counts as a quarter of one at least.
@@ -82,12 +86,13 @@ class Mode(NamedTuple):
         return np.square(self.steady.value - stricter.steady.value), chance
 
     def agrees_with(self, stricter: "Mode", nested: bool = True) -> bool:
+        """Return whether a stricter fit differs from this one by no more than chance allows."""
         change, chance = self.change_to(stricter, nested)
         return bool((change <= AGREEMENT**2 * chance).all())
 
 
 def plateau(fits: list[Mode], nested: bool = True) -> Mode | None:
-    """Of ever stricter fits, the one after the first that agrees with all later ones (Lepski).
+    """Choose of ever stricter fits the one after the first that agrees with all later (Lepski).
 
     A bias halves from each to the next, so what is left of it is as large as their difference.
     """
@@ -104,12 +109,12 @@ def plateau(fits: list[Mode], nested: bool = True) -> Mode | None:
 
 
 def bin_width(scale: float, length: int) -> int:
-    """For a mode that changes in so many records, in a series of this length."""
+    """Choose the bins' width for a mode that changes in `scale` records, in a series this long."""
     return int(2 ** np.floor(np.log2(max(1, min(scale / BINS_A_DECAY, length / _FEWEST_BINS)))))
 
 
 def coarse(series: Floats, width: int, markov: bool) -> Floats:
-    """One value for so many records: their mean, or of a Markov process the first."""
+    """Return one value for so many records: their mean, or of a Markov process the first."""
     if markov or width == 1:
         return series[:, ::width]
     count, length, columns = series.shape
@@ -118,7 +123,7 @@ def coarse(series: Floats, width: int, markov: bool) -> Floats:
 
 
 def embedded(series: Floats, depth: int) -> Floats:
-    """By replica, time and column, that value and the next ones."""
+    """Return by replica, time and column that value and the next ones (a delay embedding)."""
     length = series.shape[1] - depth + 1
     return np.stack([series[:, k : k + length] for k in range(depth)], axis=-1)
 
@@ -126,7 +131,7 @@ def embedded(series: Floats, depth: int) -> Floats:
 def fit_modes(
     series: Floats, inputs: Floats, width: int, start: int, lag: int, depth: int, mean: bool = False
 ) -> list[Mode]:
-    """The modes of a series from bin `start` on, the slowest first.
+    """Fit the modes of a series from bin `start` on, and return the slowest first.
 
     The arrays are by replica, bin of `width` records and column. The `inputs` may act on the
     series, but it not on them. A state is `depth` bins, and so is the past that predicts it, which
@@ -187,7 +192,7 @@ def fit_modes(
 
 
 def _forward_deviations(values: Floats) -> Floats:
-    """For each replica and time but the last, a row of the values less the mean of later ones."""
+    """Return a row for each replica and time but the last: the values less the later ones' mean."""
     count, length = values.shape[:2]
     values, later = values.reshape(count, length, -1), np.arange(length - 1, 0, -1)[:, None]
     means = values[:, :0:-1].cumsum(axis=1)[:, ::-1] / later
@@ -196,13 +201,13 @@ def _forward_deviations(values: Floats) -> Floats:
 
 
 def _whitening(values: Floats, least: float) -> Floats:
-    """What makes the columns orthonormal. It leaves out those that the others fix."""
+    """Return the matrix that makes the columns orthonormal, without those that the others fix."""
     sizes, vectors = np.linalg.eigh(values.T @ values)
     return np.asarray(vectors[:, sizes > least] / np.sqrt(sizes[sizes > least]))
 
 
 def _long_run_error(scores: Floats, replicas: int, depth: int) -> Floats:
-    """Of the sum over the rows of so many replicas, by Newey and West's weights."""
+    """Return the error of the sum over so many replicas' rows, by Newey and West's weights."""
     reach, scores = 2 * depth, scores.reshape(replicas, len(scores) // replicas, *scores.shape[1:])
     variance = np.square(scores).sum(axis=(0, 1))
     for k in range(1, reach):
@@ -211,7 +216,7 @@ def _long_run_error(scores: Floats, replicas: int, depth: int) -> Floats:
 
 
 def _inverse(rate: Estimate) -> Estimate:
-    """The error is that on the wider side, toward long times."""
+    """Turn a rate into a time. The error is that on the wider side, toward long times."""
     if not rate.value > 0:
         return Estimate.gap()
     slower = max(float(rate.value - rate.stderr), float(rate.value) / 2)

@@ -36,6 +36,7 @@ class Patches(NamedTuple):
 
     @classmethod
     def of(cls, labels: Labels) -> "Patches":
+        """Summarise the patches of a labelled lattice."""
         sizes, (largest, second) = labels.sizes, labels.two_largest().tolist()
         totals = np.array([len(sizes), np.log(sizes).sum(), sizes.sum()], float)
         some = np.unique(sizes[sizes <= second])[:FEWEST_SIZES]
@@ -43,22 +44,27 @@ class Patches(NamedTuple):
 
 
 class Law(NamedTuple):
+    """One fitted law of patch sizes."""
+
     exponent: Estimate
     cutoff: Estimate  # the rate b
     bic: float
 
 
 class Fits(NamedTuple):
+    """The laws that were fitted to the patches of some lattices."""
+
     laws: list[Law]  # in the order of LAWS, or none if there are too few sizes
     giant: bool  # whether each lattice's largest patch is one, and was set apart
 
     @property
     def best(self) -> str:
+        """Return the name of the law with the lowest BIC, or "" if none was fitted."""
         return LAWS[int(np.nanargmin([law.bic for law in self.laws]))] if self.laws else ""
 
 
 def fit_patches(lattices: Sequence[Patches]) -> Fits:
-    """Above the percolation threshold, the laws are of the finite patches.
+    """Fit the laws to the lattices' patches: above the percolation threshold, to the finite ones.
 
     Those have a cutoff, or they would reach up to the giant. So the plain power law has no BIC.
     """
@@ -76,7 +82,7 @@ def fit_patches(lattices: Sequence[Patches]) -> Fits:
 
 
 def fit_laws(samples: Samples, lattices: int) -> list[Law]:
-    """From the mean totals of so many lattices, in the order of LAWS."""
+    """Fit the laws to the mean totals of so many lattices, in the order of LAWS."""
     own, patches = samples.mean[1:] / samples.mean[0], samples.mean[0] * lattices
     moved = samples.mean + samples.shifts
     moves = ratio(moved[:, 1:], moved[:, :1]) - own
@@ -109,11 +115,11 @@ class _Curve:
         self.means = terms @ self._chances  # of ln x and of x
 
     def loss(self, means: Floats) -> float:
-        """Minus the mean log-likelihood of patches with these means."""
+        """Return minus the mean log-likelihood of patches with these means."""
         return float(self._log_total + self.a * means[0] + self.b * means[1])
 
     def inverse_information(self, free: Free) -> Floats:
-        """Of one patch, with zeros for a parameter that is not free."""
+        """Invert one patch's Fisher information, with zeros for a parameter that is not free."""
         gaps = _sizes()[0] - self.means[:, None]
         (of_a, mixed), (_, of_b) = (gaps * self._chances @ gaps.T).tolist()
         if all(free):
@@ -122,7 +128,7 @@ class _Curve:
 
 
 def _maximum(means: Floats, free: Free, curve: _Curve) -> _Curve:
-    """The one of the highest likelihood. That is concave, so Newton's method finds it."""
+    """Find the curve of the highest likelihood. That is concave, so Newton's method finds it."""
     for _ in range(_MOST_STEPS):
         slope, inverse = curve.means - means, curve.inverse_information(free)
         step = inverse @ slope
@@ -141,7 +147,7 @@ def _maximum(means: Floats, free: Free, curve: _Curve) -> _Curve:
 
 @functools.cache
 def _sizes() -> tuple[Floats, Floats]:
-    """ln x and x at the nodes of a sum over all sizes, and the logarithms of their weights."""
+    """Return ln x and x at the nodes of a sum over all sizes, and their weights' logarithms."""
     nodes, weights = np.polynomial.legendre.leggauss(_NODES)
     logs = (math.log(_SUMMED + 0.5) + np.arange(_HALVES)[:, None] / 2 + (nodes + 1) / 4).ravel()
     weights = np.append(np.zeros(_SUMMED), np.log(np.tile(weights / 4, _HALVES)) + logs)

@@ -16,7 +16,7 @@ _PRIOR = 1 / 3  # of a replica with each outcome, at each value
 
 
 def losses_by_replica(points: Sequence[Point], species: int) -> Floats:
-    """By replica and point, 1 if the species is lost by the last step, 0 if not, or else NaN.
+    """Return by replica and point 1 if the species is lost by the last step, 0 if not, or NaN.
 
     The points of a paired sweep share their rows. A point has none if some fate is unknown.
     """
@@ -34,7 +34,7 @@ def losses_by_replica(points: Sequence[Point], species: int) -> Floats:
 
 
 def median_dose(values: Floats, lost: Floats, lasting: int) -> Estimate:
-    """Where the isotonic regression of the share that is lost passes a half.
+    """Estimate where the isotonic regression of the share that is lost passes a half.
 
     The error is by the Bayesian bootstrap of the rows. `lasting` is 1 if the species does better
     at higher values, and otherwise -1.
@@ -62,7 +62,7 @@ def median_dose(values: Floats, lost: Floats, lasting: int) -> Estimate:
 
 
 def within(low: float, high: float, value: float = np.nan) -> Estimate:
-    """Of what is equally likely anywhere between two values. By default it is their middle.
+    """Estimate what is equally likely anywhere between two values, by default as their middle.
 
     The error is such that the 95% interval holds 95% of the bracket.
     """
@@ -73,7 +73,7 @@ def within(low: float, high: float, value: float = np.nan) -> Estimate:
 
 
 def _crossings(values: Floats, kept: Floats, gone: Floats) -> Floats:
-    """For each resample, by a straight line between the regression's logits on either side."""
+    """Return each resample's crossing, by a line between the regression's logits on either side."""
     k = np.cumsum(gone - kept, axis=1)[:, :-1].argmin(axis=1)
     before = np.arange(len(values)) <= k[:, None]
     # On each side, the regression is the most extreme pool of points that reaches the crossing.
@@ -85,7 +85,7 @@ def _crossings(values: Floats, kept: Floats, gone: Floats) -> Floats:
 
 
 def _bend(values: Floats, logits: Floats, k: int) -> float:
-    """The next term of Newton's formula, which a parabola through one more point would add.
+    """Return the next term of Newton's formula, which a parabola through one more point would add.
 
     A rising parabola bends by at most 1/width. A share of 0 or 1 has no logit, and without three
     in a row, any bend up to that is as likely.

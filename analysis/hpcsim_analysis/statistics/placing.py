@@ -1,4 +1,4 @@
-"""Whether the habitat, the start or a pulse makes some regions differ from others."""
+"""Tell whether the habitat, the start or a pulse makes some regions differ from others."""
 
 from dataclasses import replace
 
@@ -14,14 +14,14 @@ _PATCHY = 1.1  # the clumping ratio of a scatter that leaves about a tenth of th
 
 
 def is_scattered(point: Point, name: str) -> bool:
-    """Whether no array or formula has chosen the species' places."""
+    """Return whether no array or formula has chosen the species' places."""
     return not _starts_placed(point, name) and not any(
         _places(pulse, name) for pulse in point.setup.pulses
     )
 
 
 def has_disorder(measurement: Measurement, species: int) -> bool:
-    """Whether the sites differ for good: by walls, a map in a rate, or what never changes."""
+    """Return whether sites differ for good: by walls, a map in a rate, or what never changes."""
     point = measurement.point
     mapped = point.setup.has_landscape or any(
         low != high for low, high in point.stage_after(point.steps - 1).covariates
@@ -31,7 +31,7 @@ def has_disorder(measurement: Measurement, species: int) -> bool:
 
 
 def has_patchy_start(measurement: Measurement) -> bool:
-    """Whether some organism starts in some regions only, to spread from there."""
+    """Return whether some organism starts in some regions only, to spread from there."""
     return any(
         _is_patchy(measurement.point, name, measurement.since)
         for name in measurement.point.organisms
@@ -39,7 +39,7 @@ def has_patchy_start(measurement: Measurement) -> bool:
 
 
 def _is_patchy(point: Point, name: str, since: int) -> bool:
-    """Whether its places were chosen so that it is clumped, and it still is after this step.
+    """Return whether its places were chosen so that it is clumped, and it still is after this step.
 
     A pulse that goes on repeating is one of the rules, and does not count.
     """
@@ -48,7 +48,7 @@ def _is_patchy(point: Point, name: str, since: int) -> bool:
     whole, k = replace(point, zone=None), point.species.index(name)
 
     def clumped(step: int) -> float:
-        """At the record that is there or just before. With no pairs to go by, it is 1."""
+        """Return the ratio at the record there or just before, or 1 with no pairs to go by."""
         record = whole.window(min(step, point.steps) // point.every * point.every)[:1]
         found = clumping_over_time(whole, record, [point.pairs.index((k, k))]).value
         return float(np.nan_to_num(found, nan=1).item())

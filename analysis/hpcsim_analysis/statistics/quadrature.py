@@ -14,14 +14,14 @@ _STENCIL = 4  # values, which make a cubic
 
 
 class Rule(NamedTuple):
-    """The integral is the sum of these weights times the values, and times the means."""
+    """A quadrature rule: the integral sums these weights times the values, and times the means."""
 
     of_values: Floats  # by knot
     of_means: Floats  # by the knot at which the interval ends
 
 
 def rule(knots: Integers, averaged: Flags, times: Floats, weights: Floats) -> Rule:
-    """For the sum of the curve at `times`, with these weights.
+    """Return the rule for the sum of the curve at `times`, with these weights.
 
     `averaged` says for each knot whether the mean over the steps since the one before is known.
     """
@@ -43,7 +43,7 @@ def rule(knots: Integers, averaged: Flags, times: Floats, weights: Floats) -> Ru
 def coarser_rule(
     knots: Integers, averaged: Flags, times: Floats, weights: Floats, phase: int
 ) -> Rule:
-    """The same from every other knot, the first and the last, as weights of all the knots."""
+    """Return the rule from every other knot, the first and the last, as weights of all knots."""
     kept = np.union1d(np.arange(phase, len(knots), 2), [0, len(knots) - 1])
     joined = kept.searchsorted(np.arange(len(knots)))
     coarse = rule(knots[kept], np.bincount(joined, ~averaged) == 0, times, weights)
@@ -54,7 +54,7 @@ def coarser_rule(
 
 
 def _interpolating(knots: Integers, interval: Integers, times: Floats, weights: Floats) -> Floats:
-    """The knots' weights in a weighted sum of Lagrange's polynomials at these times."""
+    """Return the knots' weights in a weighted sum of Lagrange's polynomials at these times."""
     size, found = min(_STENCIL, len(knots)), np.zeros(len(knots))
     first = (interval - size // 2).clip(0, len(knots) - size)
     for k in range(size):

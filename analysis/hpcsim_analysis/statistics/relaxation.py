@@ -39,6 +39,8 @@ _FEWEST_DOF = 12
 
 
 class Failure(Enum):
+    """The reasons for which a species has no relaxation time."""
+
     NO_TRANSIENT = "no transient stands out from the noise"
     TOO_FAST = "the transient is over within a record"
     TOO_SLOW = "the run ends too early in the transient, or that follows a power law"
@@ -47,7 +49,7 @@ class Failure(Enum):
 
 
 def fit_relaxation(curves: Floats, how: Influence) -> list[Mode | Failure]:
-    """Each species' slowest mode, from curves by replica (or group of them), record and species.
+    """Fit each species' slowest mode to curves by replica (or group), record and species.
 
     Species that act on each other are fitted together, with those upstream as given. So each keeps
     a time of its own where it can, and equal times in a chain do not blur each other.
@@ -66,7 +68,7 @@ def fit_relaxation(curves: Floats, how: Influence) -> list[Mode | Failure]:
 
 
 def _slowest_of(blocks: list[Mode | Failure | None]) -> Mode | Failure:
-    """With an error that leaves room for each of the others to be the slowest."""
+    """Return the slowest mode, with an error that leaves room for each other to be the slowest."""
     modes = [one for one in blocks if isinstance(one, Mode)]
     failures = [one for one in blocks if isinstance(one, Failure)]
     if serious := [one for one in failures if one != Failure.TOO_FAST]:
@@ -80,7 +82,10 @@ def _slowest_of(blocks: list[Mode | Failure | None]) -> Mode | Failure:
 
 
 def _slowest(series: Floats, inputs: Floats, extent: int, how: Influence) -> Mode | Failure | None:
-    """Of species that act on each other. None if those upstream leave them no mode of their own."""
+    """Fit the slowest mode of species that act on each other.
+
+    It is None if those upstream leave them no mode of their own.
+    """
     starts = 1 if how.linear else _MOST_FITS
     if not (fits := [*islice(_ever_later(series, inputs, extent, how.markov), starts)]):
         return None if inputs.shape[2] else Failure.NO_FIT
@@ -102,7 +107,7 @@ def _slowest(series: Floats, inputs: Floats, extent: int, how: Influence) -> Mod
 
 
 def _ever_later(series: Floats, inputs: Floats, extent: int, markov: bool) -> Iterator[Mode]:
-    """Fits that start a half-life apart, until two have started after the transient's extent."""
+    """Yield fits that start a half-life apart, until two start after the transient's extent."""
     length, starts, rate = series.shape[1], [0], np.inf
     plan = _Plan(bin_width(extent / BINS_A_DECAY, length), False)
     while len(starts) < 3 or starts[-3] < extent:
@@ -122,7 +127,7 @@ def _ever_later(series: Floats, inputs: Floats, extent: int, markov: bool) -> It
 
 
 class _Plan(NamedTuple):
-    """How a mode is best fitted."""
+    """The bins and the kind of fit that suit a mode best."""
 
     width: int  # of the bins
     rings: bool  # on a lattice
@@ -134,7 +139,7 @@ class _Plan(NamedTuple):
 
 
 def _fit(series: Floats, inputs: Floats, start: int, plan: _Plan, markov: bool) -> Mode | None:
-    """The slowest mode from this record on."""
+    """Fit the slowest mode from this record on."""
     width = plan.width
     first, span = start // width, slice(start % width, start + _MOST_BINS * width)
     own, given = (coarse(one[:, span], width, markov) for one in (series, inputs))
@@ -152,7 +157,7 @@ def _fit(series: Floats, inputs: Floats, start: int, plan: _Plan, markov: bool) 
 
 
 def _extent(curves: Floats) -> int:
-    """How many records pass before the mean stays within the noise of its last level."""
+    """Count the records that pass before the mean stays within the noise of its last level."""
     count, length = curves.shape
     if length < 3:
         return 0

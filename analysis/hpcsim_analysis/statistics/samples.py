@@ -34,51 +34,56 @@ class Estimate(NamedTuple):
 
     @classmethod
     def of(cls, value: ArrayLike, stderr: ArrayLike, dof: ArrayLike) -> "Estimate":
-        """From plain numbers too."""
+        """Make an estimate from arrays or plain numbers."""
         return cls(np.asarray(value, float), np.asarray(stderr, float), np.asarray(dof, float))
 
     def with_error(self, stderr: ArrayLike) -> "Estimate":
+        """Return a copy with this standard error."""
         return Estimate.of(self.value, stderr, self.dof)
 
     def widened(self, bias: ArrayLike) -> "Estimate":
-        """With an allowance for a bias of this size, which adds to the error in squares."""
+        """Return a copy that allows for a bias of this size, added to the error in squares."""
         return Estimate(self.value, np.hypot(self.stderr, bias), self.dof)
 
     def beyond_chance(self) -> Floats:
-        """How much of its size is left, in squares, once its 95% interval is taken off."""
+        """Return how much of its size is left, in squares, once its 95% interval is taken off."""
         return np.sqrt(np.fmax(np.square(self.value) - np.square(self.margin()), 0))
 
     @classmethod
     def gap(cls, shape: int | tuple[int, ...] = ()) -> "Estimate":
+        """Return an estimate of this shape that is all gaps."""
         return cls(*np.full((3, shape) if isinstance(shape, int) else (3, *shape), np.nan))
 
     @classmethod
     def stack(cls, estimates: "list[Estimate]") -> "Estimate":
+        """Join estimates of single numbers into one of a vector."""
         return cls(*np.array(estimates, float).reshape(-1, 3).T)
 
     def at(self, index: Index) -> "Estimate":
+        """Return the part at this index."""
         alike = np.shape(self.value) == np.shape(self.stderr) == np.shape(self.dof)
         return Estimate(*(part[index] for part in (self if alike else np.broadcast_arrays(*self))))
 
     def scaled(self, factor: float) -> "Estimate":
+        """Multiply the values and their errors by a factor."""
         return Estimate(self.value * factor, self.stderr * factor, self.dof)
 
     def only(self, where: ArrayLike) -> "Estimate":
-        """With gaps elsewhere."""
+        """Keep the values where the condition holds, with gaps elsewhere."""
         if where is True:
             return self
         return Estimate(*(np.where(where, part, np.nan) for part in self))
 
     def margin(self, chance: float = 0.05) -> Floats:
-        """Half the width of Student's interval, which misses the truth with this chance."""
+        """Return half the width of Student's interval, which misses the truth with this chance."""
         return np.asarray(special.stdtrit(self.dof, 1 - chance / 2) * self.stderr)
 
     def sign(self, chance: float = BY_CHANCE) -> Floats:
-        """1 or -1 where the value is clearly not 0, and otherwise 0."""
+        """Return 1 or -1 where the value is clearly not 0, and otherwise 0."""
         return np.where(np.abs(self.value) > self.margin(chance), np.sign(self.value), 0)
 
     def minus(self, other: "Estimate") -> "Estimate":
-        """For independent estimates, with Welch's degrees of freedom."""
+        """Subtract an independent estimate, with Welch's degrees of freedom."""
         ours, theirs = np.square(self.stderr), np.square(other.stderr)
         dof = ratio((ours + theirs) ** 2, ours**2 / self.dof + theirs**2 / other.dof)
         dof = np.where(ours + theirs == 0, self.dof, dof)
@@ -94,7 +99,10 @@ class Samples:
 
     @classmethod
     def of(cls, sums: Floats, weights: Floats | None = None) -> "Samples":
-        """Along the first axis are independent samples, or sums of `weights` of them."""
+        """Make the jackknife of independent samples along the first axis, or of sums of them.
+
+        `weights` says how many each sum holds.
+        """
         weights = np.ones(len(sums)) if weights is None else weights
         each, total = weights.reshape(-1, *[1] * (sums.ndim - 1)), weights.sum()
         if len(sums) < 2:
@@ -109,13 +117,13 @@ class Samples:
         return cls(first + centre, shifts)
 
     def __getitem__(self, index: Index) -> "Samples":
-        """A part of each sample."""
+        """Return a part of each sample."""
         return type(self)(
             self.mean[index], self.shifts[cast(Index, (slice(None), *np.index_exp[index]))]
         )
 
     def estimate(self, function: Callable[[Floats], ArrayLike] = np.asarray) -> Estimate:
-        """A function of the mean. It must accept a leading axis too."""
+        """Estimate a function of the mean. It must accept a leading axis too."""
         value = np.asarray(function(self.mean), float)
         if not len(self.shifts):
             return Estimate(value, *Estimate.gap(value.shape)[1:])
@@ -123,15 +131,19 @@ class Samples:
         return Estimate(value, np.asarray(stderr), np.asarray(dof, float))
 
     def error(self, moves: Floats) -> tuple[Floats, float]:
-        """The standard error of something that the shifts move by this much, and its dof."""
+        """Return the standard error of what the shifts move by this much, and its dof."""
         count = len(moves)
         return np.sqrt(np.square(moves).sum(axis=0) * ((count - 1) / count)), count - 1
 
 
 class SquaresSamples(Samples):
-    """Of a variance or a correlation. Squares have long tails, so their scatter is less certain."""
+    """Samples of a variance or a correlation.
+
+    Squares have long tails, so their scatter is less certain.
+    """
 
     def error(self, moves: Floats) -> tuple[Floats, float]:
+        """Return the jackknife's error, with a quarter of its degrees of freedom."""
         stderr, dof = super().error(moves)
         return stderr, dof / 4
 
@@ -145,6 +157,7 @@ class SeriesSamples(Samples):
 
     @classmethod
     def of(cls, sums: Floats, weights: Floats | None = None) -> "Samples":
+        """Make the samples from the bins of a series along the first axis."""
         weights = np.ones(len(sums)) if weights is None else weights
         series = sums / weights.reshape(-1, *[1] * (sums.ndim - 1))
         series = without_rounding(series, series[0])
@@ -152,6 +165,7 @@ class SeriesSamples(Samples):
         return cls(mean, cosines(series.T).T / np.sqrt(len(series)))
 
     def error(self, moves: Floats) -> tuple[Floats, float]:
+        """Return the error from the slowest cosines, and its dof. A short series has none."""
         if len(moves) + 1 < FEWEST_VALUES:
             return np.full(moves.shape[1:], np.nan), np.nan
         power = np.moveaxis(np.square(moves), 0, -1)
@@ -163,12 +177,15 @@ class SeriesSamples(Samples):
 
 
 def without_rounding(values: Floats, level: Floats) -> Floats:
-    """Densities on a habitat are summed with rounding, which must not pass for a change."""
+    """Set the values that are within rounding of a level to that level.
+
+    Densities on a habitat are summed with rounding, which must not pass for a change.
+    """
     return np.where(np.abs(values - level) < _ROUNDING * np.abs(level), level, values)
 
 
 def cosines(series: Floats) -> Floats:
-    """Along the last axis, the orthonormal cosine transform without its constant term."""
+    """Return the orthonormal cosine transform along the last axis, without its constant term."""
     changes = series - series[..., :1]  # so that it is exactly 0 for a constant
     if series.shape[-1] <= _SHORT:
         return changes @ _cosine_basis(series.shape[-1])
@@ -181,9 +198,10 @@ def _cosine_basis(length: int) -> Floats:
 
 
 def share_of(hits: int | Integers | Floats, trials: int) -> Estimate:
-    """A binomial share. Its error is taken two hits and two misses further in, so it is never 0.
+    """Estimate a binomial share.
 
-    This is after Agresti and Coull (1998): none of 30 does not show that the chance is 0.
+    Its error is taken two hits and two misses further in, so it is never 0. This is after Agresti
+    and Coull (1998): none of 30 does not show that the chance is 0.
     """
     nearer = (hits + 2) / (trials + 4)
     stderr = np.sqrt(ratio(nearer * (1 - nearer), trials - 1)) if trials > 1 else hits * np.nan
@@ -191,5 +209,5 @@ def share_of(hits: int | Integers | Floats, trials: int) -> Estimate:
 
 
 def ratio(top: ArrayLike, bottom: ArrayLike) -> Floats:
-    """NaN where the divisor is zero."""
+    """Divide, with NaN where the divisor is zero."""
     return np.asarray(np.divide(top, np.where(np.not_equal(bottom, 0), bottom, np.nan)))

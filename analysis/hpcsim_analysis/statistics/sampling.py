@@ -27,20 +27,25 @@ class Sampling(NamedTuple):
 
     @property
     def times(self) -> Integers:
+        """Return the times of the snapshots, each once."""
         return np.array(list(self.weights))
 
     @property
     def phases(self) -> Integers:
-        """The times modulo the period, each once."""
+        """Return the times modulo the period, each once."""
         return np.unique(self.times % self.period if self.period else self.times)
 
     @property
     def replicas(self) -> int:
+        """Count the replicas that have snapshots."""
         return len({one.number for one in self.snapshots})
 
 
 def sampling_of(point: Point, window: range, snapshots: list[Snapshot]) -> Sampling:
-    """Under periodic forcing, each phase weighs as much as the part of the window next to it."""
+    """Weigh the snapshots of a window.
+
+    Under periodic forcing, each phase weighs as much as the part of the window next to it.
+    """
     times = np.unique([one.time for one in snapshots])
     period = _period(point, window)
     weights = _phase_weights(times, _steps(point, window), period) if period else 0 * times + 1.0
@@ -48,7 +53,7 @@ def sampling_of(point: Point, window: range, snapshots: list[Snapshot]) -> Sampl
 
 
 def _period(point: Point, window: range) -> int:
-    """The forcing's own, or where that is not of whole steps, the cycle of the window."""
+    """Return the forcing's period or, where that is not of whole steps, the window's cycle."""
     if not window or not (cycle := point.forcing.cycle(window)):
         return 0
     first = max(0, point.last_change(window[-1]), window[-1] - 2 * cycle - 1)
@@ -57,13 +62,19 @@ def _period(point: Point, window: range) -> int:
 
 
 def _steps(point: Point, window: range) -> Integers:
-    """Those that a mean over the window is of. Whole cycles begin just after a record."""
+    """Return the steps that a mean over the window is of.
+
+    Whole cycles begin just after a record.
+    """
     before = window.step - 1 if point.forcing.spans_whole_cycles(window) else 0
     return np.arange(window[0] - before, window[-1] + 1)
 
 
 def _phase_weights(times: Integers, steps: Integers, period: int) -> Floats:
-    """The trapezoidal rule round the cycle: a step is shared by the phases on either side of it."""
+    """Weigh the times by the trapezoidal rule round the cycle.
+
+    A step is shared by the phases on either side of it.
+    """
     phases, phase_of, repeats = np.unique(times % period, return_inverse=True, return_counts=True)
     count = len(phases)
     places = np.interp(
@@ -78,7 +89,7 @@ def _phase_weights(times: Integers, steps: Integers, period: int) -> Floats:
 
 
 def misses_some(point: Point, window: range, sampling: Sampling) -> bool:
-    """Whether the rules change in the window, and some of its phases or steps have no snapshot."""
+    """Return whether the rules change in the window, and a phase or step of it has no snapshot."""
     if not (sampling.period or (window and point.forcing.drives(window[0], window[-1]))):
         return False
     steps = _steps(point, window)
@@ -86,7 +97,7 @@ def misses_some(point: Point, window: range, sampling: Sampling) -> bool:
 
 
 def every_step(point: Point, window: range) -> tuple[Point, range]:
-    """A point and a window whose mean counts are those of every step, if the file has them."""
+    """Return a point and a window whose mean counts are of every step, if the file has them."""
     if point.sums is None:
         return point, window
     # The sums at a window's first record lie before it, unless it is of whole cycles.
@@ -94,7 +105,7 @@ def every_step(point: Point, window: range) -> tuple[Point, range]:
 
 
 def represents(point: Point, window: range, sampling: Sampling, pattern: bool) -> bool:
-    """Whether the counts show that the snapshots' times give the window's means.
+    """Return whether the counts show that the snapshots' times give the window's means.
 
     It is a paired test over all replicas, with or without snapshots: of the densities, and for a
     `pattern`, of their squares and the covariances of neighbours too. Its quantile is the normal
@@ -118,7 +129,7 @@ def represents(point: Point, window: range, sampling: Sampling, pattern: bool) -
 
 
 def _mean_moments(point: Point, times: Window, weights: Floats, pattern: bool) -> Floats:
-    """By replica: the densities, and perhaps their squares and the neighbours' covariances."""
+    """Return each replica's densities, and perhaps their squares and neighbours' covariances."""
     count = len(point.species)
     like = [k for k, (a, b) in enumerate(point.pairs) if a == b]
     means = np.zeros((point.whole, count * (3 if pattern else 1)))
@@ -131,7 +142,7 @@ def _mean_moments(point: Point, times: Window, weights: Floats, pattern: bool) -
 
 
 def snapshot_samples(sampling: Sampling, measure: Callable[[Snapshot], Floats]) -> Samples:
-    """A sample for each replica, or the series of a lone replica's snapshots.
+    """Return a sample for each replica, or the series of a lone replica's snapshots.
 
     That series gives no error if the replica has a landscape of its own, whose scatter it lacks.
     """
@@ -145,7 +156,10 @@ def snapshot_samples(sampling: Sampling, measure: Callable[[Snapshot], Floats]) 
 
 
 def _of_a_series(sampling: Sampling, values: Floats) -> Samples:
-    """The course of a cycle is no noise, so the error is from what is left of each phase's mean."""
+    """Return the samples of one replica's snapshots.
+
+    A cycle's own shape is no noise, so the error is from what is left of each phase's mean.
+    """
     if not sampling.period:
         return SeriesSamples.of(values)
     weights = np.array(list(sampling.weights.values()))

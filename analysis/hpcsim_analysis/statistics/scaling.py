@@ -38,7 +38,7 @@ _TOLERANCE, _TINY = 1e-4, 1e-6  # a relative change of χ² that ends a fit; a s
 
 
 class Fit(NamedTuple):
-    """Over one window of time."""
+    """The fit over one window of time."""
 
     window: tuple[int, int]
     numbers: Estimate
@@ -49,7 +49,7 @@ class Fit(NamedTuple):
 
 
 class _Slopes(NamedTuple):
-    """Of all courses, end to end."""
+    """The local slopes of all time series, end to end."""
 
     sample: np.ndarray  # the same for slopes that come from the same replicas
     curve: np.ndarray  # the count or the survival
@@ -76,7 +76,7 @@ class _Problem:
 
     @property
     def priors(self) -> tuple[Floats, Floats]:
-        """The means and widths for the terms that are not linear."""
+        """Return the means and widths for the terms that are not linear."""
         held = self.pinned & (np.arange(len(_CENTRES)) == NU)
         return np.where(held, 1, _CENTRES), np.where(held, _TOLERANCE, _WIDTHS)
 
@@ -87,7 +87,10 @@ class _Problem:
         )
 
     def design(self, guess: Floats) -> Floats:
-        """The last two terms let ω differ, and the correction depend on x."""
+        """Return the design matrix.
+
+        The last two terms let ω differ, and the correction depend on x.
+        """
         slopes, time = self.slopes, self.slopes.time / self.slopes.time.min()
         u, fading = 1 - 1 / special.exprel(self.argument(guess)), time**-_OMEGA
         terms = np.array([u**0, u, u**2, fading, fading * np.log(time), fading * u]) / slopes.noise
@@ -105,7 +108,7 @@ class _Problem:
         return np.concatenate([misses, (guess - centres) / widths, linear / self.widths.ravel()])
 
     def solve(self, guess: Floats, fixed: int = 0) -> Floats:
-        """The first `fixed` parameters stay as they are."""
+        """Minimise χ². The first `fixed` parameters stay as they are."""
         from scipy import optimize  # slow to import, and most sweeps never get here
 
         def residuals(free: Floats) -> Floats:
@@ -115,7 +118,7 @@ class _Problem:
         return np.append(guess[:fixed], found)
 
     def flatness(self, found: Floats, error: float) -> float:
-        """By what factor the profile of χ² along p_c is wider than this error says, at least 1."""
+        """Return how many times wider χ²'s profile along p_c is than this error, at least 1."""
         moved = (
             found + np.eye(len(found))[THRESHOLD] * side * _PROFILED * error for side in (-1, 1)
         )
@@ -129,7 +132,10 @@ class _Problem:
 def fit_windows(
     all_series: Sequence[TimeSeries], values: Floats, guess: float, lasting: int
 ) -> list[Fit]:
-    """Each starts twice as late. `lasting` is 1 if the species lasts at higher values, or -1."""
+    """Fit windows that each start twice as late as the one before.
+
+    `lasting` is 1 if the species lasts at higher values, or -1.
+    """
     unit = lasting * float(np.diff(values)[np.abs((values[1:] + values[:-1]) / 2 - guess).argmin()])
     slopes = _gather(all_series, (values - guess) / unit)
     nearest = all_series[int(np.abs(values - guess).argmin())]
@@ -152,7 +158,10 @@ def fit_windows(
 
 
 def _constrained(problem: _Problem, start: Floats, origin: float, unit: float) -> Fit:
-    """No ν is under the mean field's 1. One that is so by chance would make the rest seem sharp."""
+    """Fit with no ν under the mean field's 1.
+
+    One that is so by chance would make the rest seem sharp.
+    """
     free = _summary(problem, problem.solve(start), origin, unit)
     if not (free.numbers.value[NU] < 1 and free.numbers.stderr[NU] > ROUGHEST):
         return free
@@ -169,12 +178,12 @@ def _is_enough(slopes: _Slopes) -> bool:
 
 
 def _freedom(slopes: _Slopes) -> int:
-    """The data leave one term of each curve to its prior."""
+    """Count the degrees of freedom. The data leave one term of each curve to its prior."""
     return len(slopes.time) - len(_CENTRES) - len({*slopes.curve}) * (len(_LINEAR_WIDTHS) - 1)
 
 
 def _first_guess(problem: _Problem) -> Floats:
-    """From the best of a grid, with little weight for slopes that are far off."""
+    """Fit from the best of a grid, with little weight for slopes that are far off."""
     slopes = problem.slopes
     noise = np.hypot(slopes.noise, _ROUGHLY * (slopes.slope - np.median(slopes.slope)))
     rough = replace(problem, slopes=slopes._replace(noise=np.hypot(noise, SLIGHT / 2)))

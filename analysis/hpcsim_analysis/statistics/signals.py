@@ -31,7 +31,7 @@ _SINGLE_PRECISION = 1e-5  # in which shuffles are transformed
 
 @dataclass
 class Readings:
-    """Of one species' snapshots at one time, for each replica that has the species then."""
+    """The indicators of one species' snapshots at one time, for each replica that has it then."""
 
     replicas: list[int] = field(default_factory=list)
     values: list[Floats] = field(default_factory=list)  # in the order of SPATIAL
@@ -41,6 +41,7 @@ class Readings:
     density: float = np.nan  # over all these snapshots, with the species or not
 
     def add(self, snapshot: Snapshot, lattice: Flags, habitat: Habitat, shuffles: int) -> None:
+        """Measure one replica's lattice, and so many shuffles of it."""
         labels = label_clusters(lattice, False, snapshot.point.domain.closed)
         patches = labels.sizes.max(), labels.spans(habitat.habitable)
         self.patches.append(patch_sizes.Patches.of(labels))
@@ -58,12 +59,12 @@ class Readings:
         self.shuffled.append(np.concatenate([np.zeros((0, len(indicators.NAMES))), *parts]))
 
     def null(self) -> Floats:
-        """The indicators' means over the shuffles."""
+        """Return the indicators' means over the shuffles."""
         shuffled = np.reshape(self.shuffled, (-1, len(indicators.NAMES)))
         return ratio(np.nansum(shuffled, axis=0), np.isfinite(shuffled).sum(axis=0))
 
     def chances(self, draws: int) -> Floats:
-        """That shuffled lattices give as high a mean; for the skewness, as far from theirs.
+        """Return the chance of as high a mean in shuffles; for the skewness, as far from theirs.
 
         Without structure, each replica's own lattice is just one more among its shuffles. So a
         mean of one random pick from each replica is an exact null, with few shuffles of each.
@@ -87,6 +88,7 @@ class Readings:
 
 
 def default_shuffles(snapshots: Sequence[Snapshot]) -> int:
+    """Choose the number of shuffles, which is smaller where there are many sites."""
     sites = sum(
         one.point.domain.sites * len(one.point.organisms) for one in snapshots if not one.number
     )
@@ -96,7 +98,7 @@ def default_shuffles(snapshots: Sequence[Snapshot]) -> int:
 def read_snapshots(
     snapshots: Sequence[Snapshot], names: list[str], draws: int
 ) -> dict[str, dict[int, Readings]]:
-    """By species and time. `draws` is the size of the test's null."""
+    """Return the readings by species and time. `draws` is the size of the test's null."""
     found: dict[str, dict[int, Readings]] = {name: {} for name in names}
     habitat = None
     for time, same in itertools.groupby(sorted(snapshots, key=_time), _time):
@@ -120,13 +122,16 @@ def _time(snapshot: Snapshot) -> int:
 
 
 def _each(draws: int, replicas: int) -> int:
-    """Enough shuffles that there are far more ways to pick than draws, if half of them are left."""
+    """Choose how many shuffles each replica gets.
+
+    They leave far more picks than draws, even if only half of the replicas are left.
+    """
     needed = math.ceil((_PICKS_A_DRAW * draws) ** (1 / math.ceil(replicas / 2)))
     return min(draws, max(_FEWEST_EACH, needed))
 
 
 def spatial_samples(readings: Sequence[Readings], replicas: int) -> Samples:
-    """By time and indicator. A replica without a value there moves nothing."""
+    """Return the samples by time and indicator. A replica without a value there moves nothing."""
     values = np.full((replicas, len(readings), len(SPATIAL)), np.nan)
     for k, one in enumerate(readings):
         values[one.replicas, k] = np.reshape(one.values, (-1, len(SPATIAL)))
@@ -138,7 +143,10 @@ def spatial_samples(readings: Sequence[Readings], replicas: int) -> Samples:
 
 
 def ensemble_samples(point: Point, steps: Integers) -> Samples:
-    """By time, species and OF_THE_ENSEMBLE. The lag is the time from one record to the next."""
+    """Return the samples by time, species and OF_THE_ENSEMBLE.
+
+    The lag is the time from one record to the next.
+    """
     groups, species = min(_GROUPS, point.whole), len(point.species)
     sums = np.zeros((groups, len(steps), species, 6))
     centres, lagged = np.zeros((len(steps), species)), np.zeros((len(steps), 1), bool)

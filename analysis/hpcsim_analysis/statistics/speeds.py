@@ -32,32 +32,33 @@ class Track:
     doubts: Floats | None = None  # by time, in sites: how far the mean place may be off
 
     def interpolated(self, times: Integers) -> "Track":
-        """By a monotone cubic. Its distance from the straight line is the doubt."""
+        """Interpolate by a monotone cubic. Its distance from the straight line is the doubt."""
         places = PchipInterpolator(self.times, self.places, axis=1)(times)
         straight = np.interp(times, self.times, self.places.mean(axis=0))
         return Track(times, places, np.abs(places.mean(axis=0) - straight))
 
     def mistimed(self, steps: Floats) -> "Track":
-        """With the doubt of times that miss their phase by so many steps: the way made in those."""
+        """Add as doubt the distance moved in the `steps` by which the times miss their phase."""
         pace = np.abs(np.diff(self.places.mean(axis=0))).sum() / np.ptp(self.times)
         before = 0 if self.doubts is None else self.doubts
         return Track(self.times, self.places, np.hypot(before, pace * steps))
 
     def _doubt(self, span: Span) -> float:
-        """Of the speed over it."""
+        """Return the doubt of the speed over a span."""
         if self.doubts is None:
             return 0
         return float(np.hypot(*self.doubts[list(span)]) / np.ptp(self.times[list(span)]))
 
     def between(self, start: float, end: float) -> Span:
-        """From the snapshot nearest to one share of the time, to that nearest to another."""
+        """Return the span between the snapshots nearest to two shares of the time."""
         first, last = (int(np.abs(self.times - s * self.times[-1]).argmin()) for s in (start, end))
         return Span(first, last)
 
     def speed(self, span: Span) -> Estimate:
-        """The distance over the time. With independent increments, no fitted line does better.
+        """Estimate the speed as the distance over the time.
 
-        One replica's error is by batch means: its increments over stretches of the span.
+        With independent increments, no fitted line does better. One replica's error is by batch
+        means: its increments over stretches of the span.
         """
         if len(self.places) > 1:
             return Samples.of(self._speeds(span)).estimate().widened(self._doubt(span))
@@ -69,7 +70,7 @@ class Track:
         return found.widened(self._doubt(span))
 
     def excess(self, early: Span, late: Span, exponent: float = 1) -> Estimate:
-        """The late speed, less what the early one would become if the distance were this power."""
+        """Return the late speed, less the early one extrapolated by this power of the time."""
         if early.first >= early.last or late.first >= late.last:
             return Estimate.gap()
         law = Track(self.times, self.times[None].astype(float) ** exponent)
@@ -84,13 +85,13 @@ class Track:
         return (self.places[:, last] - self.places[:, first]) / np.ptp(self.times[[first, last]])
 
     def acceleration(self, span: Span) -> Estimate:
-        """The change of speed from one half of the span to the other, over the time between."""
+        """Estimate the change of speed between the span's halves, over the time between them."""
         middle = sum(span) // 2
         change = self.excess(Span(span.first, middle), Span(middle, span.last))
         return change.scaled(2 / float(np.ptp(self.times[list(span)])))
 
     def is_diffusive(self, counts: Floats) -> bool:
-        """Whether it clearly slows down, and is not clearly more like a wave than like diffusion.
+        """Return whether it clearly slows, and is not clearly more like a wave than diffusion.
 
         The later half of the time is compared with the first quarter. A wave that leapt ahead at
         its start is told by the second quarter, or by the species' `counts`, which grow with it.
@@ -108,7 +109,7 @@ class Track:
         )
 
     def _fills(self, counts: Floats, early: Span, late: Span, direction: float) -> bool:
-        """Whether the counts change steadily, and by a share like that by which the place does."""
+        """Return whether the counts change steadily, and by about the same share as the place."""
         steady = Track(self.times, counts).excess(early, late, _BORDER_EXPONENT).value
         grown, moved = (
             direction * np.log(one[:, late.last].sum() / one[:, late.first].sum())
@@ -117,7 +118,7 @@ class Track:
         return bool(direction * steady > 0 and grown > _FILLING * moved > 0)
 
     def has_stopped(self) -> bool:
-        """Whether some replica mostly stays at its farthest place, longer than chance allows.
+        """Return whether some replica mostly stays at its farthest place, beyond chance.
 
         That chance is the share of the increments on the way there in which a front did not move.
         """

@@ -1,4 +1,4 @@
-"""Whether a window of time is stationary, and how far a drift in it may have moved its means.
+"""Test whether a window of time is stationary, and how far a drift may have moved its means.
 
 In a stationary window, every contrast in time has a mean of 0 over the replicas, however slow the
 system is. Three are tested: the change from end to end, the trend, and any shape at all.
@@ -42,13 +42,18 @@ Verdict = Literal["yes", "no", "unclear"]
 
 
 class Drift(NamedTuple):
+    """The kind, size and speed of a drift in a window."""
+
     of_densities: bool  # or of the traits, and not only of the pattern
     reach: float  # the most by which it can have moved a density's mean
     speed: Floats  # by species, in a step of the window's later half
 
 
 class Stationarity(NamedTuple):
-    """Under seasons or pulses that repeat, the verdict is on one record of each cycle."""
+    """The verdict on a window, and its mean densities.
+
+    Under seasons or pulses that repeat, the verdict is on one record of each cycle.
+    """
 
     settled: Verdict
     reason: str
@@ -60,6 +65,7 @@ class Stationarity(NamedTuple):
 
     @property
     def densities_drift(self) -> bool:
+        """Return whether the densities or the traits drift, and not only the pattern."""
         return bool(self.drift and self.drift.of_densities)
 
 
@@ -78,7 +84,10 @@ def stationarity(point: Point, window: range) -> Stationarity:
 
 
 def mean_density(point: Point, window: range) -> Estimate:
-    """Under rules that do not come round there is no level, and so no drift away from it."""
+    """Estimate the mean densities, with the allowance for a drift in their errors.
+
+    Under rules that do not come round there is no level, and so no drift away from it.
+    """
     forcing = point.forcing
     driven = bool(window) and forcing.drives(max(0, window[0] - 1), window[-1])
     if driven and not forcing.spans_whole_cycles(window):
@@ -89,9 +98,9 @@ def mean_density(point: Point, window: range) -> Estimate:
 def allowance(
     point: Point, window: range, ends: Callable[[range], Samples], of: Callable[[Floats], Floats]
 ) -> Floats | None:
-    """For a function of other means than the densities. `ends` gives samples of those.
+    """Return the allowance for a drift in a function of other means than the densities.
 
-    It is None where nothing has changed.
+    `ends` gives samples of those. It is None where nothing has changed.
     """
     if not (time := stationarity(point, window).time):
         return None
@@ -159,7 +168,7 @@ def _judge(point: Point, window: range) -> Stationarity:
 
 
 def _in_phase(point: Point, window: range) -> range:
-    """The last record of each cycle, from the one before the window. Without cycles, none."""
+    """Return the last record of each cycle, from the one before the window, or none if no cycle."""
     if not point.forcing.spans_whole_cycles(window):
         return range(0)
     cycle, before = point.forcing.cycle(window), window[0] - window.step
@@ -167,7 +176,7 @@ def _in_phase(point: Point, window: range) -> range:
 
 
 class _Series(NamedTuple):
-    """By replica (or group of them) and column, and then by bin of time or by cosine."""
+    """Values by replica (or group of them) and column, and then by bin of time or by cosine."""
 
     values: Floats
     waves: Floats
@@ -188,7 +197,7 @@ class _Series(NamedTuple):
         return cls(values, waves, _variance(waves) if len(waves) > 1 else waves[0] ** 2, steps)
 
     def autocorrelation_times(self) -> tuple[float, float]:
-        """Of the slowest column, over the window's length: the likeliest, and the longest."""
+        """Return the slowest column's likeliest time and its longest, in window lengths."""
         if not (moving := self.noise.any(axis=1)).any():
             return 0, 0
         # Many replicas tell the spectrum well, so they need only its slowest part.
@@ -199,12 +208,15 @@ class _Series(NamedTuple):
         return fitted.longest(errors=0), fitted.longest(errors=_SURELY)
 
     def integrated_times(self, columns: int) -> Floats:
-        """Of the first columns, over a long window's length. A cycle's swings cancel in it."""
+        """Return the first columns' integrated times, over a long window's length.
+
+        A cycle's swings cancel in it.
+        """
         values = self.values[:, :columns]
         return _variance(values.mean(axis=-1)) / (2 * _variance(values).mean(axis=-1) + _TINY)
 
     def test(self) -> tuple[Floats, Floats]:
-        """By column, the change from end to end beyond chance, and the p-value of a drift."""
+        """Return by column the change from end to end beyond chance, and a drift's p-value."""
         count, columns, length = self.values.shape
         if length < 2 + (count == 1) or not self.waves.any():
             return np.zeros(columns), np.ones(columns)
@@ -227,7 +239,7 @@ class _Series(NamedTuple):
         )
 
     def tail(self, columns: int) -> Floats:
-        """Of the first columns, the mean of the slowest decay that fits the drift's own shape.
+        """Return for the first columns the mean of the slowest decay that fits the drift's shape.
 
         A small part that is slow can make a drift, and hardly show in the fluctuations.
         """
@@ -249,7 +261,7 @@ class _Series(NamedTuple):
         return np.abs(found) * (fits.max(axis=1) > _SURELY**2)
 
     def size_and_speed(self, columns: int) -> tuple[float, Floats]:
-        """Of the first columns' means, less their noise: the widest swing, and the late speeds."""
+        """Return the widest swing and the late speeds of the first columns' means, less noise."""
         values = self.values[:, :columns]
         length, centred = values.shape[-1], values - values.mean(axis=-1, keepdims=True)
         size, speed = map(_root_mean_square, (centred, np.diff(values[..., length // 2 - 1 :])))
@@ -257,13 +269,13 @@ class _Series(NamedTuple):
 
 
 def _root_mean_square(values: Floats) -> Floats:
-    """Along the last axis, of the mean over the first, less its noise."""
+    """Return the RMS along the last axis of the mean over the first, less its noise."""
     noise = _variance(values) / len(values) if len(values) > 1 else 0
     return np.asarray(np.sqrt((values.mean(axis=0) ** 2 - noise).mean(axis=-1).clip(0)))
 
 
 def _columns(point: Point) -> tuple[tuple[str, ...], list[int]]:
-    """Each species' count, then its like pairs, and then its trait if it has one."""
+    """Return each species' count, then its like pairs, and then its trait if it has one."""
     count = len(point.species)
     if point.zone is not None:
         return ("counts",), [*range(count)]
@@ -275,12 +287,12 @@ def _columns(point: Point) -> tuple[tuple[str, ...], list[int]]:
 
 
 def _variance(values: Floats) -> Floats:
-    """Over the first axis. It is exactly 0 where they are all the same."""
+    """Return the variance over the first axis. It is exactly 0 where they are all the same."""
     gaps = values - values[0]
     gaps -= gaps.sum(axis=0) / len(gaps)
     return np.asarray(np.square(gaps, out=gaps).sum(axis=0) / (len(gaps) - 1))
 
 
 def _chance(signal: Floats, noise: Floats, terms: Floats | int, dof: int) -> Floats:
-    """Of so large a ratio of two variances, each summed over so many terms."""
+    """Return the chance of so large a ratio of two variances, each summed over so many terms."""
     return np.asarray(special.fdtrc(terms, terms * dof, signal / (noise + _TINY)))

@@ -37,7 +37,7 @@ class Timing(NamedTuple):
     def measure(
         self, statistic: Callable[[Lifetimes], float], noise: float = 0
     ) -> tuple[float, float]:
-        """A statistic of the times, and the standard error that their rounding leaves in it.
+        """Return a statistic of the times, and the standard error that their rounding leaves.
 
         As in Runge's rule, it is found again from intervals of twice the width. The change, and the
         doubt about pulses, each count as the half-width of a uniform distribution. A change
@@ -54,7 +54,10 @@ class Timing(NamedTuple):
 
 
 def survival_curve(lifetimes: Integers, died: Flags) -> Survival:
-    """The share that is left after each step. A lifetime ends at an extinction or the last step."""
+    """Return the share that is left after each step.
+
+    A lifetime ends at an extinction or the last step.
+    """
     times, index = np.unique(np.append(lifetimes, 0), return_inverse=True)
     leaving = np.bincount(index[:-1], minlength=len(times))
     deaths = np.cumsum(np.bincount(index[:-1], died, minlength=len(times)))
@@ -63,7 +66,7 @@ def survival_curve(lifetimes: Integers, died: Flags) -> Survival:
 
 
 def mean_time(timing: Timing, outliving: int = 0) -> Estimate:
-    """The mean of the deaths' times, and of the last step for so many replicas that outlive it.
+    """Estimate the mean of the deaths' times, and of the last step for the `outliving` replicas.
 
     Student's interval is widened by the skewness term of the Edgeworth expansion for a symmetric
     interval (Hall, 1992). Few times understate their skewness, so it is taken to be at least that
@@ -87,13 +90,13 @@ def mean_time(timing: Timing, outliving: int = 0) -> Estimate:
 
 
 def is_rounded(timing: Timing) -> bool:
-    """Whether the deaths' intervals are wider than the times are spread."""
+    """Return whether the deaths' intervals are wider than the times are spread."""
     low, high = timing.latest.bounds
     return len(low) > 1 and bool(np.mean(high - low) > timing.latest.moments[0].std())
 
 
 def median_time(timing: Timing, known_until: float, whole_steps: bool) -> Estimate:
-    """The median, with Woodruff's (1952) interval: the times at which the share's limits are met.
+    """Estimate the median, with Woodruff's (1952) interval: where the share's limits are met.
 
     It is a gap if it lies after `known_until`, where some replica ended in another way.
     """
@@ -122,7 +125,7 @@ def median_time(timing: Timing, known_until: float, whole_steps: bool) -> Estima
 
 
 def with_interval(value: float, stderr: float, arm: float, rounding: float) -> Estimate:
-    """An estimate with the degrees of freedom at which Student's interval reaches so far.
+    """Return an estimate with the degrees of freedom at which Student's interval reaches so far.
 
     The error of the rounding is added in quadrature, to the standard error and to the arm.
     """

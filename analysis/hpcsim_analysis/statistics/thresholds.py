@@ -1,4 +1,4 @@
-"""Where along a sweep a species is lost, and in what way."""
+"""Find where along a sweep a species is lost, and in what way."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -42,16 +42,17 @@ class Loss:
 
     @cached_property
     def persistence(self) -> Estimate:
+        """Estimate the swept value at which half of the replicas lose the species."""
         return median_dose(self.values, self.lost, self.lasting)
 
     @property
     def shares(self) -> Floats:
-        """Of the replicas that lose the species, by point."""
+        """Return by point the share of the replicas that lose the species."""
         return ratio(np.nansum(self.lost, axis=0), np.isfinite(self.lost).sum(axis=0))
 
     @cached_property
     def between(self) -> tuple[float, float]:
-        """The nearest swept values whose curves clearly lie on either side, or NaN."""
+        """Return the nearest swept values whose curves clearly lie on either side, or NaN."""
         changes = [] if self._is_hidden else _changes(_sides(self.all_series))
         return (
             (self.values[changes[0][0]], self.values[changes[0][1]]) if changes else (np.nan,) * 2
@@ -59,12 +60,12 @@ class Loss:
 
     @property
     def one_sided(self) -> bool:
-        """Whether it clearly lasts at every value, or clearly dies at every one."""
+        """Return whether it clearly lasts at every value, or clearly dies at every one."""
         return abs(_sides(self.all_series).sum()) == len(self.all_series)
 
     @cached_property
     def bar(self) -> Bar | None:
-        """What rules a power law out, whatever the curves look like."""
+        """Return what rules a power law out, whatever the curves look like."""
         first, last = self.all_series[0], self.all_series[-1]
         if all(
             resources_spent(one.point, one.species) and not one.spreads for one in self.all_series
@@ -83,14 +84,14 @@ class Loss:
 
     @cached_property
     def fits(self) -> list[Fit]:
-        """By window."""
+        """Return the scaling fit of each window."""
         if self.bar or self.one_sided or self._collapses or self._is_short(self._at(self._guess)):
             return []
         return fit_windows(self.all_series, self.values, self._guess, self.lasting)
 
     @cached_property
     def fit(self) -> Fit | None:
-        """The earliest window that fits well, or else passably, if it shows a continuous loss."""
+        """Return the earliest fit that is good, or else passable, if it shows a continuous loss."""
         # A curve that falls faster than 1/t still shows its start.
         fits = [one for one in self.fits if _lead(one, -1) > -CLEAR]
         good = (one for least in (_GOOD_FIT, BY_CHANCE) for one in fits if one.chance > least)
@@ -98,6 +99,7 @@ class Loss:
 
     @cached_property
     def transition(self) -> Transition:
+        """Judge in what way the species is lost."""
         if self.fit:
             return "continuous"
         if np.isfinite(self.between[0]):
@@ -106,18 +108,19 @@ class Loss:
 
     @property
     def threshold(self) -> Estimate:
+        """Estimate the swept value at which the species is lost, or return a gap."""
         if self.transition == "jump":
             return within(*self.between, float(self.persistence.value))
         return self.fit.numbers.at(THRESHOLD) if self.fit else Estimate.gap()
 
     @cached_property
     def nearest(self) -> TimeSeries:
-        """To the threshold, or to where one would be."""
+        """Return the time series nearest to the threshold, or to where one would be."""
         return self._at(float(self.threshold.value) if self.fit else self._guess)
 
     @cached_property
     def obstacles(self) -> list[Obstacle]:
-        """What keeps the threshold from view, and would not go with more values or replicas."""
+        """Return what hides the threshold, and would not go with more values or replicas."""
         series, point = self.nearest, self.nearest.point
         cut = series.is_cut
         if self.transition == "jump":
@@ -146,7 +149,7 @@ class Loss:
 
     @property
     def _is_hidden(self) -> bool:
-        """Whether the curves' fates say nothing of where the species is lost for good."""
+        """Return whether the curves' fates say nothing of where the species is lost for good."""
         return self.bar in ("spent sites", "immigration", "patchy habitat") and not self._collapses
 
     @cached_property
@@ -167,12 +170,12 @@ class Loss:
 
     @cached_property
     def _collapses(self) -> bool:
-        """Whether one of the two nearest curves that die does."""
+        """Return whether one of the two nearest curves that die collapses."""
         dying = [one.fate for one in self.all_series[:: -self.lasting] if _SIDES[one.fate] < 0]
         return "collapses" in dying[:2]
 
     def _is_replaced(self) -> bool:
-        """Whether it and a rival exclude each other: the one lasts only where the other dies."""
+        """Return whether it and a rival exclude each other: one lasts only where the other dies."""
         ours, first = _sides(self.all_series), self.all_series[0]
         for k in {*range(len(first.point.species))} - {first.species}:
             rivals = [TimeSeries(one.measurement, k) for one in self.all_series]
@@ -183,7 +186,7 @@ class Loss:
         return False
 
     def _is_sound(self, fit: Fit) -> bool:
-        """Whether the fit lies within its bounds, and agrees with the single curves' fates."""
+        """Return whether the fit is within its bounds, and agrees with single curves' fates."""
         place, power = fit.numbers.at(THRESHOLD), fit.numbers.at(-1)
         series, (low, high) = self._at(float(place.value)), self.between
         room = place.margin() if np.isnan(low) else 0  # with no clear fates, the fit must show both
@@ -203,12 +206,12 @@ class Loss:
 
 
 def _lead(fit: Fit, exponent: float) -> float:
-    """By how many errors the last curve's exponent lies above this one."""
+    """Return by how many errors the last curve's exponent lies above this one."""
     return float((fit.numbers.value[-1] - exponent) / fit.numbers.stderr[-1])
 
 
 def find_losses(all_series: Sequence[TimeSeries], values: Floats) -> list[Loss]:
-    """One for each change of fate along the sweep, or one that says that there is none."""
+    """Return a loss for each change of fate along the sweep, or one that says there is none."""
     lost = losses_by_replica([one.point for one in all_series], all_series[0].species)
     excess, replicas = np.nansum(1 - 2 * lost, axis=0), np.isfinite(lost).sum(axis=0)
     by_replicas = np.sign(excess) * (
@@ -233,5 +236,5 @@ def _sides(all_series: Sequence[TimeSeries]) -> Floats:
 
 
 def _changes(sides: Floats) -> list[tuple[int, int]]:
-    """The neighbours among the clear points that lie on opposite sides."""
+    """Return the neighbours among the clear points that lie on opposite sides."""
     return [(a, b) for a, b in pairwise(np.flatnonzero(sides).tolist()) if sides[a] != sides[b]]

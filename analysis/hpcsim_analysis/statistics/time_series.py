@@ -39,83 +39,92 @@ _FILLING = 0.25  # the slope of a stage's ratio to the species
 
 @dataclass(frozen=True, eq=False)
 class TimeSeries:
-    """One species at one point. Only the first `usable` times have a slope to go by."""
+    """One species' counts at one point. Only the first `usable` times have a slope to go by."""
 
     measurement: Measurement
     species: int
 
     @property
     def point(self) -> Point:
+        """Return the point of the sweep."""
         return self.measurement.point
 
     @property
     def name(self) -> str:
+        """Return the species' name."""
         return self.point.species[self.species]
 
     @cached_property
     def times(self) -> Floats:
-        """They count from the last perturbation."""
+        """Return the times of the counts, since the last perturbation."""
         return self.measurement.times[
             self.measurement.steps <= self.measurement.followed_until(self.species)
         ]
 
     @cached_property
     def means(self) -> Samples:
-        """By time, the count and the share of the replicas that have the species."""
+        """Return by time the count and the share of the replicas that have the species."""
         return self.measurement.means[: len(self.times), self.species]
 
     @property
     def first_count(self) -> float:
+        """Return the mean count at the start."""
         return float(self.measurement.first_counts[self.species])
 
     @property
     def spreads(self) -> bool:
-        """Whether it starts from seeds, and not from all over the lattice."""
+        """Return whether it starts from seeds, and not from all over the lattice."""
         return self.first_count <= max(1, min(_MOST_SEEDED * self.measurement.sites, _MOST_SEEDS))
 
     @property
     def several_seeds(self) -> bool:
+        """Return whether it spreads from more than one seed."""
         return self.spreads and round(self.first_count) > 1
 
     @property
     def thin(self) -> bool:
+        """Return whether it starts on a small share of the sites, but not from seeds."""
         return not self.spreads and self.first_count < _THIN * self.measurement.sites
 
     @property
     def cut_by_a_stop(self) -> bool:
+        """Return whether it ends early, because a replica stopped with the species in it."""
         return len(self.times) < len(self.measurement.steps)
 
     @property
     def has_moved(self) -> bool:
-        """Whether its last count clearly differs from its first."""
+        """Return whether its last count clearly differs from its first."""
         last = self.means[-1:, COUNT].estimate()
         return not (np.abs(last.value - self.first_count) < CLEAR * last.stderr).all()
 
     @property
     def curves(self) -> int:
-        """Survival is a second curve only for a single seed."""
+        """Return the number of curves to fit. Survival is a second curve only for a single seed."""
         return 1 + (self.spreads and not self.several_seeds)
 
     @cached_property
     def measured(self) -> int:
-        """The times until too little is left."""
+        """Count the times until too little is left."""
         left = self.means.mean[:, SURVIVAL if self.curves > 1 else COUNT]
         return min(_leading(left > 0), _leading(left * self.point.whole >= _FEWEST) + 1)
 
     @cached_property
     def usable(self) -> int:
-        """The times until too little is left, or the lattice is too small for its clusters."""
+        """Count the times until too little is left, or its clusters outgrow the lattice."""
         cramped = (self.covered > _MOST_COVERED) | (self.crowded > _MOST_CROWDED)
         return min(self.measured, _leading(~cramped) + 1)
 
     @property
     def is_cut(self) -> bool:
-        """Whether the lattice took times from it. One that dies ends in a few patches on any."""
+        """Return whether the lattice took times from it.
+
+        One that dies ends in a few patches on any.
+        """
         return self.usable < self.measured and (self.spreads or self.fate != "dies")
 
     @cached_property
     def covered(self) -> Floats:
-        """By time, the share of the lattice over which a typical cluster has spread.
+        """Return by time the share of the lattice over which a typical cluster has spread.
 
         In a decay that is the count's relative variance. A seed's cluster fills about as large a
         share of the sites within its reach as the share of the seeds that survive.
@@ -134,7 +143,7 @@ class TimeSeries:
 
     @cached_property
     def crowded(self) -> Floats:
-        """By time, about what share of the count the lattice's finite size has cost."""
+        """Return by time about what share of the count the lattice's finite size has cost."""
         if is_mean_field(self.point):
             return np.nan_to_num(self.covered) * (self.first_count if self.spreads else 1)
         overlap = (self.first_count - 1) * self._size(self._trail) / 2 / self.measurement.sites
@@ -142,7 +151,7 @@ class TimeSeries:
 
     @property
     def lowered(self) -> Floats:
-        """For each usable slope, about how much crowding and closed edges have lowered it."""
+        """Return about how much crowding and closed edges have lowered each usable slope."""
         domain, used = self.point.domain, slice(self.usable)
         edges = sum(
             2 / n for n, closed in zip(domain.shape, domain.closed, strict=True) if closed and n > 1
@@ -153,7 +162,7 @@ class TimeSeries:
 
     @cached_property
     def onset(self) -> float:
-        """When the start is over: a decay has halved, or a seed's cluster has grown."""
+        """Return when the start is over: a decay has halved, or a seed's cluster has grown."""
         counts = self.means.mean[:, COUNT]
         peaks = np.maximum.accumulate(counts.clip(self.first_count))
         grown = self._size(self.species) / _GROWN if self.spreads else peaks / 2 / counts.clip(1)
@@ -163,7 +172,7 @@ class TimeSeries:
 
     @cached_property
     def filled(self) -> float:
-        """From when the species' other stages keep their proportions to it."""
+        """Return the time from which its other life stages keep their proportions to it."""
         until = [0.0]
         for k in other_life_stages(self.point, self.species):
             both = self.measurement.means[: self.measured, [k, self.species], COUNT]
@@ -178,23 +187,27 @@ class TimeSeries:
 
     @cached_property
     def middles(self) -> Floats:
-        """The time of each slope."""
+        """Return the time of each slope."""
         return np.sqrt(self.times[1:] * self.times[:-1])[: len(self.spans)]
 
     @cached_property
     def spans(self) -> Floats:
+        """Return the logarithmic width of each slope's interval."""
         return np.diff(np.log(self.times[: self.measured]))
 
     @cached_property
     def slopes(self) -> Samples:
-        """By time and curve, the local slope between each measured time and the next."""
+        """Return by time and curve the local slope between each measured time and the next."""
         means, spans = self.means[: self.measured, : self.curves], self.spans[:, None]
         moves = np.diff(means.shifts / means.mean, axis=1)
         return Samples(np.diff(np.log(means.mean), axis=0) / spans, moves / spans)
 
     @cached_property
     def noise(self) -> Floats:
-        """Of the slopes. It is smoothed over time, or a slope's weight would follow its luck."""
+        """Return the slopes' noise.
+
+        It is smoothed over time, or a slope's weight would follow its own chance error.
+        """
         slopes, spans, count = self.slopes, self.spans[:, None], len(self.spans)
         totals = self.point.whole * self.means.mean[:count, : self.curves]
         usual = 1 / totals / spans  # for births and deaths at a steady rate
@@ -210,7 +223,10 @@ class TimeSeries:
 
     @cached_property
     def fate(self) -> Fate:
-        """At a threshold the slope comes to rest between -1 and 1, and elsewhere it veers off."""
+        """Judge whether the species lasts, dies or collapses.
+
+        At a threshold the slope comes to rest between -1 and 1, and elsewhere it veers off.
+        """
         if not self.measurement.period or not len(self.times):
             return "unclear"  # with no period, a bad interval cannot be told from a decline
         if self._collapses():
@@ -245,7 +261,7 @@ class TimeSeries:
         return "dies" if dies else "lasts" if lasts else "unclear"
 
     def _slope(self, first: float, last: float) -> tuple[Floats, Floats, Floats]:
-        """Between two times: each curve's mean slope, its error, and the harmonic mean time."""
+        """Return each curve's mean slope in a span, its error, and the harmonic mean time."""
         spans = self.spans * ((self.middles > first) & (self.middles <= last))
         weights = ratio(spans, spans.sum())
         if not spans.any():
@@ -256,7 +272,7 @@ class TimeSeries:
         return mean.value, error, 1 / (weights @ (1 / self.middles))
 
     def _plunges(self) -> bool:
-        """Whether it ends far below 1/t from some time on, which no curve at a threshold does."""
+        """Return whether it ends far below 1/t from some time on, as no critical curve does."""
         back = slice(max(0, (self.usable if self.spreads else self.measured) - 1))
         excess = self.slopes.mean[back, COUNT][::-1] + 1
         weights = self.noise[back, COUNT][::-1] ** -2
@@ -271,7 +287,7 @@ class TimeSeries:
         return self.usable == self.measured and bool(far.any())
 
     def _collapses(self) -> bool:
-        """Whether two halvings of a large count take less time than an earlier one did.
+        """Return whether two halvings of a large count take less time than an earlier one did.
 
         On the way to a continuous loss, the rarer a species is, the more slowly it declines.
         """
@@ -287,17 +303,17 @@ class TimeSeries:
 
     @cached_property
     def _trail(self) -> int:
-        """What shows where its clusters have been: a resource that it spends, or itself."""
+        """Return what shows where its clusters have been: a resource that it spends, or itself."""
         return [*resources_spent(self.point, self.species), self.species][0]
 
     def _moments(self, of: int) -> tuple[Floats, Floats]:
-        """The mean and the variance of its count, or of the sites that it took from another."""
+        """Return the mean and variance of its count, or of the sites that it took from another."""
         sums = self.measurement.powers[:, : len(self.times), self.species, of]
         whole = self.point.whole
         return sums[0] / whole, ratio(sums[1] - sums[0] ** 2 / whole, whole - 1)
 
     def _size(self, of: int) -> Floats:
-        """The size of the cluster of a typical individual, <m²>/<m> for one seed's cluster m."""
+        """Return the size of a typical individual's cluster, <m²>/<m> for one seed's cluster m."""
         mean, variance = self._moments(of)
         return np.nan_to_num(ratio(variance, mean) + mean / max(1, self.first_count))
 

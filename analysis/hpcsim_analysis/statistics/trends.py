@@ -1,4 +1,4 @@
-"""Whether a signal rises or falls on the way to a collapse."""
+"""Test whether a signal rises or falls on the way to a collapse."""
 
 import math
 from collections.abc import Sequence
@@ -16,12 +16,17 @@ _ROUNDING = 1e-12
 
 
 class Trend(NamedTuple):
+    """A signal's rank correlation and its change."""
+
     tau: float  # Kendall's, of the means
     change: Estimate  # from the first place to the last, along a straight line
 
 
 def before_collapse(densities: Floats, times: Floats | None = None) -> int | None:
-    """How many come before a collapse, if there is one. In time, it begins at the steepest fall."""
+    """Count the densities before a collapse, if there is one.
+
+    In time, it begins at the steepest fall.
+    """
     densities = np.nan_to_num(densities)
     down = np.flatnonzero(densities < COLLAPSED * np.maximum.accumulate(densities))
     if not len(down) or times is None:
@@ -31,7 +36,10 @@ def before_collapse(densities: Floats, times: Floats | None = None) -> int | Non
 
 
 def trend(places: Floats, values: Sequence[Samples], together: bool) -> Trend:
-    """Values are `together` if they are of the same replicas, and otherwise independent."""
+    """Estimate the trend of some values along these places.
+
+    Values are `together` if they are of the same replicas, and otherwise independent.
+    """
     known = np.flatnonzero([np.isfinite(one.mean) for one in values])
     if len(known) < FEWEST:
         return Trend(np.nan, Estimate.gap())
@@ -51,13 +59,16 @@ def trend(places: Floats, values: Sequence[Samples], together: bool) -> Trend:
 
 
 def kendalls_tau(values: Floats) -> float:
-    """Kendall's tau-b between the values and their order. NaN if they are all the same."""
+    """Return Kendall's tau-b between the values and their order, or NaN if all are the same."""
     signs = (np.sign(values[k + 1 :] - values[k]) for k in range(len(values)))
     score, untied = np.sum([(one.sum(), np.count_nonzero(one)) for one in signs], axis=0)
     return float(ratio(score, math.sqrt(untied * math.comb(len(values), 2))))
 
 
 def _unless_by_chance(change: Estimate) -> Estimate:
-    """Replicas can agree exactly where values are 0 or 1. They must then pass the sign test."""
+    """Drop the error of a change on which the replicas may agree by chance.
+
+    Replicas can agree exactly where values are 0 or 1. They must then pass the sign test.
+    """
     alike = change.stderr <= _ROUNDING * np.abs(change.value) and 2**-change.dof > BY_CHANCE
     return change.with_error(np.nan) if alike else change

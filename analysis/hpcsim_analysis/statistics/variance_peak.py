@@ -26,7 +26,7 @@ _OUT_OF_BAG = math.exp(-1)
 
 
 class Peak(NamedTuple):
-    """For each species. The time is a gap unless the peak is clear."""
+    """The height and time of each species' peak. The time is a gap unless the peak is clear."""
 
     height: Estimate
     time: Estimate
@@ -35,7 +35,10 @@ class Peak(NamedTuple):
 def variance_peak(
     point: Point, at: int, before: range, after: range, control: Point | None
 ) -> Peak:
-    """With a `control` of the same replicas, V(t) is taken over the control's at that time."""
+    """Estimate the peak of V(t) after step `at`, over its level before.
+
+    With a `control` of the same replicas, V(t) is taken over the control's at that time.
+    """
     extra = point.extra_steps
     steps = np.union1d(extra[(at < extra) & (extra < after.stop)], after)
     bins = np.unique(np.floor(BINS_AN_OCTAVE * np.log2(steps - at)), return_inverse=True)[1]
@@ -78,7 +81,7 @@ def variance_peak(
 
 
 def _squares(point: Point, window: Window, bins: Integers, used: Flags) -> Floats:
-    """By group of replicas, bin of time and species: the squared deviations from the mean."""
+    """Return the squared deviations from the mean by group of replicas, bin of time and species."""
     mean, (group_of, groups) = moments(point, window, used).mean, deal(used, _GROUPS)
     sums = np.zeros((groups, bins[-1] + 1, len(point.species)))
     for replicas, records, values, _ in point.blocks(("counts",), window):

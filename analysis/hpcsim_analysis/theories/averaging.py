@@ -17,7 +17,10 @@ from hpcsim_analysis.reading.setup import Setup, Stage
 
 
 class AveragedRate:
-    """Species are along the last axis. Those that the rate does not look for are one kind."""
+    """Averages one rate over the mixes of neighbours.
+
+    Species are along the last axis. Those that the rate does not look for are one kind.
+    """
 
     def __init__(self, tree: Tree, setup: Setup) -> None:
         self._tree, self._mixed = tree, setup.domain.well_mixed
@@ -29,7 +32,7 @@ class AveragedRate:
         self._of_kind = np.eye(self._kinds)[self._kind]
 
     def by_mix(self, densities: Floats, time: float) -> Floats:
-        """The rate with each mix of all the neighbours."""
+        """Return the rate with each mix of all the neighbours."""
         known: dict[Leaf, Floats | float] = {TIME: time}
         shares = _mixes(self._kinds, self._neighbours)[0] / self._neighbours
         densities = np.where(densities.real < 0, 0, densities)
@@ -43,12 +46,12 @@ class AveragedRate:
         return np.broadcast_to(rates, (*rates.shape[:-1], len(shares)))
 
     def mean(self, by_mix: Floats, chances: Floats, *known: int) -> Floats:
-        """Given some neighbours' species. Each of the others has these chances."""
+        """Return the mean rate given some neighbours' species. Each other one has these chances."""
         weights, places = self._completions(chances, known, 0)
         return np.asarray((weights * by_mix[..., places]).sum(axis=-1))
 
     def mean_by_neighbour(self, by_mix: Floats, chances: Floats, *known: int) -> Floats:
-        """As `mean`, for each species of one more neighbour."""
+        """Return `mean` for each species of one more neighbour."""
         weights, places = self._completions(chances, known, 1)
         places = _one_more(self._kinds, self._neighbours - 1)[places]
         return np.asarray((weights[..., None, :] @ by_mix[..., places])[..., 0, self._kind])
@@ -56,7 +59,7 @@ class AveragedRate:
     def _completions(
         self, chances: Floats, known: tuple[int, ...], left: int
     ) -> tuple[Floats, Integers]:
-        """The chance of each mix of the unknown ones, and its place with the known ones added."""
+        """Return the chance of each mix of the unknown ones, and its place with the known added."""
         free = self._neighbours - len(known) - left
         counts, multiplicities = _mixes(self._kinds, free)
         powers, weights = (
@@ -72,7 +75,7 @@ class AveragedRate:
 
 
 def mean_rates(setup: Setup, stage: Stage) -> Callable[[Floats, float], Floats]:
-    """Each reaction's rate at some densities and time, where species are scattered at random."""
+    """Return a function from densities and time to each reaction's rate in a random scatter."""
     constants = np.array([0 if isinstance(rate, tuple) else rate for rate in stage.rates])
     formulas = [
         (k, AveragedRate(rate, setup), reaction.before[1:])
@@ -93,7 +96,7 @@ def mean_rates(setup: Setup, stage: Stage) -> Callable[[Floats, float], Floats]:
 
 @functools.cache
 def _mixes(kinds: int, size: int) -> tuple[Integers, Floats]:
-    """The counts of each kind in every mix of so many neighbours, and its number of orders."""
+    """Return the counts of each kind in every mix of so many neighbours, and its multiplicity."""
     mixes = itertools.combinations_with_replacement(range(kinds), size)
     counts = np.array([np.bincount(mix, minlength=kinds) for mix in map(list, mixes)])
     multiplicities = [
@@ -104,7 +107,7 @@ def _mixes(kinds: int, size: int) -> tuple[Integers, Floats]:
 
 @functools.cache
 def _one_more(kinds: int, size: int) -> Integers:
-    """By mix and kind, the place among the mixes that are larger by one of that kind."""
+    """Return by mix and kind the place among the mixes that are larger by one of that kind."""
     places = {tuple(row): k for k, row in enumerate(_mixes(kinds, size + 1)[0].tolist())}
     larger = _mixes(kinds, size)[0][:, None] + np.eye(kinds, dtype=int)
     return np.array([[places[tuple(one)] for one in row] for row in larger.tolist()])

@@ -20,47 +20,59 @@ NEUTRAL = 1e-7  # an eigenvalue's part, as a share of the largest
 
 
 class FixedPoint(NamedTuple):
+    """A state at which the flow vanishes, and its stability."""
+
     state: Floats
     eigenvalues: NDArray[np.complex128]  # the largest real part first
     isolated: bool = True
 
 
 class Theory(ABC):
-    """A state is a flat array."""
+    """A deterministic approximation of one point. A state is a flat array."""
 
     def __init__(self, point: Point) -> None:
         self.point = point
 
     @abstractmethod
-    def start(self, densities: Floats, pairs: Floats | None) -> Floats: ...
+    def start(self, densities: Floats, pairs: Floats | None) -> Floats:
+        """Return the state with these densities, and these pairs if they are given."""
 
     @abstractmethod
     def flow(self, stage: Stage, *others: Stage) -> Flow:
-        """With `others`, whose rates are constant, the last axis but one has a state of each."""
+        """Return the flow under a stage's rules.
+
+        With `others`, whose rates are constant, the last axis but one has a state of each.
+        """
 
     @abstractmethod
     def strike(self, state: Floats, transition: Floats) -> Floats:
-        """`transition[a, b]` is the probability that a pulse turns an a into a b."""
+        """Return the state after a pulse.
+
+        `transition[a, b]` is the probability that a pulse turns an a into a b.
+        """
 
     @abstractmethod
     def densities(self, states: Floats) -> Floats:
-        """Along the last axis."""
+        """Return the densities of states, along the last axis."""
 
     @abstractmethod
     def conserved(self, stage: Stage, state: Floats) -> Floats:
-        """The part of a state that the stage's reactions cannot change."""
+        """Return the part of a state that the stage's reactions cannot change."""
 
     @abstractmethod
     def fixed_points(self, stage: Stage, first: Floats, visited: Floats) -> list[FixedPoint]:
-        """Those in the stoichiometric class of `first`. `visited` is a state that it leads to."""
+        """Find the fixed points in the stoichiometric class of `first`.
+
+        `visited` is a state that it leads to.
+        """
 
     def steady_flow(self, stage: Stage) -> Steady:
-        """Of a stage in which the rules do not change."""
+        """Return the flow of a stage in which the rules do not change."""
         flow = self.flow(stage)
         return lambda state: flow(state, stage.at + 0.5 * (not self.point.setup.discrete))
 
     def fastest_rate(self, stage: Stage) -> float:
-        """A scale for the flow, in the run's own unit of time.
+        """Return a scale for the flow, in the run's own unit of time.
 
         A formula counts as its median where it is not 0, among states that range from the even
         mix to each species alone.
@@ -75,14 +87,14 @@ class Theory(ABC):
         return max((float(np.median(own[own > 0])) for own in rates.T if own.any()), default=1.0)
 
     def running(self, stage: Stage) -> list[Reaction]:
-        """The reactions that have a rate in this stage."""
+        """Return the reactions that have a rate in this stage."""
         each = zip(self.point.setup.reactions or [], stage.rates, strict=True)
         return [reaction for reaction, rate in each if can_run(rate)]
 
     def eigenvalues(
         self, flow: Steady, state: Floats, directions: Floats | None = None
     ) -> NDArray[np.complex128]:
-        """Of the flow's Jacobian, in the space that the orthonormal columns of `directions` span.
+        """Return the Jacobian's eigenvalues, in the span of the orthonormal columns `directions`.
 
         In discrete time they are the logarithms of the multipliers, and so mean the same.
         """
@@ -98,12 +110,15 @@ class Theory(ABC):
 
 
 def constant_rates(stage: Stage, *others: Stage) -> Floats:
-    """By reaction, and before that by stage if there are several. A formula counts as 0."""
+    """Return the rates by reaction, and before that by stage if there are several.
+
+    A formula counts as 0.
+    """
     rates = [[0 if isinstance(r, tuple) else r for r in one.rates] for one in (stage, *others)]
     return np.array(rates if others else rates[0], float)
 
 
 def span_and_rest(vectors: Floats) -> tuple[Floats, Floats]:
-    """Orthonormal columns that span these rows, and others that span what is left."""
+    """Return orthonormal columns that span these rows, and others that span what is left."""
     values, directions = np.linalg.eigh(vectors.T @ vectors)
     return directions[:, values > NEGLIGIBLE], directions[:, values <= NEGLIGIBLE]

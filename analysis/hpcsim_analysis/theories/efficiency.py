@@ -24,12 +24,14 @@ _WIDEST = 1e4  # a mutation that is wider is as good as uniform
 
 
 class InheritedEfficiency(Theory):
-    """The state is the predators' density in each bin, and then the prey's."""
+    """The mean field whose state is the predators' density in each bin, and then the prey's."""
 
     def start(self, densities: Floats, pairs: Floats | None) -> Floats:
+        """Return the state with these densities and every trait at 1/2."""
         return np.outer(densities, (np.abs(TRAITS - 0.5) < 1 / BINS) / 2).ravel()
 
     def flow(self, stage: Stage, *others: Stage) -> Flow:
+        """Return the flow of births, predation and deaths in each bin."""
         constant = None if stage.formulas else _terms(stage, stage.at)
 
         def derivative(state: Floats, time: float) -> Floats:
@@ -45,16 +47,19 @@ class InheritedEfficiency(Theory):
         return derivative
 
     def strike(self, state: Floats, transition: Floats) -> Floats:
+        """Return the state after a pulse, which strikes all bins alike."""
         return (transition.T @ state.reshape(2, BINS)).ravel()
 
     def densities(self, states: Floats) -> Floats:
+        """Sum each species' bins."""
         return states.reshape(*states.shape[:-1], 2, BINS).sum(axis=-1)
 
     def conserved(self, stage: Stage, state: Floats) -> Floats:
+        """Return an empty array, since nothing is conserved."""
         return np.zeros(0)
 
     def fixed_points(self, stage: Stage, first: Floats, visited: Floats) -> list[FixedPoint]:
-        """Coexistence, by iterating the two distributions from generation to generation."""
+        """Find coexistence, by iterating the two distributions from generation to generation."""
         sigma, mu, own, inherit = _terms(stage, stage.at + 0.5)
         if not (sigma and mu):
             return []
@@ -79,7 +84,7 @@ class InheritedEfficiency(Theory):
 
 
 def _terms(stage: Stage, time: float) -> tuple[float, float, Floats, Floats]:
-    """sigma, mu, each individual's half of the catch probability, and f."""
+    """Return sigma, mu, each individual's half of the catch probability, and f."""
     values = {name: float(value or 0) for name, value in stage.parameters.items()}
     values |= {name: float(evaluate(one, {TIME: time})) for name, one in stage.formulas.items()}
     own = (values["zeta"] / 2 + (1 - values["zeta"]) * TRAITS) / 2

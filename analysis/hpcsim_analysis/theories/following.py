@@ -22,12 +22,14 @@ _MOST_JOINT_VARIABLES = 2_000
 
 
 class Start(NamedTuple):
+    """A theory's first state, and the records at which its densities are wanted."""
+
     state: Floats
     window: range
 
 
 class Interval(NamedTuple):
-    """From the start, a press, a single pulse or the last of a series, up to the next of those."""
+    """The time from the start, a press, a single pulse or a series' last, to the next of those."""
 
     at: int
     stage: Stage
@@ -36,12 +38,14 @@ class Interval(NamedTuple):
 
 
 class Solution(NamedTuple):
+    """A theory's time series, and its states at the ends of each interval."""
+
     densities: Floats  # by time and species
     intervals: list[Interval]
 
 
 def follow(starts: Mapping[Theory, Start]) -> Iterator[tuple[Theory, Solution]]:
-    """Each theory's course from its start."""
+    """Yield each theory's time series from its start."""
     groups: dict[Hashable, list[Theory]] = defaultdict(list)
     for theory, start in starts.items():
         groups[_likeness(theory, start)].append(theory)
@@ -56,7 +60,7 @@ def follow(starts: Mapping[Theory, Start]) -> Iterator[tuple[Theory, Solution]]:
 
 
 def _likeness(theory: Theory, start: Start) -> Hashable:
-    """It is the same for theories that can be solved together."""
+    """Return a key that is the same for theories that can be solved together."""
     setup = theory.point.setup
     formulas = any(isinstance(rate, tuple) for stage in setup.stages for rate in stage.rates)
     if formulas or setup.discrete or len(start.state) > MOST_STIFF_VARIABLES:

@@ -29,10 +29,14 @@ _RARE, _STEEPER_BY, _STEEPER_AT_LEAST = (1e-9, 1e-11), 1.02, 1e-4
 
 
 class MeanField(Theory):
+    """The mean field, whose state is the densities."""
+
     def start(self, densities: Floats, pairs: Floats | None) -> Floats:
+        """Return the densities, since pairs play no part."""
         return densities
 
     def flow(self, stage: Stage, *others: Stage) -> Flow:
+        """Return the flow by the law of mass action."""
         reactions = self.point.setup.reactions or []
         change, constants = self._stoichiometry(reactions), constant_rates(stage, *others)
         rates = (lambda x, t: constants) if others else mean_rates(self.point.setup, stage)
@@ -41,23 +45,26 @@ class MeanField(Theory):
         return lambda x, t: (rates(x, t) * x[..., first] * x[..., last] ** paired) @ change
 
     def _stoichiometry(self, reactions: list[Reaction]) -> Floats:
-        """By reaction and species, how many it makes."""
+        """Return by reaction and species how many it makes."""
         species = range(len(self.point.species))
         change = [[one.after.count(k) - one.before.count(k) for k in species] for one in reactions]
         return np.array(change, float).reshape(-1, len(species))
 
     def conserved(self, stage: Stage, state: Floats) -> Floats:
+        """Project a state onto the conservation laws."""
         laws = span_and_rest(self._stoichiometry(self.running(stage)))[1]
         return laws @ (state @ laws)
 
     def strike(self, state: Floats, transition: Floats) -> Floats:
+        """Return the densities after a pulse."""
         return state @ transition
 
     def densities(self, states: Floats) -> Floats:
+        """Return the states, which are the densities."""
         return states
 
     def fixed_points(self, stage: Stage, first: Floats, visited: Floats) -> list[FixedPoint]:
-        """Searched for on every face of the simplex. Of a continuum, one point stands for all."""
+        """Search every face of the simplex. Of a continuum, one point stands for all."""
         flow, count = self.steady_flow(stage), len(self.point.species)
         scale, found = self.fastest_rate(stage), list[FixedPoint]()
         directions, laws = span_and_rest(self._stoichiometry(self.running(stage)))
@@ -92,12 +99,12 @@ class MeanField(Theory):
 
 
 def _within(laws: Floats, held: Flags) -> Floats:
-    """Orthonormal columns that keep the conservation laws, and these species as they are."""
+    """Return orthonormal columns that keep the conservation laws, and these species as they are."""
     return span_and_rest(np.vstack([laws.T, np.eye(len(held))[held]]))[1] * ~held[:, None]
 
 
 def _infinite_slopes(flow: Steady, state: Floats, directions: Floats) -> dict[int, float]:
-    """The absent species that grow or vanish faster than any exponential, as under a root."""
+    """Find the absent species that grow or vanish faster than any exponential, as under a root."""
     steep = {}
     for k in np.flatnonzero((state == 0) & (np.abs(directions) > NEGLIGIBLE).any(axis=1)).tolist():
         direction = np.eye(len(state))[k] - state
@@ -109,7 +116,7 @@ def _infinite_slopes(flow: Steady, state: Floats, directions: Floats) -> dict[in
 
 @functools.cache
 def guesses(count: int, most_tries: int) -> Floats:
-    """The centre of each face, and some other places on it."""
+    """Return the centre of each face, and some other places on it."""
     faces = [list(range(count)), *([k] for k in range(count))]
     for size in range(2, count if count <= _ALL_FACES_UP_TO else 0):
         faces += map(list, itertools.combinations(range(count), size))
@@ -126,7 +133,7 @@ def guesses(count: int, most_tries: int) -> Floats:
 
 
 def _solve(flow: Steady, guesses: Floats, laws: Floats, totals: Floats) -> Floats:
-    """The fixed points with these totals that are reached, each with just the species of its guess.
+    """Find fixed points with these totals, each with just the species of its guess.
 
     This is Levenberg and Marquardt's method for all guesses at once. scipy's takes one at a time,
     which for a run with a thousand presses is minutes.

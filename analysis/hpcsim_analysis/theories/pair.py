@@ -38,10 +38,14 @@ _Averaged = list[tuple[Reaction, AveragedRate]]
 
 
 class PairApproximation(Theory):
+    """The pair approximation, whose state is P[a, b], flattened."""
+
     def start(self, densities: Floats, pairs: Floats | None) -> Floats:
+        """Return the given pairs, or those of a random scatter."""
         return (np.outer(densities, densities) if pairs is None else pairs).ravel()
 
     def flow(self, stage: Stage, *others: Stage) -> Flow:
+        """Return the flow of the pairs, or in discrete time their change in a step."""
         setup, count = self.point.setup, len(self.point.species)
         averaged = [
             (reaction, AveragedRate(rate, setup))
@@ -91,13 +95,16 @@ class PairApproximation(Theory):
         return derivative
 
     def strike(self, state: Floats, transition: Floats) -> Floats:
+        """Return the pairs after a pulse, which strikes each site independently."""
         return (transition.T @ state.reshape(transition.shape) @ transition).ravel()
 
     def densities(self, states: Floats) -> Floats:
+        """Sum the pairs over the neighbour's state."""
         count = len(self.point.species)
         return states.reshape(*states.shape[:-1], count, count).sum(axis=-1)
 
     def conserved(self, stage: Stage, state: Floats) -> Floats:
+        """Return the part of the pairs that no reaction moves, or zeros for many species."""
         if len(self.point.species) > _FIXED_POINTS_UP_TO:
             return 0 * state
         along = self._directions(stage)
@@ -110,7 +117,7 @@ class PairApproximation(Theory):
         )
 
     def fixed_points(self, stage: Stage, first: Floats, visited: Floats) -> list[FixedPoint]:
-        """Those with all species present. The closure is singular at others."""
+        """Find the fixed points with all species present. The closure is singular at others."""
         count, flow = len(self.point.species), self.steady_flow(stage)
         if count > _FIXED_POINTS_UP_TO or not np.isfinite(visited).all():
             return []
@@ -145,14 +152,14 @@ class PairApproximation(Theory):
 
 
 def _conditional(pairs: Floats) -> tuple[Floats, Floats]:
-    """The densities, and by a site's state the chances for a neighbour's."""
+    """Return the densities, and by a site's state the chances for a neighbour's."""
     pairs = np.where(pairs.real < 0, 0, pairs)
     densities = pairs.sum(axis=-1)
     return densities, pairs / np.where(densities.real > _TINY, densities, np.inf)[..., None]
 
 
 def _change(reactions: _Averaged, pairs: Floats, time: float, z: int) -> Floats:
-    """What happens to a pair's first site or to both. The mirror image is added last."""
+    """Return what happens to a pair's first site or to both. The mirror image is added last."""
     (densities, chances), change = _conditional(pairs), np.zeros_like(pairs)
 
     def turn(old: int, new: int, flux: Floats) -> None:
@@ -188,7 +195,10 @@ def _step(reactions: _Averaged, pairs: Floats, time: float) -> Floats:
 
 
 def _spread(count: int, rows: Integers, columns: Integers, weights: int | Integers) -> Floats:
-    """A matrix that takes the kth flux to that place among the flat pairs. Sparse if large."""
+    """Return a matrix that takes the kth flux to that place among the flat pairs.
+
+    It is sparse if large.
+    """
     places = np.arange(len(rows)), rows * count + columns
     values, shape = np.ones(len(rows)) * weights, (len(rows), count**2)
     if count > _FIXED_POINTS_UP_TO:
@@ -200,7 +210,7 @@ def _spread(count: int, rows: Integers, columns: Integers, weights: int | Intege
 
 @functools.cache
 def _stoichiometric_directions(count: int, z: int, changes: tuple[tuple[int, ...], ...]) -> Floats:
-    """Orthonormal columns along which these reactions can move the pairs.
+    """Return orthonormal columns along which these reactions can move the pairs.
 
     A reaction changes its own bond, and its sites' other bonds, whoever is at their far ends. So
     pairs of species that never move or turn into each other are conserved, as well as totals.

@@ -27,12 +27,15 @@ _MOST_STEPS, _MORE_A_STEP = 20_000, 500  # of the solver between two records, be
 
 
 def slopes(flow: Steady, state: Floats, directions: Floats) -> Floats:
-    """The flow's derivative along each way. A complex step gives it to rounding error."""
+    """Return the flow's derivative along each direction.
+
+    A complex step gives it to rounding error.
+    """
     return np.asarray(flow(state + 1j * _COMPLEX_STEP * directions).imag / _COMPLEX_STEP)
 
 
 def iterate(flow: Flow, state: Floats, start: int, times: Integers, driven: bool) -> Floats:
-    """The states of a map at these steps."""
+    """Return the states of a map at these steps."""
     states, step, resting = np.empty((len(times), len(state))), start, False
     for row, until in enumerate(times.tolist()):
         while step < until and not resting:
@@ -45,7 +48,7 @@ def iterate(flow: Flow, state: Floats, start: int, times: Integers, driven: bool
 
 
 def integrate(flow: Flow, state: Floats, start: int, times: Integers, driven: bool) -> Floats:
-    """The states at these times: NaN from where the solution runs away or cannot be followed."""
+    """Return the states at these times: NaN from where the solution runs away or is lost."""
     states = np.full((len(times), *state.shape), np.nan)
     if not np.isfinite(state).all():
         return states
@@ -64,7 +67,7 @@ def integrate(flow: Flow, state: Floats, start: int, times: Integers, driven: bo
 def _solve_stiff(
     flow: Flow, state: Floats, start: int, times: Integers, longest: float, tolerance: float
 ) -> Floats:
-    """By LSODA. Several states are one system with a banded Jacobian."""
+    """Integrate by LSODA. Several states are one system with a banded Jacobian."""
     shape, size, joint = state.shape, state.shape[-1], state.ndim > 1
 
     def jacobian(y: Floats, time: float) -> Floats:

@@ -60,7 +60,7 @@ class Arrivals(NamedTuple):
 
 
 class _Spread(NamedTuple):
-    """Of one species."""
+    """The spread of one species."""
 
     medians: Medians
     arrived: Integers  # replicas, by site
@@ -72,7 +72,7 @@ class _Spread(NamedTuple):
 def arrival(
     files: Files, *, start: float = 0, end: float | None = None, where: Selection = None
 ) -> Finding:
-    """For each site, the median over the replicas of the time at which a species first reaches it.
+    """Map the median over the replicas of the time at which a species first reaches each site.
 
     It is the first snapshot by which half of them have, and a gap if under half ever do. Replicas
     in which the site is always a wall do not count.
@@ -150,7 +150,7 @@ def _add(
 def _places(
     point: Point, replicas: dict[int, list[Snapshot]]
 ) -> tuple[dict[int, np.ndarray], dict[str, Flags]]:
-    """As bits, the sites that are ever habitable in each replica; and the zones."""
+    """Return as bits the sites that are ever habitable in each replica, and the zones."""
     stride, lands = site_stride(point), dict[int, np.ndarray]()
     zones = {name: np.zeros(taken_shape(point), bool) for name in point.setup.record.zones}
     for number, own in replicas.items():
@@ -215,6 +215,7 @@ def _caveats(spread: _Spread, times: list[int], start: float) -> Iterator[Caveat
 
 
 def bands(builder: FindingBuilder[Arrivals], column: str | None) -> Iterator[Band]:
+    """Yield the GeoTIFF's bands, one for each point and species."""
     for point, found in builder.details.items():
         times = {"start": found.times[0], "end": found.times[-1]}
         tags = {"replicas": found.replicas, "spacing": np.diff(found.times).max(), **times}

@@ -88,7 +88,7 @@ UNTOLD = Caveat(
 
 
 def extinction(files: Files, *, zone: str | None = None, where: Selection = None) -> Finding:
-    """Extinction probabilities and times, survival curves and histograms.
+    """Estimate extinction probabilities and times, with survival curves and histograms.
 
     `probability` is the share of replicas that lost the species. Those that ended in another way
     first count as not having lost it, and then `mean_time` is a gap. Where some outlive the run,
@@ -112,7 +112,7 @@ def extinction(files: Files, *, zone: str | None = None, where: Selection = None
 
 
 def _add(builder: FindingBuilder[None], point: Point, name: str, species: list[int]) -> None:
-    """The rows for the first extinction among these species."""
+    """Add the rows for the first extinction among these species."""
     fates, never = point.fates, point.steps + 1
     times = np.where(fates.times < 0, never, fates.times)[:, species].min(axis=1)
     times[times == never] = -1
@@ -180,9 +180,10 @@ def _extrapolate(
 
 
 def _hazards_differ(point: Point) -> bool:
-    """A mixture of constant hazards falls with time, often too slowly for a test to show it.
+    """Return whether each replica has a hazard of its own.
 
-    A random zone counts only for the losses from it, since it does not change the run.
+    A mixture of constant hazards falls with time, often too slowly for a test to show it. A random
+    zone counts only for the losses from it, since it does not change the run.
     """
     record = point.setup.record._replace(zones=[] if point.zone is None else [point.zone])
     return replace(point.setup, record=record).has_own_landscape

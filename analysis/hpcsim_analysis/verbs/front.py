@@ -78,7 +78,7 @@ def front(
     end: float | None = None,
     where: Selection = None,
 ) -> Finding:
-    """The place of each species' foremost individual over time, and its speed in sites a step.
+    """Track each species' foremost individual over time, and estimate its speed in sites a step.
 
     `towards` is "right", "left", "down" or "up": by default, the side with the most room at first.
     The speed is over the later half of the time until a front nears an edge, or from `start`.
@@ -153,13 +153,13 @@ def _add_point(
 
 
 def _retreats(places: Floats, margin: float) -> bool:
-    """Whether fronts that had room behind them fall back, as a loss of the species does too."""
+    """Return whether fronts with room behind them fall back, as they do if the species is lost."""
     first, last = np.nan_to_num(places[:, [0, -1]]).T
     return bool(first.min() > _LEAST_ROOM * margin and np.median(last - first) < 0)
 
 
 def _foremost(plane: np.ndarray, direction: str) -> float:
-    """In lines from the edge behind."""
+    """Return the place of the foremost individual, in lines from the edge behind."""
     axis, forward = _DIRECTIONS[direction]
     lines = np.flatnonzero(np.asarray(plane.any(axis=1 - axis))[:: 1 if forward else -1])
     return float(lines[-1]) if len(lines) else np.nan
@@ -214,7 +214,7 @@ def _add(
 
 
 def _chosen_times(point: Point, times: Integers, start: float | None) -> tuple[Integers, Flags]:
-    """The numbers of the snapshots that show one regime, and which of those give the speed.
+    """Return the numbers of the snapshots that show one regime, and which of those give the speed.
 
     Where enough are left, they follow the last perturbation, and are whole periods apart.
     """
@@ -235,7 +235,7 @@ def _chosen_times(point: Point, times: Integers, start: float | None) -> tuple[I
 def _in_whole_cycles(
     point: Point, seen: FrontSeries, origin: int, start: float | None
 ) -> FrontSeries | None:
-    """The course at times that are whole cycles before its end, or None if no cycle fits.
+    """Return the series at times that are whole cycles before its end, or None if none fits.
 
     Its times count from `origin`. The span grows to one cycle, but not to before `start`.
     """
@@ -273,7 +273,7 @@ def _in_whole_cycles(
 def _judge(
     point: Point, name: str, track: Track, counts: Floats, speed: Estimate, acceleration: Estimate
 ) -> Caveat | None:
-    """What keeps the speed from being a steady one, if anything."""
+    """Return what keeps the speed from being a steady one, if anything."""
     if _only_moves(point, point.species.index(name)) and not speed.sign() < 0:
         return DIFFUSIVE
     if track.has_stopped():
@@ -286,7 +286,7 @@ def _judge(
 
 
 def _only_moves(point: Point, species: int) -> bool:
-    """Whether it reaches new sites only by hops that are alike in all directions."""
+    """Return whether it reaches new sites only by hops that are alike in all directions."""
     if (reactions := point.setup.reactions) is None or any(p.add for p in point.setup.pulses):
         return False
     arrivals = [

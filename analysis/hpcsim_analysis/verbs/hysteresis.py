@@ -59,7 +59,7 @@ def hysteresis(
     zone: str | None = None,
     where: Selection = None,
 ) -> Finding:
-    """The way there and the way back, and the mean gap between them.
+    """Follow the densities as a parameter goes there and back, and estimate the mean gap.
 
     `gap` is the density while the parameter falls, less that while it rises. Of several loops, the
     widest is taken, or the last of equal ones.
@@ -91,13 +91,13 @@ def hysteresis(
 
 
 def _candidates(point: Point) -> list[str]:
-    """Those that are ramped come before those that only follow another."""
+    """Return the changing parameters, the ramped ones before those that only follow another."""
     ramped = {name for press in point.setup.presses if press.over for name in press.changes}
     return sorted(point.forcing.parameters, key=lambda name: name not in ramped)
 
 
 def _instants(point: Point, first: int, last: int) -> Floats:
-    """The steps, and in continuous time enough instants between them to trace a formula."""
+    """Return the steps, and in continuous time enough instants between them to trace a formula."""
     if last - first > _MOST_TIMES:
         return np.linspace(first, last, _MOST_TIMES).round()
     each = 1 if point.setup.discrete else 2 * math.ceil(_FEWEST_TIMES / 2 / max(1, last - first))
@@ -105,7 +105,10 @@ def _instants(point: Point, first: int, last: int) -> Floats:
 
 
 def _find_loop(point: Point, name: str, kept: Integers) -> Loop | None:
-    """Its legs are those of the formula, since sparse records could show others."""
+    """Find a parameter's widest loop.
+
+    Its legs are those of the formula, since sparse records could show others.
+    """
     if len(kept) < 2:
         return None
     times = _instants(point, int(kept[0]), int(kept[-1]))
@@ -130,7 +133,7 @@ def _find_loop(point: Point, name: str, kept: Integers) -> Loop | None:
 
 
 def _directions(values: Floats) -> Integers:
-    """From each record to the next: 1, -1, or 0 but for rounding."""
+    """Return the direction from each record to the next: 1, -1, or 0 but for rounding."""
     moves = np.diff(values)
     return np.sign(moves).astype(int) * (np.abs(moves) > _ROUNDING * np.abs(values).max(initial=0))
 
@@ -181,10 +184,11 @@ def _add(builder: FindingBuilder[Loop], point: Point, loop: Loop, kept: Integers
 
 
 def _gap(point: Point, knots: Integers, used: Flags, times: Floats, weights: Floats) -> Estimate:
-    """Its error holds the scatter of the replicas, and the quadrature's by Runge's rule.
+    """Estimate the mean gap between the legs.
 
-    For that, it is found again from every other record. What the noise does not explain of the
-    change counts as the half-width of a uniform distribution.
+    Its error holds the scatter of the replicas, and the quadrature's by Runge's rule. For that, it
+    is found again from every other record. What the noise does not explain of the change counts as
+    the half-width of a uniform distribution.
     """
     averaged = (knots % point.every == 0) & (point.sums is not None)
     rules = [rule(knots, averaged, times, weights)]
@@ -207,7 +211,10 @@ def _gap(point: Point, knots: Integers, used: Flags, times: Floats, weights: Flo
 
 
 def _has_other_causes(point: Point, times: Floats, weights: Floats) -> bool:
-    """`weights` make the gap out of a value at each of these times."""
+    """Return whether a pulse or another parameter contributes to the gap.
+
+    `weights` make the gap out of a value at each of these times.
+    """
     setup = point.setup
     for name in setup.stages[0].parameters:
         values = point.forcing.parameter(name, times)
@@ -219,7 +226,10 @@ def _has_other_causes(point: Point, times: Floats, weights: Floats) -> bool:
 
 
 def _goes_there_and_back(results: Results, _: Finding) -> bool:
-    """Seasons make loops too, but the series shows those better."""
+    """Return whether a parameter turns, but only a few times.
+
+    Seasons make loops too, but the series shows those better.
+    """
     for point in results.points:
         times = _instants(point, 0, point.steps)
         for name in _candidates(point):

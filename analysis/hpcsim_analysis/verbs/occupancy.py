@@ -33,6 +33,8 @@ NO_HABITAT = Caveat("only walls", "no snapshot has a habitable site, so there is
 
 
 class Shares(NamedTuple):
+    """What the figure and the GeoTIFF show."""
+
     occupied: Floats  # by organism, row and column; NaN where there was always a wall
     land: Flags
     zones: dict[str, Flags]  # wherever they have been
@@ -43,7 +45,7 @@ class Shares(NamedTuple):
 def occupancy(
     files: Files, *, start: float | None = None, end: float | None = None, where: Selection = None
 ) -> Finding:
-    """For each site, the share of the snapshots in which it holds a species.
+    """Map the share of the snapshots in which each site holds a species.
 
     Snapshots in which it is a wall do not count. All replicas' within the window are used.
     Under seasons or pulses that repeat, they are weighted by the part of the cycle they stand for.
@@ -113,6 +115,7 @@ def _add(builder: FindingBuilder[Shares], point: Point, window: range, sampling:
 
 
 def bands(builder: FindingBuilder[Shares], column: str | None) -> Iterator[Band]:
+    """Yield the GeoTIFF's bands, one for each point and species."""
     for point, found in builder.details.items():
         tags = {"replicas": found.replicas, "snapshots": found.when}
         yield from site_bands(builder, point, column or "occupancy", found.land, **tags)

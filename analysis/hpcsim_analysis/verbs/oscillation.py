@@ -48,6 +48,8 @@ NO_FIT = Caveat(
 
 
 class Shown(NamedTuple):
+    """What the figure needs to know of a point."""
+
     window: range
     reference: str
     transient: bool
@@ -68,7 +70,7 @@ def oscillation(
     zone: str | None = None,
     where: Selection = None,
 ) -> Finding:
-    """The cycle in each species' stationary fluctuations, and its lag behind `reference`.
+    """Find the cycle in each species' stationary fluctuations, and its lag behind `reference`.
 
     With `transient`, a decaying sinusoid is fitted to the ensemble's mean instead, from the last
     perturbation on. The reference is the prey, or else the first species.
@@ -159,7 +161,10 @@ def _add_stationary(
 
 
 def _cycles(point: Point, window: range, found: cycles.Fluctuations) -> dict[str, _Cycle]:
-    """A clear peak in a spectrum is a cycle, and so is a hint at which a resolved mode turns."""
+    """Find each species' cycle.
+
+    A clear peak in a spectrum is a cycle, and so is a hint at which a resolved mode turns.
+    """
     depends, _, linear = influence(point, window[0])
     series, by_name = functools.cache(lambda: curves(point, window)), {}
     for name in point.organisms:
@@ -189,7 +194,10 @@ def _add_spectra(builder: FindingBuilder[Shown], point: Point, found: cycles.Flu
 def _add(
     builder: FindingBuilder[Shown], point: Point, name: str, verdict: str | Caveat, *times: Estimate
 ) -> None:
-    """A caveat makes it `unclear`. The times are the period, damping and lag, in records."""
+    """Add a species' row.
+
+    A caveat makes it `unclear`. The times are the period, damping and lag, in records.
+    """
     if isinstance(verdict, Caveat):
         builder.flag(point, verdict, species=name)
     period, damping, lag = (one.scaled(point.every) for one in [*times, *[Estimate.gap()] * 3][:3])

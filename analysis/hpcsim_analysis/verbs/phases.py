@@ -26,7 +26,7 @@ def phases(
     zone: str | None = None,
     where: Selection = None,
 ) -> Finding:
-    """The phase diagram: the share of replicas that end with each set of survivors."""
+    """Estimate the phase diagram: the share of replicas that end with each set of survivors."""
     builder = FindingBuilder[None](VERB, load(files, where, zone))
     builder.axes = builder.results.ordered_axes(x, y)
     for point in builder.results.points:

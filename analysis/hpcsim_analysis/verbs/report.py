@@ -40,7 +40,7 @@ td { white-space: nowrap } td.caveats { white-space: normal; min-width: 12rem; c
 
 
 class _Deferred(Finding):
-    """Worked out when it is first used, since the page needs only a cheap part of it."""
+    """A finding that is worked out on first use, since the page needs only a cheap part of it."""
 
     def __init__(self, verb: Verb, results: Results) -> None:
         vars(self)["_find"] = partial(verb.function, results)
@@ -186,7 +186,7 @@ def _figure(finding: Finding, heading: str) -> str:
 
 
 def _picture(finding: Finding) -> tuple[float, bytes]:
-    """Its width in inches, and the PNG."""
+    """Return the figure's width in inches, and its PNG."""
     from hpcsim_analysis.figures.raster import as_png
 
     figure = finding.figure()
@@ -195,9 +195,10 @@ def _picture(finding: Finding) -> tuple[float, bytes]:
 
 @contextlib.contextmanager
 def _collected_afterward() -> Iterator[None]:
-    """A figure is a web of many objects, which the collector would search again and again.
+    """Put off garbage collection until the block ends.
 
-    One search of the new objects at the end is faster, and frees the figure before the next.
+    A figure is a web of many objects, which the collector would search again and again. One search
+    of the new objects at the end is faster, and frees the figure before the next.
     """
     enabled = gc.isenabled()
     gc.disable()
@@ -210,7 +211,10 @@ def _collected_afterward() -> Iterator[None]:
 
 
 def _table(table: pd.DataFrame, swept: Collection[str] = ()) -> str:
-    """A value and its error share a cell. Caveats come first, where they cannot scroll away."""
+    """Return a table as HTML.
+
+    A value and its error share a cell. Caveats come first, where they cannot scroll away.
+    """
     texts = cells(table.head(_MOST_ROWS), swept)
     for name in [name for name in texts if f"{name}_stderr" in texts]:
         both = zip(texts[name], texts.pop(f"{name}_stderr"), strict=True)

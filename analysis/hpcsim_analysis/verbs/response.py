@@ -146,7 +146,7 @@ def response(
     zone: str | None = None,
     where: Selection = None,
 ) -> Finding:
-    """Short-term and long-term changes, the variance peak and the relaxation time.
+    """Estimate short-term and long-term changes, the variance peak and the relaxation time.
 
     The short term ends `short` steps after a perturbation, by default one. The long term is from
     `start` to `end`, by default the second half of the time up to the next perturbation.
@@ -227,7 +227,7 @@ class _Level(NamedTuple):
         return cls("unclear" if only_pattern else found.settled, found, False)
 
     def holds(self, response: float) -> bool:
-        """Whether a drift, if there is one, can have moved it only by little beside a response."""
+        """Return whether any drift can have moved the level only by little beside a response."""
         drift = self.found.drift if self.settled == "no" else None
         return not self.driven and not (drift and not 0 < drift.reach <= SMALL_DRIFT * response)
 
@@ -291,7 +291,10 @@ class _Row:
         )
 
     def _averaged(self, point: Point) -> Point:
-        """Over a cycle, the records alone would give another mean than all steps."""
+        """Return the view that averages every step, if there are cycles and the file has sums.
+
+        Over a cycle, the records alone would give another mean than all steps.
+        """
         return (self._cycles and self._point.sums and point.sums) or point
 
     def _is_aliased(self, *windows: range) -> bool:
@@ -303,7 +306,7 @@ class _Row:
         return found.only(not self._is_aliased(self.spans.before))
 
     def _change(self, point: Point) -> Estimate:
-        """From the window before to the long term, with what their drifts allow in its error."""
+        """Estimate the change from before to the long term, with both drifts in its error."""
         before, late, point = self.spans.before, self.spans.late, self._averaged(point)
         if not (before and late) or self._is_aliased(before, late):
             return self._gap
@@ -389,7 +392,7 @@ class _Row:
         return "no" if "no" in verdicts else "unclear" if "unclear" in verdicts else "yes"
 
     def _short_term(self) -> tuple[Estimate, Estimate]:
-        """From the step of the perturbation, and from the control."""
+        """Estimate the short-term change from the perturbation's step, and from the control."""
         point, spans = self._point, self.spans
         if self._jump is None:
             self._flag(NO_SHORT_TERM)
@@ -424,7 +427,7 @@ class _Row:
         return found[0].widened(drift), found[1]
 
     def _beyond_the_cycle(self, steps: int) -> Estimate:
-        """The short term, less what happened at that phase of the cycles before."""
+        """Estimate the short term, less what happened at that phase of the cycles before."""
         point, at, before = self._point, self.spans.at, self.spans.before
         first = max(before[0] - before.step, 1 + max(0, point.last_change(at)))
         earlier = range(at - (cycle := point.forcing.cycle(before)), first - 1, -cycle)

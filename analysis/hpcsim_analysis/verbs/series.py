@@ -23,7 +23,7 @@ def series(
     zone: str | None = None,
     where: Selection = None,
 ) -> Finding:
-    """Mean and variance of each density over the replicas, at each record and the last step.
+    """Return each density's mean and variance over replicas, at each record and the last step.
 
     `log` names the figure's axes that are logarithmic: "x", "y" or "xy".
     """

@@ -23,7 +23,7 @@ def snapshots(
     end: float | None = None,
     where: Selection = None,
 ) -> Finding:
-    """One replica's snapshots. Each is a row of densities, and a panel of the figure."""
+    """Show one replica's snapshots. Each is a row of densities, and a panel of the figure."""
     builder = FindingBuilder[list[Snapshot]](VERB, load(files, where))
     for point, snapshots in gather_snapshots(builder, replica, start, end).items():
         for snapshot in snapshots:
@@ -43,6 +43,7 @@ def snapshots(
 
 
 def expect_snapshots(results: Results) -> None:
+    """Refuse a run that took no snapshots."""
     if not any(point.setup.record.snapshots for point in results.points):
         raise NotApplicable(
             "the run has no snapshots; it would need record.snapshots, such as [0, 100]"
@@ -52,6 +53,7 @@ def expect_snapshots(results: Results) -> None:
 def gather_snapshots(
     builder: FindingBuilder[list[Snapshot]], replica: int, start: float, end: float | None
 ) -> dict[Point, list[Snapshot]]:
+    """Return one replica's snapshots by point, and leave them in the builder for the figure."""
     points, found = builder.results.points, {}
     expect_snapshots(builder.results)
     for point in points:
@@ -74,7 +76,7 @@ def gather_snapshots(
 
 
 def bands(builder: FindingBuilder[list[Snapshot]], column: str | None) -> Iterator[Band]:
-    """The individuals of each species on each site, at each time."""
+    """Yield the individuals of each species on each site, at each time."""
     if column:
         raise AnalysisError("snapshots has no table sites, so its map takes no column")
     for point, own in builder.details.items():

@@ -57,7 +57,7 @@ def spatial(
     fit: tuple[int, int] = (1, 6),
     where: Selection = None,
 ) -> Finding:
-    """Clumping ratios of each pair of species, and from snapshots, correlations and clusters.
+    """Estimate each species pair's clumping ratio and, from snapshots, correlations and clusters.
 
     A correlation length is a straight line through ln C(r) over the distances in `fit`.
     """
@@ -98,7 +98,7 @@ def spatial(
 
 
 def _organism_pairs(point: Point) -> dict[int, tuple[str, str]]:
-    """By their place among all pairs, the like ones first."""
+    """Return the pairs of organisms by their place among all pairs, the like ones first."""
     named = ((i, (point.species[a], point.species[b])) for i, (a, b) in enumerate(point.pairs))
     pairs = [(i, names) for i, names in named if point.background not in names]
     return dict(sorted(pairs, key=lambda pair: pair[1][0] != pair[1][1]))
@@ -117,7 +117,7 @@ def _add_clumping_over_time(
 
 
 def _is_constant(point: Point, window: range, sampling: Sampling) -> bool:
-    """Whether the snapshots lie in the window, and nothing there changes the rules."""
+    """Return whether the snapshots lie in the window, and nothing there changes the rules."""
     inside = window.start <= sampling.times[0] and sampling.times[-1] < window.stop
     return bool(inside and not point.forcing.drives(window[0], window[-1]))
 

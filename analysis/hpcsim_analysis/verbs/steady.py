@@ -33,13 +33,14 @@ def steady(
     zone: str | None = None,
     where: Selection = None,
 ) -> Finding:
-    """Densities and clumping ratios, averaged over a window of time and over the replicas."""
+    """Average the densities and clumping ratios over a window of time and over the replicas."""
     return add_steady_values(FindingBuilder(VERB, load(files, where, zone)), start, end)
 
 
 def add_steady_values(
     builder: FindingBuilder[None], start: float | None, end: float | None
 ) -> Finding:
+    """Add each point's steady values to the verb's main table, and return the finding."""
     for point in builder.results.points:
         window = steady_window(builder, point, start, end)
         settled, replicas = judge_window(builder, point, window), int(lasting(point, window).sum())
@@ -91,6 +92,7 @@ def flag_clumping(
     index: int,
     **rows: str,
 ) -> None:
+    """Flag a clumping ratio that is a gap, or that rests on only some of the replicas."""
     having, value = found.replicas[index], found.ratio.value[index]
     if having < replicas:
         builder.flag(point, LOST_IN_SOME if having else ABSENT, **rows)

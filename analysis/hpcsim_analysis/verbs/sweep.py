@@ -17,7 +17,7 @@ def sweep(
     zone: str | None = None,
     where: Selection = None,
 ) -> Finding:
-    """The steady values, drawn as a curve over one swept key or as a map over two."""
+    """Return the steady values, to be drawn as a curve over one swept key or a map over two."""
     builder = FindingBuilder[None](VERB, load(files, where, zone))
     if not builder.results.axes:
         raise NotApplicable("there is only one point; the experiment would need a [sweep]")

@@ -29,6 +29,8 @@ UNEVEN_START = Caveat(
 
 
 class Curves(NamedTuple):
+    """The theories' densities at one point, for the figure."""
+
     window: range
     densities: dict[str, Floats]  # by theory, and then by time and species
 
@@ -41,7 +43,7 @@ def theory(
     every: int = 1,
     where: Selection = None,
 ) -> Finding:
-    """The theories' densities through presses and pulses, and their fixed points."""
+    """Solve the theories through presses and pulses, and find their fixed points."""
     builder = FindingBuilder[Curves](VERB, load(files, where))
     points = builder.results.points
     windows = {point: thinned_window(builder, point, start, end, every) for point in points}
@@ -89,7 +91,10 @@ def _theories(builder: FindingBuilder[Curves], point: Point) -> dict[str, Theory
 
 
 def _check_place(builder: FindingBuilder[Curves], point: Point) -> None:
-    """The theories take every site to be like any other."""
+    """Refuse or flag a point whose sites differ.
+
+    The theories take every site to be like any other.
+    """
     setup, pulses = point.setup, [one for one in point.setup.pulses if not one.is_idle]
     amounts = [amount for one in pulses for amount in one.add.values()]
     obstacles = {
@@ -112,7 +117,7 @@ def _check_place(builder: FindingBuilder[Curves], point: Point) -> None:
 
 
 def _start(point: Point) -> tuple[Floats, Floats | None]:
-    """A random start's densities, or the densities and pairs of a lattice that was given."""
+    """Return a random start's densities, or the densities and pairs of a lattice that was given."""
     if point.setup.start is not None:
         return np.array(point.setup.start), None
     count, means = len(point.species), window_samples(point, ("counts", "pairs"), range(1)).mean
@@ -124,7 +129,7 @@ def _start(point: Point) -> tuple[Floats, Floats | None]:
 def _add_fixed_points(
     builder: FindingBuilder[Curves], name: str, own: Theory, intervals: list[Interval]
 ) -> None:
-    """A set for each interval whose rules or conserved totals are not those of the one before."""
+    """Add the fixed points of each interval that has new rules or new conserved totals."""
     point, rules, totals = own.point, None, np.zeros(0)
     starts = [*(stage.at for stage in point.setup.stages), point.steps]
     for at, stage, first, last in intervals:

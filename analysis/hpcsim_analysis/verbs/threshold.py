@@ -84,7 +84,7 @@ def threshold(
     zone: str | None = None,
     where: Selection = None,
 ) -> Finding:
-    """Where half of the replicas lose a species, and where its curves follow a power law.
+    """Find where half of the replicas lose a species, and where its curves follow a power law.
 
     The last note is the command that adds the most useful runs to the file.
     """
@@ -131,7 +131,7 @@ def threshold(
 
 
 def _well_under_way(family: list[Point]) -> list[Point]:
-    """Without the points that an unfinished run has barely begun, whose noise would hide a fit."""
+    """Drop the points that an unfinished run has barely begun, whose noise would hide a fit."""
     most = max(point.whole for point in family)
     return [point for point in family if 2 * point.whole >= min(most, point.setup.replicas)]
 
@@ -198,7 +198,7 @@ def _numbers(loss: Loss, fit: Fit | None) -> dict[str, Estimate]:
 
 
 def _labels(loss: Loss) -> list[str]:
-    """Of the caveats."""
+    """Return the labels of a loss's caveats."""
     series, point, domain = loss.nearest, loss.nearest.point, loss.nearest.point.domain
     of_seeds = "clusters merge" if series.several_seeds else "cluster met itself"
     cramped = of_seeds if series.spreads and not domain.well_mixed else "small lattice"
@@ -256,7 +256,7 @@ def _add_curve(builder: FindingBuilder[list[Loss]], series: TimeSeries) -> None:
 
 
 def _of_interest(builder: FindingBuilder[list[Loss]]) -> list[Loss]:
-    """The thresholds. If there are none, the species that comes nearest to one."""
+    """Return the losses with a threshold or, if there are none, the one that comes nearest."""
     losses = [loss for found in builder.details.values() for loss in found]
 
     def decline(loss: Loss) -> float:

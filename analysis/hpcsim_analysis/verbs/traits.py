@@ -19,7 +19,7 @@ from hpcsim_analysis.windows import flag_errors, judge_window, steady_window
 def traits(
     files: Files, *, start: float | None = None, end: float | None = None, where: Selection = None
 ) -> Finding:
-    """Each species' mean trait and its distribution, over all individuals in a window of time."""
+    """Estimate each species' mean trait and its distribution, over all individuals in a window."""
     builder = FindingBuilder[None](VERB, load(files, where))
     for point in builder.results.points:
         if not point.trait:

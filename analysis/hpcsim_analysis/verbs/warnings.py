@@ -118,7 +118,7 @@ def warnings(
     shuffles: int | None = None,
     where: Selection = None,
 ) -> Finding:
-    """The spatial indicators of each snapshot time, and the ensemble's variance and memory.
+    """Compute spatial indicators at each snapshot time, and ensemble variance and autocorrelation.
 
     Trends are along `key`. By default that is "time" if the rules change with it or nothing is
     swept. `shuffles` is the size of the test against shuffled lattices, and 0 leaves it out.
@@ -127,7 +127,7 @@ def warnings(
 
 
 def without_tests(results: Results) -> Finding:
-    """For the figure and the trends alone, which need only the mean of a few shuffles."""
+    """Return enough for the figure and the trends, which need only a few shuffles' mean."""
     return _find(results, 0, None, None, None, _FOR_THE_MEAN, tested=False)
 
 
@@ -264,7 +264,7 @@ def _add_point(
 
 
 def _of_spatial_gaps(row: dict[str, Estimate], readings: Readings) -> list[Caveat]:
-    """Why a row lacks spatial indicators or their errors, though the species is there."""
+    """Return why a row lacks spatial indicators or their errors, though the species is there."""
     gaps = {column for column in SPATIAL if np.isnan(row[column].value)}
     lacking = {"moran": NO_NEIGHBOURS, "variance": FEW_BLOCKS, "skewness": FEW_BLOCKS}
     lacking["sdr"] = NO_LONG_WAVES
@@ -284,7 +284,10 @@ def _of_ensemble_gaps(row: dict[str, Estimate], point: Point, time: int) -> list
 
 
 def _of_those_present(found: Estimate, present: Integers, pictured: int) -> Estimate:
-    """The jackknife has counted every replica that took snapshots."""
+    """Correct the errors to the replicas that have the species.
+
+    The jackknife has counted every replica that took snapshots.
+    """
     factor = np.sqrt(ratio((present - 1).clip(0) * pictured, present * (pictured - 1)))
     return Estimate.of(
         found.value, found.stderr * factor, np.where(present > 1, present - 1, np.nan)
@@ -292,13 +295,13 @@ def _of_those_present(found: Estimate, present: Integers, pictured: int) -> Esti
 
 
 def _as_shares(shares: Floats, present: Integers) -> Estimate:
-    """With a binomial error, which is not 0 where all the replicas agree."""
+    """Give shares a binomial error, which is not 0 where all the replicas agree."""
     each = zip(np.round(shares * present), present.tolist(), strict=True)
     return Estimate.stack([share_of(*one) if one[1] else Estimate.gap() for one in each])
 
 
 def _add_laws(builder: Builder, point: Point, name: str, time: int, readings: Readings) -> str:
-    """Returns the best."""
+    """Add the rows of the patch size laws, and return the name of the best."""
     if not readings.patches:
         return ""
     fits = patch_sizes.fit_patches(readings.patches)
@@ -339,7 +342,10 @@ def _over_time(builder: Builder, found: dict[Point, dict[str, Signals]], start: 
 def _along_key(
     builder: Builder, key: str, found: dict[Point, dict[str, Signals]], pooled: bool
 ) -> None:
-    """Each point stands for the mean over its later times, or over all that were asked for."""
+    """Add the trends along a swept key.
+
+    Each point stands for the mean over its later times, or over all that were asked for.
+    """
     builder.pooled["trends"] = moving_with(builder.results, key)
     part = "the window" if pooled else "the second half of its run, or else its last snapshot"
     builder.note(f"for trends along {key}, each point stands for its mean over {part}")
@@ -414,7 +420,10 @@ def _add_trends(
 
 
 def _may_show_a_trend(results: Results) -> bool:
-    """A few snapshots of a run that is neither swept nor driven are for looking at."""
+    """Return whether the report should look for trends.
+
+    A few snapshots of a run that is neither swept nor driven are for looking at.
+    """
     if (first := results.points[0]).setup.observed:
         return True
     times, key = len(first.setup.record.snapshots), _choose_axis(results, None)
