@@ -17,7 +17,7 @@ from hpcsim_analysis.reading.zone_losses import zone_losses
 
 
 class Fates(NamedTuple):
-    """By whole replica and species."""
+    """What became of the species, by whole replica and species."""
 
     times: Integers  # of the first extinction, or -1
     seen: Flags  # it has been there
@@ -28,13 +28,14 @@ class Fates(NamedTuple):
     by_record: Flags  # by species: a time is the first kept step after the loss, and not its own
 
     def has(self, replicas: Integers, steps: Integers, present: Flags) -> Flags:
-        """By replica, step and species: it is there, or only between two appearances."""
+        """Return by replica, step and species whether it is there, or between two appearances."""
         times = self.times[replicas, None]
         between = (self.seen[replicas] & self.returns)[:, None]
         return present | (between & ((times < 0) | (steps[..., None] < times)))
 
 
 def read_fates(point: Point) -> Fates:
+    """Read what became of each species in a point, or in its zone."""
     if point.zone is not None:
         return _of_zone(point)
     if len(point.sources) == 1:
@@ -53,7 +54,10 @@ def read_fates(point: Point) -> Fates:
 
 
 def _of_zone(point: Point) -> Fates:
-    """A species that leaves the zone only by dying out everywhere has those times, to the step."""
+    """Return the fates within a zone.
+
+    A species that leaves the zone only by dying out everywhere has those times, to the step.
+    """
     extinct = read_fates(replace(point, zone=None)).times
     times, seen, at_end, follows = zone_losses(point, extinct)
     kept = np.union1d(as_array(point.window()), point.extra_steps)
@@ -123,7 +127,10 @@ def _judge_again(point: Point, stored: Integers, returns: Flags) -> Fates:
 
 
 def _can_be_made(point: Point, steps: Integers, counts: np.ndarray) -> Flags:
-    """By replica, step and species, from what is there and under the rates of that step."""
+    """Return by replica, step and species whether it can arise from what is there.
+
+    The rates are those of that step.
+    """
     stages, reactions = point.setup.stages, point.setup.reactions or []
     stage_of = np.searchsorted([stage.at for stage in stages], steps).clip(1) - 1
     # A rate that is a formula is taken to run.

@@ -35,6 +35,8 @@ class Run(TypedDict, total=False):
 
 @dataclass(eq=False)
 class ResultsFile:
+    """Holds what a file said on opening, and reads its datasets on demand."""
+
     path: Path
     version: int
     stamp: tuple[int, ...]  # of the file on disk, when it last had the data that `done` promises
@@ -53,7 +55,7 @@ class ResultsFile:
     _slabs: dict[str, dict[int, Integers]] = field(default_factory=dict)  # by their first point
 
     def read(self, name: str, point: int, *index: slice | Integers) -> Integers:
-        """Part of a point's whole numbers, which the caller must not change.
+        """Read part of a point's whole numbers, which the caller must not change.
 
         A call to HDF5 costs as much as a megabyte of data, so small points are read many at once.
         """
@@ -69,7 +71,7 @@ class ResultsFile:
         return np.asarray(slabs[first][point - first][index])
 
     def open(self) -> h5py.File:
-        """Refuses a file that has been replaced by another since it was first read."""
+        """Open the file, or refuse it if another has replaced it since it was first read."""
         file = _open(self.path)
         if (stamp := _stamp(file)) != self.stamp:
             if not self._has_same_data(file):
@@ -81,7 +83,10 @@ class ResultsFile:
         return file
 
     def _has_same_data(self, file: h5py.File) -> bool:
-        """Data depend on the experiment alone, so a run that has only gone on changes none."""
+        """Return whether the file still has the data that it had on opening.
+
+        Data depend on the experiment alone, so a run that has only gone on changes none.
+        """
         return bool(
             file.attrs.get("format_version") == self.version
             and _experiment(file) == self.experiment
@@ -90,7 +95,7 @@ class ResultsFile:
 
 
 def read_file(name: str | os.PathLike[str], files: int = 1) -> ResultsFile:
-    """`files` is how many are read together."""
+    """Read a results file's description. `files` is how many are read together."""
     path = Path(os.path.expanduser(name)).absolute()
     with _open(path) as file:
         if file.attrs.get("format") != "hpcsim-results":
@@ -151,7 +156,7 @@ def _begun_in(file: h5py.File) -> NDArray[np.uint8]:
 
 
 def _is_by_point(item: object) -> bool:
-    """Whether it is one of the run's datasets, and not something that a user has added."""
+    """Return whether it is one of the run's datasets, and not something that a user has added."""
     if not (isinstance(item, h5py.Dataset) and item.ndim and all(map(len, item.dims))):
         return False
     return bool(item.dims[0][0].name == "/point")

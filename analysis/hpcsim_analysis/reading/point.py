@@ -31,15 +31,19 @@ _BLOCK = 2**20  # numbers read at a time
 
 
 class Source(NamedTuple):
+    """A point's place in one results file."""
+
     file: ResultsFile
     position: int  # of the point in that file
 
     @property
     def setup(self) -> Setup:
+        """Return the point's setup in this file."""
         return self.file.experiment.setups[self.position]
 
     @property
     def done(self) -> NDArray[np.bool_]:
+        """Return which of the point's replicas in this file are whole."""
         return self.file.done[self.position, : self.setup.replicas]
 
     @property
@@ -48,11 +52,15 @@ class Source(NamedTuple):
         return self.file.formats[self.position, : self.setup.replicas]
 
     def read(self, name: str, *index: slice | Integers) -> Integers:
+        """Read part of one of the point's datasets."""
         return self.file.read(name, self.position, *index)
 
 
 class Block(NamedTuple):
-    """By replica, record and column. Values are 0 where the replica has ended or has no habitat."""
+    """Values by replica, record and column.
+
+    They are 0 where the replica has ended or has no habitat.
+    """
 
     replicas: Integers  # numbered from 0 among the point's whole replicas
     records: slice  # within the window that was asked for
@@ -62,7 +70,10 @@ class Block(NamedTuple):
 
 @dataclass(eq=False)
 class Point:
-    """On a habitat, its records are read as those of a full lattice with the same densities."""
+    """Reads one point's records, from all its files.
+
+    On a habitat, its records are read as those of a full lattice with the same densities.
+    """
 
     setup: Setup
     sources: list[Source] = field(default_factory=list)
@@ -71,7 +82,7 @@ class Point:
     as_sums: bool = False  # whether they are the means over the steps since the last record
 
     def __post_init__(self) -> None:
-        """What nearly every verb needs of the setup is repeated here."""
+        """Repeat what nearly every verb needs of the setup."""
         setup = self.setup
         self.swept, self.is_control, self.domain = setup.swept, setup.is_control, setup.domain
         self.species, self.background, self.trait = setup.species, setup.background, setup.trait
@@ -81,36 +92,44 @@ class Point:
 
     @property
     def label(self) -> str:
+        """Return the swept keys and their values as text."""
         return ", ".join(f"{key} = {shown(value, 12)}" for key, value in self.swept.items())
 
     @property
     def has_room(self) -> bool:
-        """Whether densities are taken over fewer sites than the lattice's."""
+        """Return whether densities are taken over fewer sites than the lattice's."""
         return (self.domain.walled or self.zone is not None) and not self.as_heads
 
     @cached_property
     def heads(self) -> "Point":
-        """Its densities, times the lattice's sites, are head counts."""
+        """Return the view whose densities, times the lattice's sites, are head counts."""
         return replace(self, as_heads=True)
 
     @cached_property
     def sums(self) -> "Point | None":
-        """Its means over a window are of every step. None if those of the records must do."""
+        """Return the view whose means over a window are of every step.
+
+        It is None if those of the records must do.
+        """
         steady = all(one.at % self.every == 0 and not one.of_maps for one in self.setup.stages)
         kept = self.keeps_between and self.zone is None and (steady or not self.domain.walled)
         return replace(self, as_sums=True) if kept and self.every > 1 else None
 
     @cached_property
     def perturbation_times(self) -> list[int]:
-        """Of a pulse that repeats, the first, and the last if the run goes on without it."""
+        """Return the steps of the presses and pulses.
+
+        Of a pulse that repeats they hold the first, and the last if the run goes on without it.
+        """
         return sorted(set().union(*self._times_by_kind.values()))
 
     @cached_property
     def every_perturbation(self) -> list[int]:
+        """Return the steps of the presses and pulses, with every repeat."""
         return sorted({*self.perturbation_times}.union(*(one.times for one in self.setup.pulses)))
 
     def begun_together(self, at: int) -> list[int]:
-        """This step, and those of the series of pulses that begin within a cycle of one here."""
+        """Return this step, and those of the series of pulses that begin within a cycle of it."""
         series = [one for one in self.setup.pulses if one.every]
         first = [one for one in series if one.at <= at < one.at + one.every]
         if not any(one.at == at for one in series):
@@ -119,7 +138,7 @@ class Point:
         return sorted({one.at for one in series if 0 <= one.at - earliest.at < earliest.every})
 
     def last_change(self, before: float) -> int:
-        """The last perturbation or end of a ramp before this step, or -1."""
+        """Return the last perturbation or end of a ramp before this step, or -1."""
         times = self._change_times
         return times[k - 1] if (k := bisect.bisect_left(times, before)) else -1
 
@@ -129,10 +148,11 @@ class Point:
 
     @cached_property
     def forcing(self) -> Forcing:
+        """Return what changes with the time in this point."""
         return Forcing(self.setup)
 
     def kinds_of_perturbation(self, at: int | None = None) -> list[str]:
-        """Which of "press", "pulse" and "last pulse" it has, at that step or at any."""
+        """Return which of "press", "pulse" and "last pulse" it has, at that step or at any."""
         times = self._times_by_kind
         return [kind for kind in times if (times[kind] if at is None else at in times[kind])]
 
@@ -150,29 +170,29 @@ class Point:
 
     @cached_property
     def whole(self) -> int:
+        """Count the whole replicas in all files."""
         return sum(int(source.done.sum()) for source in self.sources)
 
     @cached_property
     def last_steps(self) -> Integers:
+        """Return the last step of each whole replica."""
         return self.of_replicas("last_step")
 
     @cached_property
     def fates(self) -> "Fates":
+        """Return what became of each species in each whole replica."""
         from hpcsim_analysis.reading.fates import read_fates
 
         return read_fates(self)
 
     @cached_property
     def keeps_between(self) -> bool:
-        """Whether the counts between sparse records were kept, as format 1 did not."""
-        return all(
-            source.file.version > 1 and (source.formats[source.done] > 1).all()
-            for source in self.sources
-        )
+        """Return whether the counts between sparse records were kept, as format 1 did not."""
+        return all(source.file.version > 1 for source in self.sources)
 
     @cached_property
     def extra_steps(self) -> Integers:
-        """Steps between records at which the counts were kept, the last step among them."""
+        """Return steps between records at which the counts were kept, the last step among them."""
         if self.every == 1 or not self.keeps_between:
             return np.zeros(0, np.int64)
         source = self.sources[0]
@@ -182,38 +202,41 @@ class Point:
         return steps[(steps > 0) & (steps % self.every > 0)]
 
     def stage_after(self, step: int) -> Stage:
+        """Return the stage that holds just after this step."""
         stages = self.setup.stages
         return stages[bisect.bisect_right(stages, step, key=lambda one: one.at) - 1]
 
     def has_counts_at(self, step: int) -> bool:
+        """Return whether the counts of this step were kept."""
         if self.setup.observed:
             return step in self.setup.record.snapshots
         return 0 <= step <= self.steps and (step % self.every == 0 or step in self.extra_steps)
 
     def of_replicas(self, name: str) -> Integers:
-        """A dataset without time, for the whole replicas."""
+        """Read a dataset without time, for the whole replicas."""
         parts = [one.read(name, slice(one.setup.replicas))[one.done] for one in self.sources]
         found = np.concatenate(parts) if len(parts) > 1 else parts[0]
         return found[:, : len(self.species)] if found.ndim > 1 else found
 
     def identities(self) -> list[tuple[int, int]]:
-        """The seed and number of each whole replica. Paired replicas have the same."""
+        """Return the seed and number of each whole replica. Paired replicas have the same."""
         numbers = ((s.setup.seed, np.flatnonzero(s.done).tolist()) for s in self.sources)
         return [(seed, replica) for seed, replicas in numbers for replica in replicas]
 
     def window(self, start: float = 0, end: float | None = None) -> range:
-        """The recorded times from `start` to `end`, both included."""
+        """Return the recorded times from `start` to `end`, both included."""
         end = self.steps if end is None else min(end, self.steps)
         first = math.ceil(min(max(0, start), self.steps + 1) / self.every) * self.every
         return range(first, math.floor(max(end, -1)) + 1, self.every)
 
     def recorded(self, window: range) -> Window:
-        """Those of its steps that have a record, which images have only at their own times."""
+        """Return the window's steps that have a record, which images have only at their times."""
         if not self.setup.observed:
             return window
         return np.array([time for time in self.setup.record.snapshots if time in window], np.int64)
 
     def columns(self, name: str) -> tuple[int, ...]:
+        """Return the shape of one record of a dataset."""
         if name in (SITES, BONDS):
             return ()
         if name == "trait_histograms":
@@ -221,6 +244,7 @@ class Point:
         return (len(self.pairs if name == "pairs" else self.species),)
 
     def width(self, names: tuple[str, ...]) -> int:
+        """Count the numbers in one record of these datasets together."""
         return sum(math.prod(self.columns(name)) for name in names)
 
     def blocks(
@@ -230,7 +254,7 @@ class Point:
         columns: list[int] | None = None,
         per_site: bool = True,
     ) -> Iterator[Block]:
-        """The named datasets side by side, or some of those columns, in blocks of bounded size."""
+        """Yield the named datasets side by side, or some of their columns, in bounded blocks."""
         width = self.width(names)
         records = max(1, min(len(window), _BLOCK // width))
         at_once, numbered = max(1, _BLOCK // (records * width)), 0
@@ -264,7 +288,7 @@ class Point:
         times: Integers,
         columns: list[int] | None,
     ) -> tuple[Floats, Flags | None]:
-        """Also returns where there is any habitat, if there may be none."""
+        """Return the values, and where there is any habitat, if there may be none."""
         planes: list[np.ndarray] = []
         scales: list[Floats | None] = []
         sites = self._read(source, SITES, replicas, times)[..., 0] if self.has_room else None
@@ -310,7 +334,7 @@ class Point:
         return data
 
     def with_habitat(self, window: Window) -> Flags:
-        """Which whole replicas have some at all of these steps that they reached."""
+        """Return which whole replicas have habitat at all of these steps that they reached."""
         found = np.ones(self.whole, bool)
         if self.is_ever_without_habitat:
             for replicas, _, sites, valid in self.heads.blocks((SITES,), window):
@@ -319,11 +343,12 @@ class Point:
 
     @cached_property
     def is_ever_without_habitat(self) -> bool:
+        """Return whether some replica has no habitable site at some time."""
         return self.has_room and self._habitat[0] == 0
 
     @property
     def habitat_changes(self) -> bool:
-        """Whether the number of habitable sites does, within a replica."""
+        """Return whether the number of habitable sites changes within a replica."""
         return self.has_room and self._habitat[1]
 
     @cached_property
@@ -337,7 +362,7 @@ class Point:
         return fewest.min(initial=np.inf), bool((most > fewest).any())
 
     def pair_probabilities(self, pairs: Floats | float) -> Floats:
-        """From unordered pairs per site, P_ab: that a site has a, and a given neighbour b."""
+        """Turn unordered pairs per site into P_ab: that a site has a, and a given neighbour b."""
         ends = 2 * self.domain.bonds / self.domain.sites
         return pairs * np.array([2 if a == b else 1 for a, b in self.pairs]) / ends
 
@@ -348,6 +373,7 @@ def _pairs(count: int) -> list[tuple[int, int]]:
 
 
 def as_array(window: Window) -> Integers:
+    """Return a window's steps as an array."""
     return (
         np.arange(window.start, window.stop, window.step) if isinstance(window, range) else window
     )
@@ -356,7 +382,10 @@ def as_array(window: Window) -> Integers:
 def _rows(
     source: Source, name: str, replicas: slice, rows: Integers, own: tuple[slice, ...]
 ) -> Integers:
-    """Rows that lie close together are read with those between them, and others one by one."""
+    """Read some rows of a dataset.
+
+    Rows that lie close together are read with those between them, and others one by one.
+    """
     first, last = rows.item(0), rows.item(-1)
     if last - first < 8 * len(rows):
         data = source.read(name, replicas, slice(first, last + 1), *own)

@@ -21,17 +21,20 @@ Selection = Mapping[str, object] | None
 
 @dataclass(frozen=True, eq=False)
 class Results:
+    """The files of one experiment, and the points that were selected from them."""
+
     files: list[ResultsFile]
     points: list[Point]
     unselected: list[Point]  # all of them, whatever `where` chose
 
     @property
     def name(self) -> str:
+        """Return the first file's name without its ending."""
         return self.files[0].path.stem
 
     @cached_property
     def swept(self) -> dict[str, str]:
-        """Each swept key's label, and its full path."""
+        """Return each swept key's label, and its full path."""
         paths = self.files[0].experiment.swept
         if not self.has_controls:
             return dict(paths)
@@ -39,31 +42,34 @@ class Results:
 
     @cached_property
     def has_room(self) -> bool:
-        """Whether head counts say more than densities do."""
+        """Return whether head counts say more than densities do."""
         return any(point.has_room for point in self.unselected)
 
     @property
     def zone(self) -> str | None:
+        """Return the zone to which the counts are limited, if any."""
         return self.points[0].zone
 
     @property
     def has_controls(self) -> bool:
+        """Return whether each point was run with a control."""
         return self.points[0].setup.has_controls
 
     @property
     def axes(self) -> list[str]:
-        """One label for each axis of the sweep along which these points differ."""
+        """Return one label for each axis of the sweep along which these points differ."""
         return [keys[0] for keys in self.tied]
 
     @cached_property
     def tied(self) -> list[list[str]]:
-        """For each of those axes, the keys that change along it."""
+        """Return for each of those axes the keys that change along it."""
         label = own_label if self.has_controls else str
         varying = [key for key in self.swept if len(self.values(key)) > 1]
         axes = (map(label, axis) for axis in self.files[0].experiment.axes)
         return [keys for axis in axes if (keys := [key for key in axis if key in varying])]
 
     def values(self, key: str) -> list[Cell]:
+        """Return the distinct values of a swept key among these points."""
         return self._values[key]
 
     @cached_property
@@ -71,7 +77,7 @@ class Results:
         return {key: list(dict.fromkeys(p.swept[key] for p in self.points)) for key in self.swept}
 
     def ordered_axes(self, x: str | None = None, y: str | None = None) -> list[str]:
-        """The axes, with those asked for first, and then the longest."""
+        """Return the axes, with those asked for first, and then the longest."""
         axes = sorted(self.axes, key=lambda key: -len(self.values(key)))
         for place, word in enumerate((x, y)):
             if word is not None:
@@ -80,14 +86,17 @@ class Results:
 
     @cached_property
     def species(self) -> list[str]:
+        """Return the species of the point that has the most."""
         return max((point.species for point in self.points), key=len)
 
     @cached_property
     def organisms(self) -> list[str]:
+        """Return the species other than the background, of the point that has the most."""
         return max((point.organisms for point in self.points), key=len)
 
 
 def load(files: Files | Results, where: Selection = None, zone: str | None = None) -> Results:
+    """Open files as one experiment, select points by `where`, and limit the counts to a zone."""
     if isinstance(files, Results):  # the report's verbs share what has been read and judged
         return files if zone is None else _in_zone(files, zone)
     names = [files] if isinstance(files, str | os.PathLike) else list(files)
@@ -162,7 +171,7 @@ def _check_belonging(first: ResultsFile, other: ResultsFile) -> None:
 
 
 def _common_settings(file: ResultsFile) -> dict[str, object]:
-    """By dotted path, all that the file's points share, but for the seed, replicas and method."""
+    """Return by dotted path all that the file's points share, but for seed, replicas and method."""
     first = file.experiment.setups[0]
     settings = {  # earlier formats lack the first four
         "control": False,
@@ -207,7 +216,7 @@ def _select(points: list[Point], where: Mapping[str, object]) -> list[Point]:
 
 
 def _several(wanted: object) -> list[object]:
-    """One value, or any kind of collection of them, in Python's own types."""
+    """Return one value, or any kind of collection of them, as a list of Python's own types."""
     if hasattr(wanted, "__array__"):  # numpy, pandas or xarray
         values = np.ravel(wanted.__array__())
         # As text, a float32 is the number that was typed.
@@ -218,7 +227,7 @@ def _several(wanted: object) -> list[object]:
 
 
 def _meant(wanted: object, values: list[Cell], key: str) -> Sequence[Cell]:
-    """The value that was asked for: exactly that, or the one that a table or figure prints so."""
+    """Return the value asked for: exactly that, or the one that a table or figure prints so."""
     text = (
         {True: "yes", False: "no"}[wanted]
         if key == CONTROL and isinstance(wanted, bool)

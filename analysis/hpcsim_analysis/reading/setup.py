@@ -25,6 +25,8 @@ Scheme = Literal["sequential", "tiled", "synchronous"]
 
 
 class Domain(NamedTuple):
+    """The lattice: its shape, neighbourhood, edges and place on the earth."""
+
     shape: tuple[int, int]
     well_mixed: bool
     neighbours: int  # with which a site's pairs are counted
@@ -37,16 +39,21 @@ class Domain(NamedTuple):
 
     @property
     def diagonals(self) -> bool:
+        """Return whether diagonal sites are neighbours."""
         return self.neighbours == 8
 
 
 class Press(NamedTuple):
+    """A lasting change of parameters, at once or along a ramp."""
+
     at: int
     changes: Values
     over: int  # the steps that a ramp takes
 
 
 class Pulse(NamedTuple):
+    """A removal or addition of individuals, which may repeat."""
+
     at: int
     remove: float
     species: list[str] | None  # None for all organisms
@@ -58,10 +65,12 @@ class Pulse(NamedTuple):
 
     @property
     def times(self) -> range:
+        """Return the steps at which it strikes."""
         return range(self.at, self.last + 1, self.every or 1)
 
     @property
     def is_idle(self) -> bool:
+        """Return whether it neither removes nor adds anything."""
         adds = any(amount not in (0, {"count": 0}) for amount in self.add.values())
         return not (self.where and (self.remove or adds))
 
@@ -89,12 +98,16 @@ class Addition(NamedTuple):
 
 
 class Reaction(NamedTuple):
+    """One reaction, without its rate."""
+
     text: str
     before: list[int]  # the species on its one or two sites
     after: list[int]
 
 
 class Recording(NamedTuple):
+    """What a run records, and when."""
+
     every: int
     snapshots: list[int]
     snapshot_replicas: int
@@ -104,6 +117,8 @@ class Recording(NamedTuple):
 
 @dataclass(frozen=True)
 class Setup:
+    """All that the file says of how one point was run."""
+
     number: int  # in the whole sweep
     swept: dict[str, Cell]  # by label
     as_swept: Mapping[str, object]  # the same, as an experiment would give them
@@ -144,16 +159,20 @@ class Setup:
 
     @property
     def discrete(self) -> bool:
+        """Return whether time passes in synchronous steps."""
         return self.scheme == "synchronous"
 
     @property
     def observed(self) -> bool:
-        """Whether it is of images. It then has records only at the times of its snapshots."""
+        """Return whether it is of images.
+
+        It then has records only at the times of its snapshots.
+        """
         return self.model == "observed" and self.reactions == []
 
     @cached_property
     def couples_all_sites(self) -> bool:
-        """Whether a site feels the whole lattice, and not only its neighbours.
+        """Return whether a site feels the whole lattice, and not only its neighbours.
 
         So it may in images, whose densities differ for reasons that are no pattern in space.
         """
@@ -164,7 +183,7 @@ class Setup:
 
     @cached_property
     def has_own_landscape(self) -> bool:
-        """Whether something random is fixed within a replica, and differs in the next.
+        """Return whether something random is fixed within a replica, and differs in the next.
 
         That is a random map that the rules or zones use, or a total that the start has drawn
         and no reaction changes.
@@ -207,13 +226,18 @@ class Setup:
 
 @cache
 def _rank(moves: tuple[tuple[int, ...], ...], count: int) -> int:
-    """Of the changes in the counts. A move lists the species before it, and then those after."""
+    """Return the rank of the changes in the counts.
+
+    A move lists the species before it, and then those after.
+    """
     changes = [np.bincount(one, np.repeat([-1, 1], len(one) // 2), count) for one in moves]
     return int(np.linalg.matrix_rank([np.zeros(count), *changes]))
 
 
 @dataclass(frozen=True)
 class Experiment:
+    """The setups of a file's points, its sweep and its model's source."""
+
     setups: list[Setup]
     swept: dict[str, str]  # each key's label, and its full path
     axes: list[list[str]]  # the labels that move along each
@@ -221,7 +245,8 @@ class Experiment:
     model_constants: dict[str, str]  # a digest of each that the code uses
 
 
-def read_experiment(stored: "StoredExperiment", from_format_1: bool) -> Experiment:
+def read_experiment(stored: "StoredExperiment") -> Experiment:
+    """Turn the stored JSON into typed records."""
     for before, point in pairwise(stored["points"]):
         for ours, theirs in (point, before), (point["settings"], before["settings"]):
             _share(cast(dict[str, object], ours), theirs)
@@ -238,7 +263,7 @@ def _share(ours: dict[str, object], theirs: Mapping[str, object]) -> None:
 
 
 def own_label(label: str) -> str:
-    """A swept key's label where there are controls, whose column has first claim to its name."""
+    """Return a swept key's label beside controls, whose column has first claim to its name."""
     return f"sweep.{label}" if label == CONTROL else label
 
 
@@ -341,6 +366,8 @@ class _Point(TypedDict):
 
 
 class StoredExperiment(TypedDict):
+    """The JSON in the file's attribute `experiment`."""
+
     swept: dict[str, str]
     axes: list[list[str]]
     points: list[_Point]
@@ -461,7 +488,7 @@ def _read_domain(point: _Point) -> Domain:
 
 
 def _as_cell(value: object) -> Cell:
-    """A swept value as one cell of a table."""
+    """Return a swept value as one cell of a table."""
     if isinstance(value, list):
         sizes = len(value) == 2 and all(isinstance(side, int) for side in value)
         return ("x" if sizes else " ").join(str(_as_cell(item)) for item in value) or "none"
