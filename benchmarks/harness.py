@@ -105,12 +105,11 @@ def row(cells: Sequence[Any]) -> None:
 
 def _be_timed(experiment: Experiment, path: str, options: dict[str, Any]) -> None:
     from hpcsim.parallel.launch import join_world
-    from hpcsim.running.batching import FEWEST_REPLICAS
 
     world, side = join_world(), experiment["size"]
     warm_up = {
         "steps": 1,
-        "replicas": max(world.size, min(FEWEST_REPLICAS, experiment.get("replicas", 1))),
+        "replicas": max(world.size, min(2, experiment.get("replicas", 1))),
         "press": [],
         "pulse": [],
         "record": {},

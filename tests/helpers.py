@@ -122,6 +122,16 @@ def assert_same_data(one, other):
         np.testing.assert_array_equal(ours[name], theirs[name], err_msg=name)
 
 
+def mutate(monkeypatch, algorithm, **callees):
+    """Has an algorithm of reactions call these kernels in place of its own."""
+    from hpcsim.engines.reactions import tabulating
+
+    def bind(template, plain=tabulating.bind, **shape):
+        return plain(template, **shape | (callees if template is algorithm else {}))
+
+    monkeypatch.setattr(tabulating, "bind", bind)
+
+
 def settings(**keys):
     """As `--set` arguments, with `__` for a dot."""
     return [f"--set={key.replace('__', '.')}={value}" for key, value in keys.items()]

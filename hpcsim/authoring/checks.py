@@ -28,8 +28,8 @@ from hpcsim.engines.sites.model import SiteModel
 from hpcsim.engines.sites.ways import towards
 from hpcsim.errors import ModelError, shown, suggestion
 from hpcsim.kernels.references import package_of, references
+from hpcsim.lattice.stencil import STENCILS
 
-_NEIGHBOURHOODS = ("von-neumann", "moore", "well-mixed")
 _RULES = {
     SiteModel: ("turn", "grid, site, rules, stream"),
     CrowdModel: ("turn", "crowd, who, rules, stream"),
@@ -100,8 +100,8 @@ def _wrong_attributes(kind: type[Model]) -> Iterator[tuple[str, str]]:
             yield attribute, f'{attribute} must be a list, such as ["{names}"]'
         for name in (name for name in names if str(name).lower() not in map(str.lower, species)):
             yield attribute, f"unknown species {shown(name)}. {suggestion(str(name), species)}"
-    if not (_are_names(kind.neighbourhoods) and {*kind.neighbourhoods} <= {*_NEIGHBOURHOODS}):
-        yield "neighbourhoods", f"neighbourhoods must be a list out of {list(_NEIGHBOURHOODS)}"
+    if not (_are_names(kind.neighbourhoods) and {*kind.neighbourhoods} <= {*STENCILS}):
+        yield "neighbourhoods", f"neighbourhoods must be a list out of {list(STENCILS)}"
     if not (isinstance(kind.reach, numbers.Integral) and 1 <= kind.reach <= 1000):
         yield "reach", "reach must be a whole number from 1 to 1,000"
     for base, (name, arguments) in _RULES.items():

@@ -12,15 +12,19 @@ from typing import ClassVar, Literal, NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from hpcsim.engines.dynamics import Conditions, Counts, Dynamics, RangeFinder, Values
+from hpcsim.engines.site_classes import SiteClasses
+from hpcsim.errors import InputError
 from hpcsim.formulas.language import Formula
-from hpcsim.kernels.aliases import Array, Kernel, Number, Rules, State
+from hpcsim.kernels.aliases import Array, Kernel, Rules
+from hpcsim.kernels.calls import entry_point
+from hpcsim.kernels.jit import compiled
+from hpcsim.kernels.structs import Box, Struct
 from hpcsim.lattice.domain import Shape
-from hpcsim.lattice.stepping import Activity
+from hpcsim.lattice.stepping import Context
 from hpcsim.lattice.subdomain import Rect, Subdomain
 from hpcsim.lattice.tiling import Method
 
-Values = Mapping[str, Number]
-Counts = NDArray[np.int64]
 Bytes = NDArray[np.uint8]
 
 # Traits are summed as whole multiples of 1 / TRAIT_SCALE, so that the order cannot matter.
@@ -106,6 +110,10 @@ class Model(ABC):
     background_guessed: bool = False
     fillers: Sequence[str] = ()  # species that share the sites which a start leaves
     unbounded: ClassVar[bool] = False  # whether the population needs a limit
+    wall_thickness: int = 1  # of the strip beyond a closed edge, across which no rule may reach
+    # Whether its rules are formulas. Those can name a map, follow the time within a step, and
+    # count as 0 where they are negative.
+    takes_formulas: ClassVar[bool] = False
 
     @property
     def checked(self) -> Literal[True] | None:
@@ -137,9 +145,39 @@ class Model(ABC):
         """Whether this species can appear where there is none of it."""
         return False
 
-    def recipes(self, values: Values) -> list[tuple[tuple[int, ...], tuple[int, ...]]] | None:
-        """The species before and after each reaction with a rate. None if the rules are code."""
-        return None
+    def stage_dynamics(self, conditions: Conditions, range_of: RangeFinder) -> Dynamics:
+        """Check the rules under a stage's conditions, and return them."""
+        self.rate(conditions.values)
+        return Dynamics(self, conditions)
+
+    def choose_time(self, discrete: bool, name: str) -> None:
+        """Take the key `time`, or refuse it in the model's name."""
+        if discrete != self.synchronous:
+            own = "discrete" if self.synchronous else "continuous"
+            raise InputError(f"{name} has {own} time. Only a list of reactions can choose")
+
+    def choose_background(self, species: str | None, name: str) -> None:
+        """Take the key `background`, or refuse it in the model's name."""
+        if species != self.empty:
+            own = f"is '{self.empty}'" if self.empty else "has none"
+            raise InputError(f"{name}'s rules fix it, and it {own}")
+
+    @property
+    def methods(self) -> Sequence[Method]:
+        """Return the values that `update.method` can have."""
+        return "auto", "attempts"
+
+    def starts_among_walls(self, start: "Start", one_tile: bool) -> bool:
+        """Say whether a region lays this random start by itself, although there are walls."""
+        return False
+
+    def rate_formulas(self) -> Sequence[Formula]:
+        """Return the rates, as far as they are formulas."""
+        return ()
+
+    def stated(self) -> Mapping[str, object]:
+        """Return the keys of the experiment that define the model, beyond its name."""
+        return {}
 
     def landscape(self, ground: Ground, values: Values) -> Array:
         """A fixed value for each site of `ground`, new for each replica, if `has_landscape`."""
@@ -156,32 +194,67 @@ class Model(ABC):
     def memory(self, subdomain: Subdomain, density: float) -> float:
         """Bytes for a region with this many individuals a site."""
 
-    @abstractmethod
     def cost(self, values: Values, density: float) -> float:
-        """Rough seconds per site and step, to balance the work."""
+        """Return rough seconds per site and step, to balance the work."""
+        return 8e-9
+
+
+class Action(NamedTuple):
+    """A start or a pulse that needs no Python: `kernel(operand, key)`."""
+
+    kernel: Kernel
+    operand: Struct
+    price: int  # rough nanoseconds
+
+    def __call__(self, key: np.uint64) -> None:
+        compiled(self.kernel)(self.operand, key)
 
 
 class Region(ABC):
     """A subdomain of one replica. Rectangles are in the subdomain's coordinates.
 
-    `advance(state, rules, context)` runs the tile that its `Context` names. If it returns False it
-    has changed nothing, and is called again after `grow`.
-    `measure(state, complete, record)` writes the owned sites' counts into `record`, and if
+    `advance(struct, rules, context)` runs the tile that its `Context` names. If it returns False,
+    it is called again with that context after `provide`.
+    `measure(struct, complete, record)` writes the owned sites' counts into `record`, and if
     `complete`, their pairs and traits after them. Last come the counts in each zone.
     """
 
-    state: State
+    subdomain: Subdomain
     advance: Kernel
     measure: Kernel
     landscape: NDArray[np.float32]
-    activity = Activity(np.zeros(0, np.uint8), np.zeros(1))  # unless it keeps track
-    order = ""  # all that steers the run besides the sites, as a checkpoint keeps it
+    activity: NDArray[np.uint8] | None = None  # if it keeps track, and adds up the time it spends
+
+    @property
+    @abstractmethod
+    def struct(self) -> Struct:
+        """Return all that its kernels work on. After any method, that may be another struct."""
+
+    def measure_at(self) -> int:
+        """Compile `measure`, and return its entry point."""
+        return entry_point(self.measure, self.struct, True, np.zeros(0, np.int64))
+
+    def advance_at(self, rules: Struct, context: Context) -> int:
+        """Compile `advance`, and return its entry point."""
+        return entry_point(self.advance, self.struct, rules, context)
+
+    def adopt(self, rules: Rules) -> Struct:
+        """Return an interval's rules as `advance` takes them."""
+        return Box(value=rules)
+
+    def provide(self, rules: Rules, context: Context) -> None:
+        """Supply what `advance` has lacked under these rules: more room, or a kernel."""
+        raise NotImplementedError("this region never lacks anything")
+
+    def order(self) -> NDArray[np.uint32]:
+        """Return all that steers the run besides what the sites hold."""
+        return np.zeros(0, np.uint32)
+
+    def set_order(self, order: NDArray[np.uint32]) -> None:  # noqa: B027
+        """Take back the order that went with the sites as they now are."""
 
     def disturb(self) -> None:  # noqa: B027
-        """The sites have been changed from outside, or the parameters have."""
-
-    def adopt(self, rules: Rules) -> None:  # noqa: B027
-        """These rules apply from now on. They may need another `advance` and `state`."""
+        """Note that the sites have been changed from outside."""
 
     def set_landscape(self, landscape: Array) -> None:
         """Take this replica's landscape."""
@@ -195,8 +268,8 @@ class Region(ABC):
     def set_zones(self, zones: Sequence[NDArray[np.bool_]]) -> None:
         """Each is a mask of the owned sites."""
 
-    def set_marks(self, top: int, marks: NDArray[np.uint32], features: Array) -> None:
-        """What the rates of reactions see of the maps, in some rows from `top` on."""
+    def set_covariates(self, top: int, classes: SiteClasses, planes: Sequence[Array]) -> None:
+        """Take the values of the rules' covariates, in some rows from `top` on."""
         raise NotImplementedError("this region has no rates")
 
     def add(self, heads: Array, key: np.uint64) -> None:
@@ -215,6 +288,18 @@ class Region(ABC):
     def pulse(self, removal: Removal, key: np.uint64) -> None:
         """Remove individuals from the owned sites."""
 
+    def starter(self, start: Start) -> Action | None:
+        """Return `start` as an action, if it can be one. It holds while the maps stay the same."""
+        return None
+
+    def restorer(self) -> Action | None:
+        """Return an action that puts the sites back as they now are, if there can be one."""
+        return None
+
+    def pulser(self, removal: Removal) -> Action | None:
+        """Return `pulse` as an action, if it can be one."""
+        return None
+
     @abstractmethod
     def pack(self, rect: Rect) -> Bytes:
         """All that a rectangle holds."""
@@ -226,9 +311,6 @@ class Region(ABC):
     @abstractmethod
     def snapshot(self) -> Array:
         """The subdomain: a species for each site, or a plane of counts for each species."""
-
-    def grow(self) -> None:
-        raise NotImplementedError("this region never runs out of room")
 
 
 def pair_index(a: int, b: int) -> int:

@@ -3,17 +3,12 @@
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from numpy import uint8
 from numpy.typing import NDArray
 
 from hpcsim.kernels.aliases import Array
 from hpcsim.kernels.jit import signed, subroutine
-from hpcsim.kernels.lanes import load, repeat, total
 
 Planes = NDArray[np.uint8]
-
-_RUN = 32 * 255
-_LANE = np.arange(32, dtype=np.uint8)
 
 
 def no_zones() -> Planes:
@@ -28,24 +23,6 @@ def pack_zones(
     for k, zone in enumerate(zones):
         owned(planes[k // 8])[...] |= zone * np.uint8(1 << k % 8)
     return planes
-
-
-@subroutine
-def count_sites(
-    cells: Planes, planes: Planes, start: int, end: int, species: int, found: NDArray[np.int64]
-) -> None:
-    """Add to `found`, by zone and species. The arrays have 32 spare bytes at their ends."""
-    for k in range(len(found)):
-        zone, wanted = k // species, k % species
-        plane, bit = planes[zone // 8], 1 << zone % 8
-        for first in range(start, end, _RUN):
-            hits = repeat(uint8(0), 32)
-            for at in range(first, min(first + _RUN, end), 32):
-                inside = ((load(plane, at, 32) & bit) != 0) & (
-                    load(_LANE, 0, 32) < min(32, end - at)
-                )
-                hits -= (load(cells, at, 32) == wanted) & inside
-            found[k] += total(hits)
 
 
 @subroutine

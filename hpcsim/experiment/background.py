@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Literal
 
 from hpcsim.engines.interface import Model
-from hpcsim.engines.reactions.model import ReactionModel
 from hpcsim.errors import InputError, choose_name, match_name, shown
 
 
@@ -20,13 +19,10 @@ def read_background(given: object, species: Sequence[str]) -> str | Literal[Fals
 def impose_background(model: Model, given: object, model_name: str) -> None:
     """Apply the key `background` to a model that has made its own choice."""
     name = read_background(given, model.species) or None
-    if isinstance(model, ReactionModel):
-        model.empty, model.background_guessed = name, False
-    elif name != model.empty:
-        own = f"is '{model.empty}'" if model.empty else "has none"
-        raise InputError(
-            f"background = {shown(given)} cannot be: {model_name}'s rules fix it, and it {own}"
-        )
+    try:
+        model.choose_background(name, model_name)
+    except InputError as error:
+        raise InputError(f"background = {shown(given)} cannot be: {error}") from None
 
 
 def background_note(model: Model) -> str | None:

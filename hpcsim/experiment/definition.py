@@ -7,7 +7,6 @@ from pathlib import Path
 from hpcsim.authoring.checks import check_model
 from hpcsim.authoring.files import ModelFile, names_a_file, read_model_file
 from hpcsim.engines.interface import Model, Parameter, Values
-from hpcsim.engines.reactions.model import ReactionModel
 from hpcsim.engines.reactions.network import ARROW
 from hpcsim.errors import InputError, match_name, shown
 from hpcsim.experiment import fields, limits
@@ -121,18 +120,13 @@ class Definition:
         return {name: value_of(resolved[name], 0.5, self.parameters[name]) for name in self.own}
 
     def build(self, document: Document, values: Values) -> Model:
-        # To reactions, a map is one more parameter.
-        maps = map_names(document) if issubclass(self.kind, ReactionModel) else []
+        # To formulas, a map is one more parameter.
+        maps = map_names(document) if self.kind.takes_formulas else []
         model = self._construct(document, {**dict.fromkeys(maps), **values})
         if "time" in document:
-            discrete = fields.choice(document["time"], "time", _TIMES) == "discrete"
-            if isinstance(model, ReactionModel):
-                model.synchronous = discrete
-            elif discrete != model.synchronous:
-                raise InputError(
-                    f"{self.name} has {_TIMES[model.synchronous]} time. Only a list of reactions "
-                    "can choose"
-                )
+            model.choose_time(
+                fields.choice(document["time"], "time", _TIMES) == "discrete", self.name
+            )
         if "background" in document:
             impose_background(model, document["background"], self.name)
         return model

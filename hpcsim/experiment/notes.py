@@ -4,7 +4,6 @@ import itertools
 from collections.abc import Iterator
 
 from hpcsim.authoring.checks import doubts_about
-from hpcsim.engines.reactions.model import ReactionModel
 from hpcsim.errors import match_name, shown
 from hpcsim.experiment import fields
 from hpcsim.experiment.advice import thousands_note
@@ -14,7 +13,6 @@ from hpcsim.experiment.point import Point
 from hpcsim.formulas.language import Formula, words_in
 from hpcsim.formulas.terms import follows_time, parameters_in
 from hpcsim.lattice.tiling import LARGEST_SEQUENTIAL, Scheme
-from hpcsim.models.own_reactions import OwnReactions
 
 _MANY_SUBSTEPS = 200
 
@@ -57,28 +55,28 @@ def notes_on(experiment: Experiment) -> Iterator[str]:
 
 def _on_formulas(experiment: Experiment) -> Iterator[str]:
     first, model = experiment.points[0], experiment.points[0].model
-    if not isinstance(model, ReactionModel):
+    if not model.takes_formulas:
         return
     geography = first.geography
-    rates = [reaction.rate for reaction in model.network]
+    rates = [*model.rate_formulas()]
     settings = [first.schedule.settings, *(press.changes for press in first.presses)]
     formulas = [one for some in settings for one in some.values() if isinstance(one, Formula)]
     formulas += [*geography.formulas.values(), *first.start.formulas.values()]
     amounts = [one for pulse in first.pulses for one in (pulse.where, *(pulse.add or {}).values())]
     formulas += [one for one in (geography.habitat, *amounts) if isinstance(one, Formula)]
     used = {name for formula in rates + formulas for name in parameters_in(formula.term)}
-    if isinstance(model, OwnReactions) and (unused := [n for n in first.values if n not in used]):
+    if unused := [name for name in first.values if name not in {*used, *model.parameters}]:
         yield f"no reaction uses the parameter {' or '.join(unused)}"
     for rate in rates:
         name = match_name("t", parameters_in(rate.term))
         if name == "T" and "t" in words_in(rate.text) and not follows_time(rate.term):
             yield f"in {shown(rate.text)}, t is the parameter T. To use the time there, rename T"
     yield from itertools.islice(_on_tiles(experiment), 1)
-    told = set[int]()
+    told = list[int]()
     for stage in (stage for point in experiment.points for stage in point.stages):
-        for number, negative in stage.kinetics.negative_rates(told) if stage.kinetics else ():
-            told.add(number)
-            yield negative
+        for remark in stage.dynamics.negative_rates(told):
+            told.append(remark.reaction)
+            yield remark.text
 
 
 def _on_tiles(experiment: Experiment) -> Iterator[str]:
@@ -87,7 +85,7 @@ def _on_tiles(experiment: Experiment) -> Iterator[str]:
         by_choice = point.scheme is Scheme.SEQUENTIAL and point.update.scheme == "auto"
         spared = by_choice and large and not point.domain.well_mixed
         for stage in point.stages if tiled else point.stages[:spared]:
-            if why := stage.kinetics and stage.kinetics.against_tiles:
+            if why := stage.dynamics.against_tiles:
                 yield (
                     f"{why}. A tiled run holds densities, and may then be far off or very slow: "
                     'compare it with update.scheme = "sequential"'

@@ -7,7 +7,7 @@ import math
 import re
 from collections.abc import Iterator, Mapping
 
-from hpcsim.engines.interface import Number, Parameter
+from hpcsim.engines.interface import Parameter
 from hpcsim.errors import InputError, match_name, shown
 from hpcsim.experiment import fields
 from hpcsim.formulas.language import Formula, Vocabulary, parse, words_in
@@ -23,6 +23,7 @@ from hpcsim.formulas.terms import (
     substitute,
     with_parameters,
 )
+from hpcsim.kernels.aliases import Number
 
 Setting = Formula | float | None  # as a user gives a parameter
 Settings = Mapping[str, Setting]

@@ -1,16 +1,12 @@
 """One point of an experiment: every setting, checked and with its default filled in."""
 
 import bisect
+import functools
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal, cast, get_args
 
 from hpcsim.engines.interface import Model, Start, Values
-from hpcsim.engines.reactions.cases import rates_of
-from hpcsim.engines.reactions.kinetics import FOREVER
-from hpcsim.engines.reactions.model import ReactionModel
-from hpcsim.engines.reactions.table import Table
-from hpcsim.engines.sites.model import SiteModel
 from hpcsim.errors import InputError
 from hpcsim.experiment import fields, limits
 from hpcsim.experiment.definition import Definition, missing
@@ -28,11 +24,10 @@ from hpcsim.experiment.recording import Recording, extra_steps, read_record
 from hpcsim.experiment.stages import Schedule, Stage
 from hpcsim.experiment.starts import Stated, read_start, shape_of_start, start_file
 from hpcsim.experiment.update import Update, choose_scheme, read_update
+from hpcsim.formulas.places import is_random
 from hpcsim.formulas.terms import follows_time
-from hpcsim.kernels.aliases import Rules
 from hpcsim.lattice.domain import Domain
-from hpcsim.lattice.tiling import LARGEST_SEQUENTIAL, LONGER_WITH_LISTS, Scheme, Tiling
-from hpcsim.maps.places import is_random
+from hpcsim.lattice.tiling import LARGEST_SEQUENTIAL, Scheme, Tiling
 from hpcsim.maps.survey import is_empty, survey
 
 Stop = Literal["never", "any-extinct"]
@@ -83,20 +78,27 @@ class Point:
     def is_mapped(self) -> bool:
         """Whether anything differs from place to place, beyond the model's own landscape."""
         local = any(pulse.where or pulse.add for pulse in self.pulses) or self.start.formulas
-        features = any(stage.kinetics and stage.kinetics.features for stage in self.stages)
+        covariates = any(stage.dynamics.site_classes.covariates for stage in self.stages)
         named = self.geography.names or self.geography.landscape
-        return bool(self.domain.has_walls or local or features or named)
+        return bool(self.domain.has_walls or local or covariates or named)
 
     @property
     def start_needs_maps(self) -> bool:
         """Whether the region cannot lay it by itself."""
-        start, counted = self.start, self.start.counts.max() > 0
+        start = self.start
         if start.formulas or not self.domain.has_walls:
             return bool(start.formulas)
-        if start.lattice is not None or not isinstance(self.model, ReactionModel):
-            return True
-        on_one_ground = len(start.fillers) == 1 and not any(start.stated)
-        return counted and not (on_one_ground and self.tiling.one_tile)
+        return bool(start.lattice) or not self.model.starts_among_walls(start, self.tiling.one_tile)
+
+    @functools.cached_property
+    def has_fixed_maps(self) -> bool:
+        """Say whether all that a region is given of the maps is the same in every replica and step."""
+        stages, first = (self.before, *self.stages), self.before
+        given = {(*stage.maps.terms, stage.dynamics.site_classes) for stage in stages}
+        terms = *first.maps.terms, *first.dynamics.site_classes.covariates
+        varying = any(is_random(term) or follows_time(term) for term in terms)
+        own_landscape = self.model.has_landscape and not self.geography.landscape
+        return len(given) == 1 and not (varying or own_landscape)
 
     @property
     def start_is_fixed(self) -> bool:
@@ -172,53 +174,23 @@ class Point:
         """Which stage takes the lattice on from this step."""
         return bisect.bisect_right(self.stages, step, key=lambda stage: stage.at) - 1
 
-    def spell(self, stage: Stage, step: int) -> range:
-        """The steps round this one that have its `rules` and `substeps`, if the stage lasts."""
-        if stage.kinetics and stage.kinetics.timed and self.scheme is Scheme.TILED:
-            return stage.kinetics.epoch(step)
-        if stage.formulas and not isinstance(self.model, ReactionModel):
-            return range(step, step + 1)
-        return range(stage.at, FOREVER)
-
-    def rules(self, stage: Stage, step: int) -> Rules:
-        """As the model's kernel takes them."""
-        if stage.kinetics:
-            return rates_of(stage.kinetics)
-        if isinstance(self.model, ReactionModel) and self.domain.has_walls:
-            return self.model.table_on(self.domain, stage.values)
-        return self.model.rules(self.schedule.values_in(stage, step))
+    def values_at(self, stage: Stage, step: int) -> Values:
+        """Return what the rules are made from in this step. Formulas follow the time themselves."""
+        formulas = {} if self.model.takes_formulas else stage.formulas
+        return self.schedule.values_in(stage.values, formulas, step)
 
     def substeps(self, stage: Stage, step: int | None = None) -> int:
-        """In a step of this stage, by default its first."""
+        """Count those in a step of this stage, by default its first."""
         if self.scheme is Scheme.SYNCHRONOUS:
             return 1
-        tiled = self.scheme is Scheme.TILED
-        spell = self.spell(stage, stage.at if step is None else step)
-        if not stage.kinetics:
-            rate = self.model.rate(self.schedule.values_in(stage, spell.start))
-            rate *= self.domain.dilution if isinstance(self.model, ReactionModel) else 1
-        elif isinstance(table := stage.kinetics.features and rates_of(stage.kinetics), Table):
-            rate = table.rate
-        elif tiled:
-            kinetics = stage.kinetics
-            return self.tiling.substeps(
-                kinetics.rate(spell) * (1 + kinetics.nonlinear),
-                self.update.window,
-                kinetics.feedback(spell),
-            )
-        else:  # they are only places to pause
-            rate = stage.kinetics.rough_rate(range(stage.at, stage.at + 1))
-        if not tiled and isinstance(self.model, ReactionModel) and self.update.method == "auto":
-            rate /= LONGER_WITH_LISTS
-        # Rules that look further feel a tile's border further in, and need shorter substeps.
-        return self.tiling.substeps(rate * (self.model.reach if tiled else 1), self.update.window)
+        steps = stage.dynamics.interval(stage.at if step is None else step, self.tiling)
+        values = self.values_at(stage, steps.start)
+        return stage.dynamics.substeps(values, steps, self.tiling, self.update.window)
 
     def cost(self, stage: Stage) -> float:
-        """Rough seconds per site and step."""
-        if stage.kinetics:
-            tiled = self.scheme is Scheme.TILED and stage.kinetics.against_tiles
-            return stage.kinetics.cost + (2e-10 * self.substeps(stage) if tiled else 0)
-        return self.model.cost(stage.values, self.density)
+        """Return rough seconds per site and step."""
+        unsuited = self.scheme is Scheme.TILED and stage.dynamics.against_tiles
+        return stage.dynamics.cost(self.density) + (2e-10 * self.substeps(stage) if unsuited else 0)
 
     def seconds(self) -> float:
         """A rough time for one replica on one core."""
@@ -230,11 +202,7 @@ class Point:
 
     def overhead(self, stage: Stage) -> float:
         """Rough seconds a step, on any lattice."""
-        if stage.maps.timed:
-            return 5e-4 + 3e-8 * self.domain.sites
-        if stage.kinetics:
-            return 2e-6
-        return 4e-5 if len(self.spell(stage, stage.at)) == 1 else 4e-7
+        return 5e-4 + 3e-8 * self.domain.sites if stage.maps.timed else stage.dynamics.overhead
 
 
 def read_point(document: Document, definition: Definition, folder: Path) -> Point:
@@ -248,8 +216,9 @@ def read_point(document: Document, definition: Definition, folder: Path) -> Poin
     model = definition.build(document, values)
     geography = _read_geography(document, definition, model, folder)
     edges = read_edges(document.get("edges", "closed" if geography.siting else "periodic"))
-    thickness = model.reach if isinstance(model, SiteModel) else 1
-    domain = Domain(geography.shape, model.neighbourhood, edges, geography.walled, thickness)
+    domain = Domain(
+        geography.shape, model.neighbourhood, edges, geography.walled, model.wall_thickness
+    )
     given = document.get("initial", model.initial)
     start, initial = read_start(given, model, domain, geography, folder)
     presses = read_presses(document.get("press", []), definition.parameters, steps)
@@ -259,7 +228,7 @@ def read_point(document: Document, definition: Definition, folder: Path) -> Poin
     perturbed_at = [press.at for press in presses] + [
         at for pulse in pulses for at in pulse.times(steps)
     ]
-    if update.method == "lists" and (model.synchronous or not isinstance(model, ReactionModel)):
+    if update.method not in model.methods:
         raise InputError(
             'update.method = "lists" is for reactions in continuous time. This model has only one '
             "method, so leave the key out"
@@ -277,8 +246,8 @@ def read_point(document: Document, definition: Definition, folder: Path) -> Poin
     before, *_ = stages = schedule.stages(presses)
     stages = stages[1:] if stages[1:] and stages[1].at == 0 else stages
     # Only the first stage counts, since an extension may add others but cannot change the scheme.
-    kinetics = stages[0].kinetics if domain.sites > LARGEST_SEQUENTIAL else None
-    scheme, tiling = choose_scheme(update, domain, model, not (kinetics and kinetics.against_tiles))
+    unsuited = domain.sites > LARGEST_SEQUENTIAL and stages[0].dynamics.against_tiles
+    scheme, tiling = choose_scheme(update, domain, model, not unsuited)
     return Point(
         model_name=definition.name,
         domain=domain,

@@ -5,14 +5,12 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import cast
 
-from hpcsim.engines.reactions.model import ReactionModel
 from hpcsim.experiment.fields import Document
 from hpcsim.experiment.parameters import as_written
 from hpcsim.experiment.point import Point
 from hpcsim.experiment.stages import Stage
 from hpcsim.formulas import terms
 from hpcsim.lattice.tiling import Scheme
-from hpcsim.models.own_reactions import OwnReactions
 
 
 def settings_of(point: Point) -> Document:
@@ -54,10 +52,7 @@ def settings_of(point: Point) -> Document:
         settings["habitat"] = geography.habitat.text
     if geography.landscape:
         settings["landscape"] = geography.landscape.text
-    if isinstance(model, OwnReactions):
-        settings["species"] = model.species
-        settings["reactions"] = [reaction.text for reaction in model.network]
-    return settings
+    return settings | cast(Document, model.stated())
 
 
 def derived_of(point: Point) -> dict[str, object]:
@@ -107,12 +102,7 @@ def _stage(point: Point, stage: Stage) -> dict[str, object]:
         stored["formulas"] = {name: terms.stored(term) for name, term in stage.formulas.items()}
     if stage.maps.timed or point.geography.names or point.geography.habitat:
         stored["maps"] = _of_maps(point, stage)
-    if stage.kinetics:
-        if features := stage.kinetics.features:
-            stored["features"] = [list(feature.extent[:2]) for feature in features]
-        stored["rates"] = [*map(terms.stored, stage.kinetics.rates)]
-    elif isinstance(point.model, ReactionModel):
-        stored["rates"] = point.model.rates(stage.values)
+    stored |= stage.dynamics.stored()
     if point.scheme is Scheme.TILED:
         stored["windows"] = point.substeps(stage)
     if notes := [*_notes(point, stage)]:
@@ -122,16 +112,9 @@ def _stage(point: Point, stage: Stage) -> dict[str, object]:
 
 def _notes(point: Point, stage: Stage) -> Iterator[dict[str, object]]:
     """Say where the dynamics may not be those that the rates seem to describe."""
-    if not (kinetics := stage.kinetics):
-        return
-    for number, text in kinetics.negative_rates(but=()):
-        before, after = kinetics.network[number].before, kinetics.network[number].after
-        changed = {
-            k for pair in zip(before, after, strict=True) if pair[0] != pair[1] for k in pair
-        }
-        species = [point.model.species[k] for k in sorted(changed)]
+    for number, text, species in stage.dynamics.negative_rates():
         yield {"kind": "negative-rate", "text": text, "reaction": number + 1, "species": species}
-    if point.scheme is Scheme.TILED and (why := kinetics.against_tiles):
+    if point.scheme is Scheme.TILED and (why := stage.dynamics.against_tiles):
         yield {"kind": "held-density", "text": f"{why}, which tiles follow poorly"}
 
 

@@ -7,19 +7,15 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, cast
 
-from hpcsim.engines.interface import Model, Parameter, Values
-from hpcsim.engines.reactions.kinetics import Kinetics
-from hpcsim.engines.reactions.marking import Feature
-from hpcsim.engines.reactions.model import ReactionModel
-from hpcsim.errors import InputError, shown
+from hpcsim.engines.dynamics import Conditions, Dynamics, Values
+from hpcsim.engines.interface import Model, Parameter
+from hpcsim.errors import InputError
 from hpcsim.experiment.geography import Geography
 from hpcsim.experiment.parameters import Resolved, Setting, Settings, check_range, resolve, value_of
 from hpcsim.experiment.perturbations import Press
 from hpcsim.formulas.language import Formula
-from hpcsim.formulas.machine import MOST_FEATURES
-from hpcsim.formulas.terms import TIME, Term, follows_time, join, leaves
+from hpcsim.formulas.terms import TIME, Term, follows_time, join
 from hpcsim.lattice.domain import Domain
-from hpcsim.maps.places import lift_features
 from hpcsim.maps.survey import survey
 
 
@@ -32,14 +28,19 @@ class Maps(NamedTuple):
     zones: Sequence[Term] = ()
     timed: bool = False  # whether they have to be drawn anew at each step
 
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        """Return the habitat, the landscape and the zones."""
+        return self.habitat, self.landscape or 0.0, *self.zones
+
 
 class Stage(NamedTuple):
     """What holds from just after step `at` until the next stage."""
 
     at: int
     values: Values  # of the model's parameters, as it begins
+    dynamics: Dynamics
     formulas: Mapping[str, Term] = {}  # of those that follow the time
-    kinetics: Kinetics | None = None  # of reactions, unless a table of constant rates will do
     maps: Maps = Maps()
 
 
@@ -68,16 +69,16 @@ class Schedule:
                 raise InputError(f"{cause}{error}") from None
         return stages
 
-    def values_in(self, stage: Stage, step: int) -> Values:
-        """Rules that are code take them at the middle of the step."""
+    def values_in(self, values: Values, formulas: Mapping[str, Term], step: int) -> Values:
+        """Return the values with those of the formulas in this step."""
         time = step + (self._shift or 0)
-        now = {name: value_of(one, time, self.kinds[name]) for name, one in stage.formulas.items()}
-        return {**stage.values, **now}
+        now = {name: value_of(one, time, self.kinds[name]) for name, one in formulas.items()}
+        return {**values, **now}
 
     @property
     def _shift(self) -> float | None:
-        """How far into a step the parameters are taken, unless it is throughout."""
-        if isinstance(self.model, ReactionModel):
+        """Say how far into a step the parameters are taken, unless it is throughout."""
+        if self.model.takes_formulas:
             return 0 if self.model.synchronous else None
         return 0.5
 
@@ -109,19 +110,18 @@ class Schedule:
         formulas = {name: term for name, term in own.items() if isinstance(term, tuple)}
         for name, term in formulas.items():
             kind = self.kinds[name]
-            # A rate that follows the time counts as 0 where it is negative.
-            low = -math.inf if kind.low == 0 and isinstance(model, ReactionModel) else kind.low
+            low = -math.inf if kind.low == 0 and model.takes_formulas else kind.low
             check_range(name, term, (low, kind.high), steps, self._shift)
-        values = self.values_in(Stage(steps.start, own, formulas), steps.start)
-        maps, kinetics = self._maps(resolved), None
-        if isinstance(model, ReactionModel):
-            kinetics = self._kinetics(model, {**maps.meanings, **own}, maps.habitat, steps)
-        if kinetics:
-            timed = any(follows_time(feature.term) for feature in kinetics.features)
-            maps = maps._replace(timed=maps.timed or timed)
-        else:
-            model.rate(values)
-        return Stage(steps.start, values, formulas, kinetics, maps)
+        values, maps = self.values_in(own, formulas, steps.start), self._maps(resolved)
+        conditions = Conditions(
+            self.domain, steps, values, bool(formulas), {**maps.meanings, **own}
+        )
+        files, shape = tuple(self.geography.files.items()), self.geography.shape
+        dynamics = model.stage_dynamics(
+            conditions, lambda term: survey(term, maps.habitat, files, shape)
+        )
+        timed = maps.timed or any(map(follows_time, dynamics.site_classes.covariates))
+        return Stage(steps.start, values, dynamics, formulas, maps._replace(timed=timed))
 
     def _maps(self, resolved: Resolved) -> Maps:
         geography = self.geography
@@ -133,43 +133,6 @@ class Schedule:
         zones = [cast(Term, meanings[name]) for name in self.zones]
         timed = any(follows_time(term or 0.0) for term in (habitat, landscape, *zones))
         return Maps(meanings, 1.0 if habitat is None else habitat, landscape, zones, timed)
-
-    def _kinetics(
-        self, model: ReactionModel, values: Resolved, habitat: Term, steps: range
-    ) -> Kinetics | None:
-        geography, rates, terms, features = self.geography, [], list[Term](), list[Feature]()
-        for reaction in model.network:
-            rates.append(lift_features(reaction.rate_at(values, geography.shape), terms))
-            try:
-                if len(terms) > MOST_FEATURES:
-                    raise InputError(
-                        f"with this rate, the reactions have over {MOST_FEATURES} different parts "
-                        "that depend on the place, which is the limit"
-                    )
-                for term in terms[len(features) :]:
-                    extent = survey(term, habitat, tuple(geography.files.items()), geography.shape)
-                    if not math.isfinite(extent.low + extent.high):
-                        raise InputError(
-                            "on some random map the rate may have no bound, or not be a number. "
-                            "random() and fractal() can be 0 or 1, and distance() 0 or infinite. "
-                            "To keep x away from those, write max(x, 0.001) or min(x, 100)"
-                        )
-                    features.append(Feature(term, extent))
-            except InputError as error:
-                raise InputError(f"reaction {shown(reaction.text)}: {error}") from None
-        constant = all(isinstance(rate, float) for rate in rates)
-        # A table sees only the model's own parameters.
-        sized = any(
-            leaf.kind != "parameter" or leaf.which in geography.names
-            for one in model.network
-            for leaf in leaves(one.rate.term)
-        )
-        if constant and not (model.synchronous or sized):
-            return None
-        span, discrete = (steps.start, steps.stop), model.synchronous
-        found = Kinetics(model.network, rates, model.species, self.domain, discrete, span, features)
-        found.check()
-        return found
 
 
 def _ramp(name: str, old: Term | None, target: Setting, press: Press) -> Setting:

@@ -4,6 +4,7 @@ A formula is data to these kernels, a program for a stack machine, so a new one 
 Arithmetic is IEEE's, in which 1/0 is infinite, but NaN passes through every operation.
 """
 
+import functools
 import math
 from collections.abc import Iterator
 
@@ -12,15 +13,16 @@ from numpy.typing import NDArray
 
 from hpcsim.formulas.terms import DEEPEST, ONE_OPERAND, ROUNDING, TWO_OPERANDS, Leaf, Term, join
 from hpcsim.kernels.aliases import Array
+from hpcsim.kernels.calls import call, entry_point
 from hpcsim.kernels.jit import compiled, kernel, subroutine
 
 Floats = NDArray[np.float64]
 Interval = tuple[float, float]  # NaN if the value may be
 
 # Where each variable stands. From SPECIES on, each species has `neighbours` and then `count`.
-MOST_FEATURES = 8
-T, SITES, FEATURES = range(3)
-SPECIES = FEATURES + MOST_FEATURES
+MOST_COVARIATES = 8
+T, SITES, COVARIATES = range(3)
+SPECIES = COVARIATES + MOST_COVARIATES
 STACK = 2 * (DEEPEST + 100)  # rates are wrapped in a few more operations, and summed
 
 _INSTRUCTION = np.dtype([("code", np.int32), ("variable", np.int32), ("number", np.float64)])
@@ -52,7 +54,7 @@ def _postfix(term: Term) -> Iterator[tuple[int, int, float]]:
     elif isinstance(term, Leaf):
         k = int(term.which)
         places = {"t": T, "sites": SITES, "neighbours": neighbours_at(k), "count": count_at(k)}
-        yield _VARIABLE, FEATURES + k if term.kind == "feature" else places[term.kind], 0
+        yield _VARIABLE, COVARIATES + k if term.kind == "covariate" else places[term.kind], 0
     else:
         for operand in term.operands:
             yield from _postfix(operand)
@@ -62,7 +64,7 @@ def _postfix(term: Term) -> Iterator[tuple[int, int, float]]:
 def bound_boxes(program: Array, lows: Floats, highs: Floats) -> Floats:
     """The upper bound over each box, which is a row of variables. Of a point, it is the value."""
     tops = np.empty(len(lows))
-    compiled(_bound_boxes)(program, lows, highs, np.empty(STACK), tops)
+    compiled(_bound_boxes)(bounds_at(), program, lows, highs, np.empty(STACK), tops)
     return tops
 
 
@@ -74,10 +76,10 @@ def value_at(program: Array, time: float) -> float:
 
 def interval_of(name: str, *operands: Interval) -> Interval:
     """Bounds on one operation."""
-    term = join(name, *(Leaf("feature", k) for k in range(len(operands))))
+    term = join(name, *(Leaf("covariate", k) for k in range(len(operands))))
     lows, highs = np.zeros((2, 1, SPECIES))
     for k, (low, high) in enumerate(operands):
-        lows[0, FEATURES + k], highs[0, FEATURES + k] = low, high
+        lows[0, COVARIATES + k], highs[0, COVARIATES + k] = low, high
     low, high = (
         bound_boxes(assemble(one), lows, highs)[0] for one in (join("negative", term), term)
     )
@@ -97,30 +99,32 @@ def _apply_to_each(code: int, first: Floats, last: Floats) -> None:
         first[k] = _apply(code, first[k], last[k])
 
 
-def _bound_boxes(program: Array, lows: Floats, highs: Floats, stack: Floats, tops: Floats) -> None:
+def _bound_boxes(
+    entry: int, program: Array, lows: Floats, highs: Floats, stack: Floats, tops: Floats
+) -> None:
     for k in range(len(tops)):
-        tops[k] = bounds(program, lows[k], highs[k], stack)[1]
+        tops[k] = bounds_by(entry, program, lows[k], highs[k], stack)[1]
 
 
-@subroutine
-def value(program: Array, variables: Floats, stack: Floats) -> float:
-    top, height = 0.0, 0
-    for step in program:
-        if step.code <= _VARIABLE:
-            stack[height] = top
-            top = step.number if step.code == _NUMBER else variables[step.variable]
-            height += 1
-        elif step.code < _ADD:
-            top = _apply(step.code, top, 0.0)
-        else:
-            height -= 1
-            top = _apply(step.code, stack[height], top)
-    return top
+@functools.cache
+def bounds_at() -> int:
+    """Compile the machine, once for all its callers, and return its entry point."""
+    return entry_point(_leave_bounds, assemble(0.0), *np.zeros((3, 1)))
 
 
-@subroutine
-def bounds(program: Array, lows: Floats, highs: Floats, stack: Floats) -> Interval:
-    """By interval arithmetic. They close in on the value as the box shrinks."""
+@kernel
+def bounds_by(entry: int, program: Array, lows: Floats, highs: Floats, stack: Floats) -> Interval:
+    """Bound a formula over a box, by interval arithmetic. Of a point, both are its value."""
+    call(None, entry, (program, lows, highs, stack))
+    return stack[0], stack[1]
+
+
+def _leave_bounds(program: Array, lows: Floats, highs: Floats, stack: Floats) -> None:
+    stack[0], stack[1] = _bounds(program, lows, highs, stack)
+
+
+@kernel
+def _bounds(program: Array, lows: Floats, highs: Floats, stack: Floats) -> Interval:
     low, high, height = 0.0, 0.0, 0
     for step in program:
         if step.code <= _VARIABLE:

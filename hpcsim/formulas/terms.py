@@ -18,15 +18,15 @@ ROUNDING = 1e-12
 class Leaf(NamedTuple):
     """`neighbours` and `count` are the whole numbers behind `near` and `density`.
 
-    A map's name is a `parameter` until its formula or its `file` is put in. A `feature` stands for
+    A map's name is a `parameter` until its formula or its `file` is put in. A `covariate` stands for
     a part of a rate that depends on the place alone.
     """
 
     kind: Literal[
         "parameter", "t", "near", "density", "neighbours", "count", "sites",
-        "row", "column", "rows", "columns", "file", "random", "feature",
+        "row", "column", "rows", "columns", "file", "random", "covariate",
     ]  # fmt: skip
-    which: str | int = 0  # a name, a species, or a feature's number
+    which: str | int = 0  # a name, a species, or a covariate's number
 
 
 class Operation(NamedTuple):
@@ -143,6 +143,16 @@ def follows_time(term: Term) -> bool:
     return TIME in leaves(term)
 
 
+def degree(term: Term, kind: str) -> float:
+    """Return the term's degree as a polynomial in such leaves. It is infinite if it is none."""
+    if not isinstance(term, Operation):
+        return isinstance(term, Leaf) and term.kind == kind
+    degrees = [degree(operand, kind) for operand in term.operands]
+    if term.name in ("+", "-", "negative") or (term.name == "/" and not degrees[1]):
+        return max(degrees)
+    return sum(degrees) if term.name == "*" or not any(degrees) else math.inf
+
+
 def jumps_with(term: Term, kind: str) -> bool:
     """Whether such a leaf stands within a comparison, or under `and`, `or` or `not`."""
     if not isinstance(term, Operation):
@@ -157,5 +167,6 @@ def stored(term: Term) -> Stored:
     if isinstance(term, Operation):
         return [term.name, *map(stored, term.operands)]
     if isinstance(term, Leaf):
-        return ["t"] if term == TIME else [term.kind, term.which]
+        kind = "feature" if term.kind == "covariate" else term.kind
+        return ["t"] if term == TIME else [kind, term.which]
     return term

@@ -149,6 +149,7 @@ def _parts(signature: Sequence[types.Type]) -> Iterator[types.Type]:
         yield one
         if isinstance(one, types.BaseTuple):
             yield from _parts(one.types)
+        yield from _parts([*getattr(one, "field_types", {}).values()])  # of a struct
 
 
 def _classes(signature: Sequence[types.Type]) -> list[type]:

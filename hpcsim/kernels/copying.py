@@ -1,4 +1,4 @@
-"""Copying a short run of an array, in vector lanes."""
+"""Filling and copying arrays. numba's slices would need its runtime, and long to compile."""
 
 from numpy import uint64
 
@@ -8,7 +8,22 @@ from hpcsim.kernels.lanes import load, store
 
 
 @kernel
+def fill(array: Array, value: int) -> None:
+    """Set every element."""
+    for k in range(len(array)):
+        array[uint64(k)] = value
+
+
+@kernel
+def copy(source: Array, target: Array, to: int) -> None:
+    """Copy a whole array into another, from this place on."""
+    for k in range(len(source)):
+        target[uint64(to + k)] = source[uint64(k)]
+
+
+@kernel
 def copy_run(source: Array, start: int, target: Array, to: int, length: int) -> None:
+    """Copy a run of integers, in vector lanes."""
     i = 0
     while i + 32 <= length:
         store(target, to + i, load(source, start + i, 32))

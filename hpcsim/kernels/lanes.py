@@ -3,7 +3,7 @@
 Hot loops are written on lanes because the auto-vectoriser gives up on them, or widens them to
 64 bits. LLVM maps lanes to whatever the processor has, with the same results everywhere.
 
-Arithmetic wraps at the lanes' own width. A scalar on the right of an operator is repeated in
+Operators work as on numpy's arrays, and wrap at the lanes' own width. A scalar on the right of an operator is repeated in
 every lane. A comparison gives all ones where it holds and zero elsewhere, so `x - (a == b)`
 counts and `x & (a == b)` masks.
 """
@@ -16,6 +16,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.errors import TypingError
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 from numpy.typing import NDArray
 
@@ -26,6 +27,8 @@ class Lanes(types.Type):
     """The numba type of `width` integers of one `dtype`."""
 
     def __init__(self, dtype: Any, width: int) -> None:
+        if not isinstance(dtype, types.Integer):
+            raise TypingError(f"lanes hold integers, and no {dtype}")
         self.dtype, self.width = dtype, width
         super().__init__(f"Lanes({dtype} x {width})")
 
@@ -75,6 +78,10 @@ def _instruction(name: str) -> Any:
     return lambda builder, _, a, b: getattr(builder, name)(a, b)
 
 
+def _shift_right(builder: Any, lanes: Lanes, a: Any, b: Any) -> Any:
+    return (builder.ashr if lanes.dtype.signed else builder.lshr)(a, b)
+
+
 def _compare(builder: Any, symbol: str, lanes: Lanes, a: Any, b: Any) -> Any:
     return (builder.icmp_signed if lanes.dtype.signed else builder.icmp_unsigned)(symbol, a, b)
 
@@ -87,18 +94,22 @@ def _extreme(symbol: str) -> Any:
     return lambda builder, lanes, a, b: builder.select(_compare(builder, symbol, lanes, a, b), a, b)
 
 
-for _name, _llvm in [
-    *(("add", "add"), ("sub", "sub"), ("mul", "mul"), ("xor", "xor")),
-    *(("and", "and_"), ("or", "or_"), ("lshift", "shl"), ("rshift", "lshr")),
-]:
-    _define(getattr(operator, f"__{_name}__"), _instruction(_llvm))
-    _define(getattr(operator, f"__i{_name}__"), _instruction(_llvm))
-for _name, _symbol in {"eq": "==", "ne": "!=", "lt": "<", "gt": ">", "ge": ">="}.items():
+_ARITHMETIC = {name: _instruction(name) for name in ("add", "sub", "mul", "xor")}
+_ARITHMETIC |= {"and": _instruction("and_"), "or": _instruction("or_")}
+_ARITHMETIC |= {"lshift": _instruction("shl"), "rshift": _shift_right}
+for _name, _emit in _ARITHMETIC.items():
+    _define(getattr(operator, f"__{_name}__"), _emit)
+    _define(getattr(operator, f"__i{_name}__"), _emit)
+_COMPARISONS = {"eq": "==", "ne": "!=", "lt": "<", "le": "<=", "gt": ">", "ge": ">="}
+for _name, _symbol in _COMPARISONS.items():
     _define(getattr(operator, _name), _mask(_symbol))
 
 
 def _extreme_of(symbol: str) -> Any:
     def typed(_: Any, a: Any, b: Any) -> Any:
+        if b != a and not isinstance(b, types.Integer):
+            return None
+
         def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
             return _extreme(symbol)(builder, a, args[0], _as_lanes(context, builder, args[1], b, a))
 
@@ -122,6 +133,8 @@ def _pointer(context: Any, builder: Any, kind: Any, array: Any, index: Any, lane
 @intrinsic(prefer_literal=True)
 def load(_: Any, array: Any, index: Any, width: Any) -> Any:
     """`array[index : index + width]` of a contiguous array; `width` is a constant."""
+    if array.layout != "C":
+        return None
     lanes = Lanes(array.dtype, width.literal_value)
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
@@ -134,7 +147,7 @@ def load(_: Any, array: Any, index: Any, width: Any) -> Any:
 @intrinsic
 def store(_: Any, array: Any, index: Any, lanes: Any) -> Any:
     """`array[index : index + width] = lanes`."""
-    if lanes.dtype != array.dtype:
+    if lanes.dtype != array.dtype or array.layout != "C":
         return None
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> None:
@@ -191,6 +204,8 @@ def bits(_: Any, mask: Any) -> Any:
 @intrinsic
 def total(_: Any, lanes: Any) -> Any:
     """The sum over unsigned lanes, as an int64."""
+    if lanes.dtype.signed:
+        return None
     size = 32 if lanes.dtype.bitwidth <= 16 else 64
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
@@ -217,8 +232,12 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
 @intrinsic
 def high_product(_: Any, a: Any, b: Any) -> Any:
     """The upper halves of the full products of unsigned lanes."""
+    if a.dtype.signed or b != a:
+        return None
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        if a == Lanes(types.uint16, 16) and _has_avx2(context):
+            return _call(builder, "llvm.x86.avx2.pmulhu.w", a.vector, *args)
         wide = ir.VectorType(ir.IntType(2 * a.dtype.bitwidth), a.width)
         product = builder.mul(builder.zext(args[0], wide), builder.zext(args[1], wide))
         shift = ir.Constant(wide, [a.dtype.bitwidth] * a.width)
@@ -227,8 +246,17 @@ def high_product(_: Any, a: Any, b: Any) -> Any:
     return a(a, b), emit
 
 
+@intrinsic
+def saturating_sum(_: Any, a: Any, b: Any) -> Any:
+    """Add unsigned lanes. A sum that would wrap is the largest number instead."""
+    if a.dtype.signed or b != a:
+        return None
+    name = f"llvm.uadd.sat.v{a.width}i{a.dtype.bitwidth}"
+    return a(a, b), lambda c, builder, s, args: _call(builder, name, a.vector, *args)
+
+
 def _has_avx2(context: Any) -> bool:
-    """It has instructions for the next two functions, which LLVM does not find by itself."""
+    """It has instructions for a few of these functions, which LLVM does not find by itself."""
     return "+avx2" in context.codegen().magic_tuple()[2]
 
 
@@ -250,6 +278,28 @@ def byte_products(_: Any, small: Any, large: Any) -> Any:
     return result(small, large), emit
 
 
+def _pick_each(builder: Any, table: Any, places: Any) -> Any:
+    found = table.type(None)
+    for k in map(_I32, range(table.type.count)):
+        entry = builder.extract_element(table, builder.extract_element(places, k))
+        found = builder.insert_element(found, entry, k)
+    return found
+
+
+@intrinsic
+def permute(_: Any, table: Any, places: Any) -> Any:
+    """Return `table[place % 8]` for eight uint32 lanes."""
+    if not table == places == Lanes(types.uint32, 8):
+        return None
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        if _has_avx2(context):
+            return _call(builder, "llvm.x86.avx2.permd", table.vector, *args)
+        return _pick_each(builder, args[0], builder.and_(args[1], table.vector([7] * 8)))
+
+    return table(table, places), emit
+
+
 @intrinsic
 def look_up(_: Any, table: Any, places: Any) -> Any:
     """`table[place]` for 32 bytes below 16. The table is 16 bytes, twice over."""
@@ -257,13 +307,20 @@ def look_up(_: Any, table: Any, places: Any) -> Any:
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
         if _has_avx2(context):
             return _call(builder, "llvm.x86.avx2.pshuf.b", table.vector, *args)
-        found = table.vector(None)
-        for k in map(_I32, range(32)):
-            entry = builder.extract_element(args[0], builder.extract_element(args[1], k))
-            found = builder.insert_element(found, entry, k)
-        return found
+        return _pick_each(builder, *args)
 
     return table(table, places), emit
+
+
+@intrinsic
+def rarely(_: Any, condition: Any) -> Any:
+    """Return the condition, and have the compiler favour the code for when it is false."""
+    flag = ir.IntType(1)
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        return _call(builder, "llvm.expect.i1", flag, args[0], flag(0))
+
+    return types.boolean(types.boolean), emit
 
 
 @intrinsic

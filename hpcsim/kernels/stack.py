@@ -47,3 +47,9 @@ def local(_: Any, rules: Any) -> Any:
 def stand_alone(_: Any) -> Any:
     """Keeps the subroutine that calls this out of its callers, so that it has all the registers."""
     return types.none(), lambda c, builder, s, args: builder.function.attributes.add("noinline")
+
+
+@intrinsic
+def compact(_: Any) -> Any:
+    """Keep the loops of the calling subroutine rolled. Short ones then compile and run sooner."""
+    return types.none(), lambda c, builder, s, args: builder.function.attributes.add("optsize")

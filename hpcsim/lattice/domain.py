@@ -7,6 +7,8 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from hpcsim.lattice.stencil import STENCILS, Stencil
+
 Shape = tuple[int, int]  # rows and columns
 Edge = Literal["periodic", "closed"]
 
@@ -45,32 +47,38 @@ class Domain:
         """Whether a site meets any other. Its pairs are still counted with the four nearest."""
         return self.neighbourhood == "well-mixed"
 
-    @property
-    def diagonals(self) -> bool:
-        return self.neighbourhood == "moore" and not self.line
-
-    @property
-    def ways(self) -> int:
-        """From a site of the torus to its neighbours."""
-        return 8 if self.diagonals else 4
+    @cached_property
+    def stencil(self) -> Stencil:
+        """Return the offsets of a site's neighbours. On a line, only those along it count."""
+        whole = STENCILS[self.neighbourhood]
+        return Stencil(tuple(one for one in whole.forward if not one[0])) if self.line else whole
 
     @property
     def neighbours(self) -> int:
-        return 2 if self.line else self.ways
+        """Count a site's neighbours, walls included."""
+        return len(self.stencil.offsets)
+
+    @property
+    def repeats_neighbours(self) -> bool:
+        """Say whether the torus is so narrow that one site is a neighbour several times over."""
+        rows, columns = self.torus
+        sites = {(down % rows, across % columns) for down, across in self.stencil.offsets}
+        return len(sites) < self.neighbours
 
     @property
     def dilution(self) -> float:
         """How many partners the torus offers a site for each that the lattice does."""
-        if self.well_mixed:
-            return (self.torus[0] * self.torus[1] - 1) / (self.sites - 1)
-        return self.ways / self.neighbours
+        return (self.torus[0] * self.torus[1] - 1) / (self.sites - 1) if self.well_mixed else 1
 
     @property
     def bonds(self) -> int:
         """Pairs of neighbouring sites. Two sites that touch round the edge as well count twice."""
         (rows, columns), torus = self.shape, self.torus
-        down, across = rows - (torus[0] > rows), columns - (torus[1] > columns)
-        return down * columns + rows * across + 2 * down * across * self.diagonals
+        return sum(
+            max(0, rows - down * (torus[0] > rows))
+            * max(0, columns - abs(across) * (torus[1] > columns))
+            for down, across in self.stencil.forward
+        )
 
     def wrap(self, axis: int, lines: NDArray[np.int64]) -> NDArray[np.int64]:
         """The torus's rows (or columns) that these stand for."""

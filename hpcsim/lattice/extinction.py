@@ -6,96 +6,128 @@ species can come back if its model says so or if it has been seen to, and as lon
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hpcsim.kernels.jit import kernel, subroutine
-from hpcsim.kernels.pinning import pinnable
+from hpcsim.kernels.stack import compact
+from hpcsim.kernels.structs import Struct, Variable
 
-# What is noted of a species is the step of its extinction, or one of these.
+# A species' fate is the step of its extinction, or one of these.
 PRESENT = -1
 AWAITED = -2  # it has not been there yet
 RECURRENT = -3  # rules that are code can make it where there is none
 
-NO_SITE = -1  # in a recipe of one site
+FOREVER = 2**40  # steps
+
+Stoichiometry = tuple[tuple[int, ...], tuple[int, ...]]  # a reaction's species, before and after
+
+_NO_SITE = -1  # in a reaction of one site
 
 
-@pinnable
-class Recovery(NamedTuple):
-    """How species can come back, from one perturbation to the next."""
+class Reachability(Struct):
+    """The reactions by which species can come back."""
 
-    recipes: NDArray[np.int64]  # a, b, c, d of each reaction a + b -> c + d that has a rate
-    learns: bool  # whether a species that appears by itself becomes RECURRENT
-    since: int  # the step of the last perturbation, or 0
+    reactions: NDArray[np.int64]  # a, b, c, d of each a + b -> c + d that can happen
+    # Where rates are formulas, those hold only for one supply, and from the first to the last step.
+    assumed: NDArray[np.int64]  # empty if they hold for any
+    first: int
+    last: int
+
+
+def reachability_of(
+    reactions: Sequence[Stoichiometry], assumed: Sequence[int], steps: range
+) -> Reachability:
+    """Lay reactions out for the kernels."""
+    rows = [(*before, _NO_SITE)[:2] + (*after, _NO_SITE)[:2] for before, after in reactions]
+    table = np.array(rows, np.int64).reshape(-1, 4)
+    return Reachability(
+        reactions=table, assumed=np.array(assumed, np.int64), first=steps.start, last=steps.stop - 1
+    )
+
+
+class Fates(Struct):
+    """What has become of each species in one replica."""
+
+    noted: NDArray[np.int64]
     organisms: NDArray[np.bool_]  # all species but the background
-    supply: NDArray[np.int64]  # work space
-    # Where rates are formulas, the recipes hold only for one supply, and from `since` to `until`.
-    assumed: NDArray[np.int64]  # empty if they always hold
-    until: int
-
-
-def as_rows(recipes: Sequence[tuple[tuple[int, ...], tuple[int, ...]]]) -> NDArray[np.int64]:
-    """From the species before and after each reaction."""
-    rows = [(*before, NO_SITE)[:2] + (*after, NO_SITE)[:2] for before, after in recipes]
-    return np.array(rows, np.int64).reshape(-1, 4)
+    learns: bool  # whether a species that appears by itself becomes RECURRENT
+    arising: NDArray[np.bool_]  # those that are so from the start
+    supply: NDArray[np.int64]  # 0, 1 or 2 of each species, where 2 is enough for any reaction
+    perturbed: Variable[int] = 0  # the step of the last perturbation
 
 
 @kernel
-def is_outdated(
-    recovery: Recovery, counts: NDArray[np.int64], noted: NDArray[np.int64], step: int
-) -> bool:
-    """Whether this step's counts need other recipes."""
-    missing, other = False, not recovery.since <= step <= recovery.until
-    for species in range(len(recovery.assumed)):
-        missing |= counts[species] == 0 and noted[species] == PRESENT
-        other |= min(2, counts[species]) != recovery.assumed[species]
+def note_perturbation(fates: Fates, step: int, new_rules: bool) -> None:
+    """Forget what was learnt of other rules."""
+    fates.perturbed = step
+    for species in range(len(fates.noted)):
+        if new_rules and fates.noted[species] == RECURRENT:
+            fates.noted[species] = PRESENT
+        if fates.arising[species] and fates.noted[species] == PRESENT:
+            fates.noted[species] = RECURRENT
+
+
+@kernel
+def note_arrivals(fates: Fates, counts: NDArray[np.int64]) -> None:
+    """Note that what a pulse has brought has been there, even if it is gone within the step."""
+    for species in range(len(fates.noted)):
+        if counts[species] and fates.noted[species] == AWAITED:
+            fates.noted[species] = RECURRENT if fates.arising[species] else PRESENT
+
+
+@kernel
+def is_outdated(known: Reachability, fates: Fates, counts: NDArray[np.int64], step: int) -> bool:
+    """Say whether this step's counts need another reachability."""
+    missing, other = False, not known.first <= step <= known.last
+    for species in range(len(fates.noted)):
+        missing |= counts[species] == 0 and fates.noted[species] == PRESENT
+    for species in range(len(known.assumed)):
+        other |= min(2, counts[species]) != known.assumed[species]
     return missing and other
 
 
 @kernel
 def note_extinctions(
-    recovery: Recovery, counts: NDArray[np.int64], noted: NDArray[np.int64], step: int
+    known: Reachability, fates: Fates, counts: NDArray[np.int64], step: int
 ) -> bool:
-    """Bring `noted` up to date with this step's counts. True if a species has just died out."""
-    missing = False
+    """Bring the fates up to date with this step's counts, and say whether a species has died out."""
+    missing, noted = False, fates.noted
     for species in range(len(noted)):
         if counts[species] == 0:
             missing |= noted[species] == PRESENT or noted[species] == RECURRENT
         elif noted[species] == AWAITED:
-            noted[species] = RECURRENT if recovery.learns and step > 0 else PRESENT
-        elif recovery.learns and noted[species] > recovery.since:
+            noted[species] = RECURRENT if fates.learns and step > 0 else PRESENT
+        elif fates.learns and noted[species] > fates.perturbed:
             noted[species] = RECURRENT  # it was taken for extinct, and has come back unaided
-    return missing and _note_missing(recovery, counts, noted, step)
+    return missing and _note_missing(known, fates, counts, step)
 
 
 @subroutine
-def _note_missing(
-    recovery: Recovery, counts: NDArray[np.int64], noted: NDArray[np.int64], step: int
-) -> bool:
-    lifeless, lost = True, False
+def _note_missing(known: Reachability, fates: Fates, counts: NDArray[np.int64], step: int) -> bool:
+    compact()
+    lifeless, lost, noted = True, False, fates.noted
     for species in range(len(noted)):
-        recovery.supply[species] = min(2, counts[species])
-        lifeless &= counts[species] == 0 or not recovery.organisms[species]
-    _add_what_can_be_made(recovery.recipes, recovery.supply)
+        fates.supply[species] = min(2, counts[species])
+        lifeless &= counts[species] == 0 or not fates.organisms[species]
+    _add_what_can_be_made(known.reactions, fates.supply)
     for species in range(len(noted)):
         liable = noted[species] == PRESENT or (noted[species] == RECURRENT and lifeless)
-        if liable and recovery.supply[species] == 0:
+        if liable and fates.supply[species] == 0:
             noted[species] = step
-            lost |= recovery.organisms[species]
+            lost |= fates.organisms[species]
     return lost
 
 
 @kernel
-def _add_what_can_be_made(recipes: NDArray[np.int64], supply: NDArray[np.int64]) -> None:
-    """`supply` is 0, 1 or 2 for each species, where 2 is enough for any reaction."""
+def _add_what_can_be_made(reactions: NDArray[np.int64], supply: NDArray[np.int64]) -> None:
     growing = True
     while growing:
         growing = False
-        for k in range(len(recipes)):
-            a, b, c, d = recipes[k, 0], recipes[k, 1], recipes[k, 2], recipes[k, 3]
-            if supply[a] and (b == NO_SITE or supply[b] > (a == b)):
+        for k in range(len(reactions)):
+            a, b, c, d = reactions[k, 0], reactions[k, 1], reactions[k, 2], reactions[k, 3]
+            if supply[a] and (b == _NO_SITE or supply[b] > (a == b)):
                 for made in (c, d):
                     gained = int(c == made) + int(d == made) > int(a == made) + int(b == made)
                     if gained and supply[made] < 2:

@@ -15,7 +15,6 @@ LARGEST_SEQUENTIAL = 512 * 512
 
 # The most attempts between two chances to pause a sequential run.
 _ATTEMPTS_A_SUBSTEP = 2**24
-LONGER_WITH_LISTS = 32  # since most of those attempts are then never made
 
 
 Method = Literal["auto", "attempts", "lists"]

@@ -11,6 +11,7 @@ from hpcsim.engines.individuals.landscapes import fractal
 from hpcsim.engines.interface import Ground
 from hpcsim.errors import ModelError
 from hpcsim.formulas.machine import Floats
+from hpcsim.formulas.places import evaluate, is_random, parts
 from hpcsim.formulas.terms import Leaf, Operation, Term
 from hpcsim.kernels.aliases import Array
 from hpcsim.kernels.random import folded
@@ -18,7 +19,6 @@ from hpcsim.lattice.subdomain import Rect, Subdomain
 from hpcsim.maps.choosing import Mask, highest, site_draws
 from hpcsim.maps.distances import distances
 from hpcsim.maps.files import MapFile
-from hpcsim.maps.places import evaluate, is_random, parts
 from hpcsim.maps.readers import BAND
 from hpcsim.parallel.group import Group
 

@@ -1,51 +1,44 @@
-"""The values that a feature of the maps can take, found before a run and a band at a time."""
+"""The values that a covariate of the maps can take, found before a run and a band at a time."""
 
 import functools
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
 from hpcsim.errors import InputError
 from hpcsim.formulas.machine import Floats, interval_of
+from hpcsim.formulas.places import WHOLE, Range, evaluate, is_mapped, parts
 from hpcsim.formulas.terms import LOGIC, Leaf, Operation, Term, leaves
 from hpcsim.kernels.aliases import Array
 from hpcsim.lattice.domain import Shape
 from hpcsim.lattice.subdomain import Rect
 from hpcsim.maps.files import MapFile
-from hpcsim.maps.places import WHOLE, evaluate, is_mapped, parts
 from hpcsim.maps.readers import bands_of
 
 Files = tuple[tuple[str, MapFile], ...]
 
 
-class Extent(NamedTuple):
-    low: float
-    high: float
-    two_valued: bool  # it is never anything between
-
-
 @functools.lru_cache(maxsize=1024)
-def survey(term: Term, habitat: Term, files: Files, shape: Shape) -> Extent:
+def survey(term: Term, habitat: Term, files: Files, shape: Shape) -> Range:
     """Exactly, over the habitable sites, as far as both are the same in every replica and step."""
     if isinstance(term, float):
-        return Extent(term, term, True)
+        return Range(term, term, True)
     if _is_fixed(term):
         return _scan(term, habitat if _is_fixed(habitat) else 1.0, files, shape)
     if isinstance(term, Operation) and term.name == "distance":
         marks = term.operands[1]
         some = _is_fixed(marks) and not is_empty(marks, files, shape)
-        return Extent(0.0, math.hypot(*shape) if some else math.inf, False)
+        return Range(0.0, math.hypot(*shape) if some else math.inf, False)
     if isinstance(term, Leaf) or term.name in WHOLE:
-        return Extent(0.0, 1.0, isinstance(term, Operation) and term.name == "top")
+        return Range(0.0, 1.0, isinstance(term, Operation) and term.name == "top")
     inner = [survey(operand, habitat, files, shape) for operand in term.operands]
     low, high = interval_of(term.name, *(one[:2] for one in inner))
     # The product of two masks is one too.
     masks = term.name in ("*", "min", "max") and all(one == (0, 1, True) for one in inner)
     rescaled = term.name in ("+", "-", "*", "/") and any(one.low == one.high for one in inner)
     two_valued = term.name in LOGIC or masks or (rescaled and all(one.two_valued for one in inner))
-    return Extent(low, high, two_valued)
+    return Range(low, high, two_valued)
 
 
 @functools.lru_cache(maxsize=1024)
@@ -84,7 +77,7 @@ def _bands(
         yield rect.top, habitable, np.broadcast_to(evaluate(term, known.__getitem__), rect.shape)
 
 
-def _scan(term: Term, habitat: Term, files: Files, shape: Shape) -> Extent:
+def _scan(term: Term, habitat: Term, files: Files, shape: Shape) -> Range:
     low, high, seen = math.inf, -math.inf, set[float]()
     for top, habitable, values in _bands(term, habitat, files, shape):
         if (wrong := habitable & ~np.isfinite(values)).any():
@@ -96,5 +89,5 @@ def _scan(term: Term, habitat: Term, files: Files, shape: Shape) -> Extent:
             low, high = min(low, least), max(high, most)
             seen |= {least, most, *[math.nan] * bool(((values != least) & (values != most)).any())}
     if not seen and is_mapped(term):
-        return Extent(1.0, 1.0, True)  # there is no habitat, so any value will do
-    return Extent(low, high, len(seen) <= 2)
+        return Range(1.0, 1.0, True)  # there is no habitat, so any value will do
+    return Range(low, high, len(seen) <= 2)

@@ -1,6 +1,6 @@
 """`model = "reactions"`: the species and reactions that an experiment file lists."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Literal
 
 from hpcsim.modelling import ReactionModel, Values
@@ -17,3 +17,6 @@ class OwnReactions(ReactionModel):
     ) -> None:
         self.species, self.reactions = species, reactions
         super().__init__(values, neighbourhood, background)
+
+    def stated(self) -> Mapping[str, object]:
+        return {"species": self.species, "reactions": [one.text for one in self.network]}

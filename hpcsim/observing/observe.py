@@ -18,20 +18,22 @@ from hpcsim.experiment import fields, limits
 from hpcsim.experiment.load import Experiment, load_experiment
 from hpcsim.experiment.point import Point
 from hpcsim.experiment.source import plain_table, read_source
-from hpcsim.kernels.jit import compiled, unbound
+from hpcsim.kernels.jit import compiled
+from hpcsim.lattice.endings import RAN_ALL_STEPS
 from hpcsim.lattice.subdomain import Subdomain
 from hpcsim.observing.legend import Legend
 from hpcsim.parallel.group import Group
 from hpcsim.parallel.rows import RowExchange
 from hpcsim.running.arguments import PathLike, output_path, read_path, read_request
+from hpcsim.running.output import Ends, Series
 from hpcsim.running.preparation import refuse_to_replace
 from hpcsim.running.provenance import RunLog
-from hpcsim.running.recorder import Finished, Recorder
+from hpcsim.running.recorder import Recorder
 from hpcsim.running.status import Status, read_status
 from hpcsim.storage import reading
 from hpcsim.storage.create import create_results
 from hpcsim.storage.durable import exists
-from hpcsim.storage.format import RAN_ALL_STEPS, RUNS
+from hpcsim.storage.format import RUNS
 from hpcsim.storage.schema import Schema
 from hpcsim.storage.sharing import lock_results
 from hpcsim.storage.writers import explain_failure, open_writer
@@ -143,7 +145,7 @@ def _write(
         log, recorder = RunLog(alone, writer, 0, [1], "h5py"), Recorder(writer, schema, 1)
         subdomain, count = Subdomain(point.tiling, 1, (1, 1), (0, 0)), len(point.model.species)
         region, rows = (
-            SiteRegion(point.model, subdomain, unbound, None, (0, 0), 1),
+            SiteRegion(point.model, subdomain, (0, 0)),
             RowExchange(alone, subdomain),
         )
         seen = np.zeros((point.replicas, count), bool)
@@ -151,12 +153,13 @@ def _write(
             task, (record, room) = (0, replica), _census(point, region, sites)
             counts = record[:, :count]
             seen[replica] |= counts[0] > 0
-            recorder.write_records(task, step, np.hstack([record, room, counts]), last=False)
+            row, none = np.hstack([record, room, counts]), np.zeros((1, 0, 0), np.int64)
+            recorder.write_series(task, Series(step, np.array([1]), row, 0, none), last=False)
             recorder.write_snapshot("snapshots", task, step, rows, region.cells)
             recorder.write_snapshot("snapshot_walls", task, step, rows, region.cells == count)
             if step == point.steps:
                 ending = np.array([step]), np.array([RAN_ALL_STEPS]), np.hstack([counts, room])
-                recorder.finish(Finished(task, *ending, np.full((1, count), -1), seen[[replica]]))
+                recorder.finish(task, Ends(*ending, np.full((1, count), -1), seen[[replica]]))
         recorder.commit()
         log.close({}, time.perf_counter() - began)
         writer.sync()
@@ -173,7 +176,7 @@ def _census(
     region.cells[: sites.shape[0], : sites.shape[1]] = sites
     layout = record_layout(count, 0)
     record = np.zeros(layout.width, np.int64)
-    compiled(region.measure)(region.state, True, record)
+    compiled(region.measure)(region.struct, True, record)
     return record[None], np.array([[record[layout.counts].sum(), record[layout.pairs].sum()]])
 
 

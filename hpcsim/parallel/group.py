@@ -80,7 +80,7 @@ class Group:
             return task()
         from mpi4py.util import pkl5  # an array map can be larger than MPI-3 can count
 
-        own = _attempt(task) if self.leads else None
+        own = _attempt(task, InputError) if self.leads else None
         self.barrier()
         sent = pkl5.Intracomm(self.comm).bcast(pickle.PickleBuffer(pickle.dumps(own, protocol=5)))
         # Unpickling may run a user's model, which can fail on some hosts only.
@@ -89,13 +89,13 @@ class Group:
             raise InputError(error)
         return result
 
-    def everywhere(self, task: Callable[[], T]) -> T:
-        """Run a task on every rank. If one raises an InputError, all do."""
+    def everywhere(self, task: Callable[[], T], kind: type[Exception] = InputError) -> T:
+        """Run a task on every rank. If one raises this kind of error, all do."""
         if self.size == 1:
             return task()
-        result, error = _attempt(task)
+        result, error = _attempt(task, kind)
         if message := self.first(error):
-            raise InputError(message)
+            raise kind(message)
         return result
 
     @contextlib.contextmanager
@@ -159,8 +159,8 @@ def sleep_until(ready: Callable[[], object]) -> None:
         time.sleep(0.001)
 
 
-def _attempt(task: Callable[[], T]) -> tuple[T, str | None]:
+def _attempt(task: Callable[[], T], kind: type[Exception]) -> tuple[T, str | None]:
     try:
         return task(), None
-    except InputError as error:
+    except kind as error:
         return cast(T, None), str(error)

@@ -12,11 +12,21 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from hpcsim.parallel.layout import Decomposition
+from hpcsim.lattice.domain import Shape
 
 _SHARES = 4  # a batch is at most this part of a group's share of what is left
 _SECONDS_A_BATCH = 1.0
 _REQUESTS_A_SECOND = 200  # from all groups together
+
+
+class Decomposition(NamedTuple):
+    grid: Shape
+    memory: float  # of a rank
+    slowdown: float  # time of one replica, over its time on one rank
+
+    @property
+    def ranks(self) -> int:
+        return self.grid[0] * self.grid[1]
 
 
 class Batch(NamedTuple):

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from hpcsim.engines.individuals.region import INDIVIDUAL
 from hpcsim.errors import InputError
+from hpcsim.experiment.layout import Decomposition
 from hpcsim.experiment.point import Point
-from hpcsim.parallel.layout import Decomposition
 from hpcsim.running.arguments import RunOptions
 from hpcsim.storage.schema import Schema
 from hpcsim.units import format_bytes

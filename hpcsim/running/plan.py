@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from hpcsim.errors import InputError
+from hpcsim.experiment.layout import choose_decompositions
 from hpcsim.experiment.load import Experiment, load_experiment
 from hpcsim.experiment.notes import notes_on
 from hpcsim.experiment.source import ExperimentSource, read_source
 from hpcsim.lattice.tiling import Scheme
-from hpcsim.parallel.layout import choose_decompositions
 from hpcsim.parallel.schedule import Phase, duration, phases_of
 from hpcsim.running.arguments import (
     Part,

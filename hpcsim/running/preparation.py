@@ -11,11 +11,12 @@ from pathlib import Path
 import h5py
 
 from hpcsim.errors import PASSING, InputError, RunError
+from hpcsim.experiment.layout import Decomposition, choose_decompositions
 from hpcsim.experiment.load import Experiment, load_experiment
 from hpcsim.experiment.notes import notes_on
 from hpcsim.experiment.source import Source, read_source
+from hpcsim.lattice.state import Position
 from hpcsim.lock import Lock
-from hpcsim.parallel.layout import Decomposition, choose_decompositions
 from hpcsim.parallel.schedule import Batch, Phase, Queue, phases_of, queues_of
 from hpcsim.running.arguments import Request, RunOptions, names_a_folder, output_path
 from hpcsim.running.disk import DiskNeed
@@ -27,7 +28,6 @@ from hpcsim.storage.create import create_results
 from hpcsim.storage.durable import exists, remove
 from hpcsim.storage.extending import extend_results
 from hpcsim.storage.format import RUN_SLOTS, RUNS, Dataset, draft_of
-from hpcsim.storage.manifests import Position
 from hpcsim.storage.matching import match_points
 from hpcsim.storage.migrating import needs_migration
 from hpcsim.storage.schema import Schema

@@ -18,7 +18,11 @@ from hpcsim.authoring.mistakes import explaining_mistakes
 from hpcsim.errors import InputError
 from hpcsim.experiment.load import Experiment
 from hpcsim.kernels.aliases import Array
+from hpcsim.kernels.jit import compiled
+from hpcsim.kernels.random import folded
+from hpcsim.lattice import timeline
 from hpcsim.lattice.domain import Shape
+from hpcsim.lattice.driver import event_key
 from hpcsim.maps.grids import Grid
 from hpcsim.parallel.group import Group
 from hpcsim.running.arguments import read_path
@@ -81,9 +85,9 @@ def draw_preview(experiment: Experiment, path: str | os.PathLike[str]) -> None:
 def _panels(experiment: Experiment) -> Iterator[_Panel]:
     point, (rows, columns) = experiment.points[0], experiment.points[0].domain.shape
     simulation = Simulation(point, experiment.positions[0].key, Group(), (1, 1))
-    simulation.prepare(0)
-    simulation.lay_start()
-    scenery = simulation.scenery
+    replica = folded(experiment.positions[0].key, 0)
+    simulation.events.start(0, np.uint64(compiled(event_key)(replica, -1, timeline.START, 0)))
+    scenery = simulation.events.scenery
     model = point.model
     stride = -(-max(rows, columns) // _LONGEST_SIDE)
 

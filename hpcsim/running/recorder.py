@@ -4,7 +4,7 @@ import bisect
 import math
 import random
 import time
-from typing import NamedTuple, cast
+from typing import cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from hpcsim.engines.interface import record_layout
 from hpcsim.kernels.aliases import Array
 from hpcsim.parallel.rows import RowExchange
+from hpcsim.running.output import Ends, Series
 from hpcsim.storage.checkpoints import Task
 from hpcsim.storage.format import SHORTFALLS, WALL, Dataset
 from hpcsim.storage.schema import Schema
@@ -26,24 +27,13 @@ _MOST_WAITING = 100_000
 _MOST_PADDING, _MOST_DILUTION = 2**13, 8
 
 
-class Finished(NamedTuple):
-    """Replicas that follow each other, from the task's on. Each field has a row for each."""
-
-    task: Task
-    last_step: Array
-    ending: Array
-    last_counts: Array  # as in an extra record
-    extinction_time: Array
-    seen: Array
-
-
 class Recorder:
     """What is never written reads as 0, so small gaps are written as 0: that joins the writes."""
 
     def __init__(self, writer: Writer, schema: Schema, ranks: int) -> None:
         self.writer, self._schema = writer, schema
         self._shapes = {name: schema.shape(name) for name in schema.variables}
-        self._waiting: list[Finished] = []
+        self._waiting: list[tuple[Task, Ends]] = []
         self._count = 0  # of their replicas
         self._shortest_gap = max(_SHORTEST_GAP_SECONDS, ranks / _SYNCS_A_SECOND)
         # Ranks start together, and should not all sync together.
@@ -51,28 +41,17 @@ class Recorder:
             ranks > 1
         )
 
-    def write_records(self, task: Task, first: int, records: NDArray[np.int64], last: bool) -> None:
-        """A replica's records from its `first` on. They may be its `last`."""
-        rows = self._rows_of(task, np.arange(first, first + len(records)))
-        for name, block in self._parts(task, records).items():
-            self._write_rows(name, task, rows, block, last)
-
-    def write_many(
-        self,
-        task: Task,
-        starts: NDArray[np.int64],
-        records: NDArray[np.int64],
-        extra: NDArray[np.int64],
-    ) -> None:
-        """All records of some replicas from the task's on. Each one's begin at its start."""
-        lengths = np.diff(starts)
-        rows = self._rows_of(task, np.arange(lengths.max()))
-        for name, block in self._parts(task, records).items():
-            self._write_replicas(name, task, rows, lengths, block)
+    def write_series(self, task: Task, series: Series, last: bool) -> None:
+        """Write records of replicas from the task's on. They may be their `last`."""
+        first, lengths, records, first_extra, extra = series
+        if len(records):
+            rows = self._rows_of(task, np.arange(first, first + lengths.max()))
+            for name, block in self._parts(task, records).items():
+                self._write_replicas(name, task, rows, lengths, block, last)
         if extra.size:
-            flat, rows = extra.reshape(-1, extra.shape[2]), np.arange(extra.shape[1])
+            flat, rows = extra.reshape(-1, extra.shape[2]), first_extra + np.arange(extra.shape[1])
             for name, block in self._split(task, "extra_", flat).items():
-                self._write_replicas(name, task, rows, np.full(len(extra), len(rows)), block)
+                self._write_replicas(name, task, rows, np.full(len(extra), len(rows)), block, last)
 
     def _write_replicas(
         self,
@@ -81,10 +60,13 @@ class Recorder:
         rows: NDArray[np.int64],
         lengths: NDArray[np.int64],
         block: Array,
+        last: bool,
     ) -> None:
         """Each has so many of the block's rows, which go to the first so many of `rows`."""
         shape, starts = (len(lengths), *self._shapes[name][2:]), np.cumsum(lengths) - lengths
-        if block.size == math.prod(shape):
+        if len(lengths) == 1:
+            self._write_rows(name, task, rows, block, last)
+        elif block.size == math.prod(shape):
             self.writer.write(name, task + (0,) * len(shape[1:]), block.reshape(shape))
         elif math.prod(shape) <= _MOST_DILUTION * block.size + _MOST_PADDING * len(lengths):
             padded = np.zeros(shape, self._schema.variables[name].dtype)
@@ -117,12 +99,6 @@ class Recorder:
             parts["count_sums"] = records[:, -species:]
         return parts
 
-    def write_extra_counts(
-        self, task: Task, first: int, counts: NDArray[np.int64], last: bool
-    ) -> None:
-        for name, block in self._split(task, "extra_", counts).items():
-            self._write_rows(name, task, np.arange(first, first + len(counts)), block, last)
-
     def _split(self, task: Task, when: str, rows: Array) -> dict[Dataset, Array]:
         """Extra records, into their datasets."""
         point = self._schema.experiment.points[task[0]]
@@ -152,15 +128,15 @@ class Recorder:
 
     def write_shortfalls(self, task: Task, tally: NDArray[np.int64]) -> None:
         for name, column in zip(SHORTFALLS, tally.T, strict=True):
-            if len(column) and name in self._shapes:  # formats 1 and 2 lack them
-                self._write_rows(name, task, np.arange(len(column)), column, last=True)
+            self._write_rows(name, task, np.arange(len(column)), column, last=True)
 
     def write_progress(self, task: Task, step: int) -> None:
         self.writer.write("last_step", task, np.array([step]))
 
-    def finish(self, finished: Finished) -> None:
-        self._waiting.append(finished)
-        self._count += len(finished.ending)
+    def finish(self, task: Task, ends: Ends) -> None:
+        """Note how replicas from the task's on have ended, until the next `commit`."""
+        self._waiting.append((task, ends))
+        self._count += len(ends.ending)
 
     @property
     def commit_due(self) -> bool:
@@ -171,33 +147,31 @@ class Recorder:
         """Mark the finished replicas done, once everything else of them is on the disk."""
         if not self._waiting:
             return
-        runs: list[list[Finished]] = []
+        runs: dict[Task, list[Ends]] = {}  # of replicas that follow each other, by their first
         following = None
-        for one in self._waiting:
-            runs += [[]] * (one.task != following)
-            runs[-1].append(one)
-            following = one.task[0], one.task[1] + len(one.ending)
-        for run in runs:
-            last_step, ending, counts, times, seen = (
-                np.concatenate(part) for part in [*zip(*run, strict=True)][1:]
-            )
+        for task, ends in self._waiting:
+            if task != following:
+                run = runs[task] = []
+            run.append(ends)
+            following = task[0], task[1] + len(ends.ending)
+        for task, run in runs.items():
+            ends = Ends(*map(np.concatenate, zip(*run, strict=True)))
             columns: dict[Dataset, Array] = {
-                "last_step": last_step,
-                "ending": ending,
-                "extinction_time": times,
-                **self._split(run[0].task, "last_", counts),
-                "seen": seen,
+                "last_step": ends.last_step,
+                "ending": ends.ending,
+                "extinction_time": ends.extinction_time,
+                **self._split(task, "last_", ends.last_counts),
+                "seen": ends.seen,
             }
             for name, block in columns.items():
-                if name in self._shapes:  # format 1 lacks some
-                    if block.ndim > 1:
-                        lacking = self._shapes[name][-1] - block.shape[-1]
-                        block = np.pad(block, [(0, 0)] * (block.ndim - 1) + [(0, lacking)])
-                    self.writer.write(name, run[0].task + (0,) * (block.ndim - 1), block)
+                if block.ndim > 1:
+                    lacking = self._shapes[name][-1] - block.shape[-1]
+                    block = np.pad(block, [(0, 0)] * (block.ndim - 1) + [(0, lacking)])
+                self.writer.write(name, task + (0,) * (block.ndim - 1), block)
         began = time.monotonic()
         self.writer.sync()
-        for run in runs:
-            self.writer.write("done", run[0].task, np.ones(sum(len(one.ending) for one in run)))
+        for task, run in runs.items():
+            self.writer.write("done", task, np.ones(sum(len(one.ending) for one in run)))
         self.writer.flush()
         gap = (time.monotonic() - began) / _SYNC_SHARE
         self._due = began + max(min(gap, _LONGEST_GAP_SECONDS), self._shortest_gap)

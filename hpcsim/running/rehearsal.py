@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from hpcsim.authoring.mistakes import explaining_mistakes
-from hpcsim.authoring.reading import first_line, own_classes, pointing_at
+from hpcsim.authoring.reading import first_line, pointing_at
+from hpcsim.engines.dynamics import Conditions, Dynamics
 from hpcsim.engines.interface import Start
 from hpcsim.errors import ModelError
 from hpcsim.experiment.geography import Geography
@@ -32,15 +33,12 @@ def rehearse(points: Sequence[Point]) -> None:
         if point.is_mapped and point.domain.sites <= _MOST_MAPPED:
             with explaining_mistakes(kind):
                 _try_maps(point)
-    if not own_classes(kind):
+    if not points[0].model.checked:
         return
     with explaining_mistakes(kind):
         for point in points[:: max(1, len(points) - 1)]:
             for stage in point.stages[:: max(1, len(point.stages) - 1)]:
-                # Formulas have been checked, and are all that such a model has.
-                if not stage.kinetics and not np.array_equal(
-                    _records(point, stage), _records(point, stage)
-                ):
+                if not np.array_equal(_records(point, stage), _records(point, stage)):
                     cause = (
                         f"two runs of {kind.__name__} with one seed differ. Its methods may not "
                         "draw random numbers of their own: for a landscape, use site_values"
@@ -50,11 +48,10 @@ def rehearse(points: Sequence[Point]) -> None:
 
 def _try_maps(point: Point) -> None:
     """One replica's start, and its first perturbations one right after the other."""
-    simulation = Simulation(point, 0, Group(), (1, 1))
-    simulation.prepare(0)
-    simulation.lay_start()
-    for step in simulation.perturbation_steps[:_PERTURBATIONS]:
-        simulation.leap_to(step)
+    events = Simulation(point, 0, Group(), (1, 1)).events
+    events.start(0, np.uint64(0))
+    for step in events.perturbation_steps[:_PERTURBATIONS]:
+        events.try_perturbations(step)
 
 
 def _records(point: Point, stage: Stage) -> list[list[int]]:
@@ -71,11 +68,14 @@ def _records(point: Point, stage: Stage) -> list[list[int]]:
         )[:rows, :columns]
     step_seconds = domain.sites * model.cost(stage.values, point.density)
     bare = Geography((rows, columns), ())
+    conditions = Conditions(domain, range(_STEPS), stage.values, False, {})
+    only = Stage(0, stage.values, Dynamics(model, conditions))
     small = replace(
         point,
         schedule=replace(point.schedule, geography=bare),
-        before=Stage(0, stage.values),
+        before=only,
         model=model,
+        replicas=1,
         domain=domain,
         tiling=Tiling(domain),
         scheme=Scheme.SEQUENTIAL if point.scheme is Scheme.TILED else point.scheme,
@@ -83,18 +83,15 @@ def _records(point: Point, stage: Stage) -> list[list[int]]:
         steps=min(_STEPS, int(_SECONDS / step_seconds)),
         limit=_MOST_A_SITE,
         stop="never",
-        stages=[Stage(0, stage.values)],
+        stages=[only],
         pulses=[],
         record=Recording(1, [], 1, point.record.bins),
         extra_steps=[],
     )
     simulation = Simulation(small, 0, Group(), (1, 1))
-    simulation.prepare(0)
-    simulation.start()
-    simulation.perturb()
-    while simulation.ending is None and simulation.step < small.steps:
-        simulation.advance(small.steps)
-    records: list[list[int]] = simulation.take_records()[1].tolist()
+    while not simulation.output.finished:
+        simulation.advance(range(1))
+    records: list[list[int]] = simulation.output.take_finished()[0].records.tolist()
     return records
 
 

@@ -5,8 +5,8 @@ import os
 import resource
 from pathlib import Path
 
+from hpcsim.experiment.layout import PROCESS_MEMORY
 from hpcsim.parallel.group import Group
-from hpcsim.parallel.layout import PROCESS_MEMORY
 
 
 def node_memory() -> float:

@@ -6,18 +6,19 @@ from pathlib import Path
 import numpy as np
 
 from hpcsim.engines.interface import Region, Start
+from hpcsim.engines.site_classes import SiteClasses
 from hpcsim.errors import ModelError
 from hpcsim.experiment.perturbations import Pulse
 from hpcsim.experiment.point import Point
 from hpcsim.experiment.stages import Stage
 from hpcsim.formulas.language import Formula
+from hpcsim.formulas.places import is_random
 from hpcsim.formulas.terms import TIME, Term, Undefined, follows_time, substitute
 from hpcsim.kernels.aliases import Array
 from hpcsim.kernels.random import folded
 from hpcsim.lattice.subdomain import Rect, Subdomain
 from hpcsim.maps.choosing import Mask
 from hpcsim.maps.painter import Painter
-from hpcsim.maps.places import is_random
 from hpcsim.maps.placing import NOBODY, Amounts, Placer
 from hpcsim.parallel.group import Group
 
@@ -51,19 +52,16 @@ class Scenery:
         self._placer = Placer(point.model, self._painter, group)
         self._lived_in = False
         self._shown: dict[str, tuple[Term, ...]] = {}  # what the region has been given
+        self._classes = SiteClasses()  # of the covariates among that
         self.walls: Mask = self._painter.void
 
-    def turn_to(self, key: np.uint64) -> None:
-        """A new replica."""
+    def turn_to(self, key: np.uint64, cleared: bool) -> None:
+        """Turn to another replica. A region that has been `cleared` must be given all again."""
         self._painter.key, self._lived_in = key, False
         kept = {
             name: terms for name, terms in self._shown.items() if not any(map(is_random, terms))
         }
-        self._shown = kept if "habitat" in kept else {}
-
-    def resume(self) -> None:
-        """The region has been filled anew, so it must be given all again."""
-        self._shown = {}
+        self._shown = kept if "habitat" in kept and not cleared else {}
 
     def update(self, stage: Stage, step: int) -> bool:
         """Bring the maps up to this step. True if the walls have changed."""
@@ -84,10 +82,9 @@ class Scenery:
         if maps.landscape is not None and self._is_new("landscape", step, maps.landscape):
             term, limits = self._shown["landscape"][0], self._point.model.landscape_limits
             region.set_landscape(self._within("landscape", term, *limits))
-        if stage.kinetics and stage.kinetics.features:
-            features = [feature.term for feature in stage.kinetics.features]
-            if self._is_new(f"rates {stage.at}", step, *features):
-                self._mark(stage, self._shown[f"rates {stage.at}"])
+        classes = stage.dynamics.site_classes
+        if self._is_new("covariates", step, *classes.covariates) | (classes != self._classes):
+            self._give_covariates(classes)
         return moved
 
     def zones(self) -> Iterator[Mask]:
@@ -125,7 +122,6 @@ class Scenery:
             amounts = Amounts("initial", dict(sorted(densities.items())), counts)
             room = int(self._room[0])
             single = model.one_a_site or not model.unbounded
-            self.expect_room()
             if model.one_a_site:
                 fillers = dict.fromkeys(start.fillers, 1 / max(1, len(start.fillers)))
                 mixed = counts and start.formulas and fillers
@@ -197,13 +193,13 @@ class Scenery:
                 f"habitat comes back at step {step}, and would be empty, but the model has no "
                 "background"
             )
-        self.walls, room = walls, np.zeros(2, np.int64)
+        self.walls, room, reach = walls, np.zeros(2, np.int64), domain.stencil.reach
         for band in subdomain.bands(2**20):
-            rows = ~walls.take(range(band.top, band.bottom + 1), 0, mode="wrap")
+            rows = ~walls.take(range(band.top, band.bottom + reach), 0, mode="wrap")
             columns = band.slices[1]
-            here = rows[:-1, columns]
+            here = rows[:-reach, columns]
             room[0] += np.count_nonzero(here)
-            for down, across in [(0, 1), (1, 0), *[(1, 1), (1, -1)] * domain.diagonals]:
+            for down, across in domain.stencil.forward:
                 other = np.roll(rows[down : len(here) + down], -across, 1)[:, columns]
                 room[1] += np.count_nonzero(here & other)
         self._group.add_up(room)
@@ -218,14 +214,11 @@ class Scenery:
         first, *others = {stage.maps.habitat for stage in (self._point.before, *self._point.stages)}
         return not (others or is_random(first) or follows_time(first))
 
-    def _mark(self, stage: Stage, terms: tuple[Term, ...]) -> None:
-        assert stage.kinetics is not None
-        self._shown = {k: v for k, v in self._shown.items() if not k.startswith("rates")}
-        self._shown[f"rates {stage.at}"], marking = terms, stage.kinetics.marking
-        for lines, planes in self._painter.bands(terms):
+    def _give_covariates(self, classes: SiteClasses) -> None:
+        self._classes, terms = classes, self._shown["covariates"]
+        for lines, planes in self._painter.bands(terms) if terms else ():
             planes = [np.where(self.walls[lines], 0, plane) for plane in planes]
-            features = np.array([] if marking.blends else planes, np.float32)
-            self._region.set_marks(lines.start, marking.marks(planes), features)
+            self._region.set_covariates(lines.start, classes, planes)
 
     def _within(self, name: str, term: Term, low: float, high: float) -> Array:
         """It is 0 on walls."""

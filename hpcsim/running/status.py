@@ -4,10 +4,11 @@ import os
 from dataclasses import dataclass
 from pathlib import Path
 
+from hpcsim.lattice.endings import HIT_LIMIT
 from hpcsim.lock import is_locked
 from hpcsim.running.arguments import read_path
 from hpcsim.storage import reading
-from hpcsim.storage.format import HIT_LIMIT, RunEntry, beside
+from hpcsim.storage.format import RunEntry, beside
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,5 @@
 """The time of replicas whose cost follows their events, from a short trial."""
 
-import bisect
 import math
 import time
 from collections.abc import Sequence
@@ -8,12 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpcsim.engines.reactions.model import ReactionModel
 from hpcsim.experiment.point import Point
 from hpcsim.experiment.update import choose_scheme
+from hpcsim.kernels import jit
 from hpcsim.lattice.tiling import Scheme
 from hpcsim.parallel.group import Group
-from hpcsim.running.batching import Batcher, can_batch
 from hpcsim.running.simulation import Simulation
 
 _WORTH_A_TRIAL = 30  # seconds, by the estimate from area and rates
@@ -39,10 +37,14 @@ def seconds_by_trial(points: Sequence[Point]) -> dict[int, float]:
     }
 
 
+def _now() -> float:
+    """Read a clock that stands still while kernels are compiled."""
+    return time.perf_counter() - jit.seconds_compiling()
+
+
 def _can_try(point: Point) -> bool:
-    continuous = isinstance(point.model, ReactionModel) and point.scheme is not Scheme.SYNCHRONOUS
     fits = point.domain.sites <= _MOST_SITES or _is_alike_everywhere(point)
-    return continuous and point.update.method != "attempts" and point.steps > 0 and fits
+    return point.stages[0].dynamics.cost_follows_events and point.steps > 0 and fits
 
 
 def _is_alike_everywhere(point: Point) -> bool:
@@ -57,77 +59,78 @@ def _sample(point: Point) -> Point:
         point.domain, shape=(rows, min(point.domain.shape[1], _LARGEST_SIDE**2 // rows))
     )
     scheme, tiling = choose_scheme(point.update, domain, point.model, point.scheme is Scheme.TILED)
-    return replace(point, domain=domain, scheme=scheme, tiling=tiling)
+    schedule = replace(point.schedule, domain=domain)
+    stages = schedule.stages(point.presses)[-len(point.stages) :]
+    return replace(point, domain=domain, scheme=scheme, tiling=tiling, stages=stages)
 
 
 def _trial(whole: Point, allowed: float) -> float:
     point = _sample(whole)
     simulation = Simulation(point, 0, Group(), (1, 1))
-    batcher = Batcher(simulation) if can_batch(simulation) else None
-
-    def run(first: int, most: int, deadline: float) -> tuple[int, float]:
-        """How many replicas it took on, and the seconds that the last would still need."""
-        done, under_way = batcher.run(range(first, first + most)) if batcher else (0, False)
-        if done and not under_way:
-            return done, 0
-        if not under_way:
-            simulation.prepare(first)
-            simulation.start()
-            simulation.perturb()
-        return done + 1, _go_on(simulation, deadline)
-
-    run(0, 1, deadline=0)  # compiles
-    began, replicas, owed = time.perf_counter(), 0, 0.0
-    while not replicas or time.perf_counter() < began + allowed:
-        more, rest = run(replicas, min(1024, 1 + 4 * replicas), began + allowed)
-        replicas, owed = replicas + more, owed + rest
-    seconds = (time.perf_counter() - began + owed) / replicas
-    numbers = (point.steps // point.record.every + 1) * simulation.measured.records.shape[1]
-    writing = 0 if point.stops else _WRITING * numbers
+    began, replicas, owed = _now(), 0, 0.0
+    while not replicas or _now() < began + allowed:
+        if replicas:  # they are short, so several may fit into a call
+            simulation.advance(range(replicas, 5 * replicas))
+            replicas += _drop_records(simulation)
+        if simulation.is_running or not replicas:
+            owed += _go_on(simulation, replicas, began + allowed)
+            replicas += 1
+    seconds = (_now() - began + owed) / replicas
+    writing = (
+        0
+        if point.stops
+        else _WRITING * (point.steps // point.record.every + 1) * simulation.output.width
+    )
     return seconds * whole.domain.sites / point.domain.sites + writing
 
 
-def _go_on(simulation: Simulation, deadline: float) -> float:
-    """Until the replica ends or time is up. Returns an estimate of the seconds that are left.
+def _drop_records(simulation: Simulation) -> int:
+    """Make room for more records, and return how many replicas have ended."""
+    if done := simulation.output.finished:
+        simulation.output.take_finished()
+    if simulation.is_running:
+        simulation.output.take_running(0)
+    return done
+
+
+def _go_on(simulation: Simulation, replica: int, deadline: float) -> float:
+    """Go on until the replica ends or time is up, and estimate the seconds that are left.
 
     Some of the stages that it does not reach are then tried too, from the lattice as it is.
     """
     point, owed = simulation.point, 0.0
+    if not simulation.is_running:
+        simulation.advance(range(replica, replica + 1), until=0)
     for _ in range(_MOST_STAGES):
-        first = _reached(simulation)
-        history = _watch(simulation, deadline)
-        if simulation.ending is not None or simulation.step == point.steps:
+        first, history = _reached(simulation), _watch(simulation, replica, deadline)
+        if not simulation.is_running:
             return owed
         index = point.stage_after(simulation.step)
         end = min([point.steps, *(stage.at for stage in point.stages[index + 1 :])])
         rest, lately = _rest(point, history, first, end)
         owed += rest
-        if end == point.steps or simulation.position.substep or not deadline:
+        if end == point.steps:
             break
-        simulation.leap_to(end)
-        deadline = time.perf_counter() + _SECONDS_A_STAGE
+        state = simulation.state().copy()
+        later = state.position._replace(step=end, substep=0, kept=True)
+        simulation.resume(replica, state._replace(position=later))
+        deadline = _now() + _SECONDS_A_STAGE
     return owed + (point.steps - end) * lately
 
 
-def _watch(simulation: Simulation, deadline: float) -> list[tuple[float, float]]:
-    """Steps, and the clock at each. They double, so that even a quick run has several."""
-    point, first = simulation.point, simulation.step
-    marks = [*simulation.perturbation_steps, point.steps]
-    history = [(_reached(simulation), time.perf_counter())]
-    while simulation.ending is None and simulation.step < point.steps:
-        if len(history) > 2 and history[-1][1] > deadline:
-            break
-        mark = marks[bisect.bisect_right(marks, simulation.step)]
-        simulation.advance(min(mark, 2 * simulation.step - first + 1))
-        if simulation.step == mark < point.steps:
-            simulation.perturb()
-        simulation.take_records()
-        history.append((_reached(simulation), time.perf_counter()))
+def _watch(simulation: Simulation, replica: int, deadline: float) -> list[tuple[float, float]]:
+    """Return steps, and the clock at each. They double, so that even a quick run has several."""
+    first, history = simulation.step, [(_reached(simulation), _now())]
+    _drop_records(simulation)
+    while simulation.is_running and (len(history) <= 2 or history[-1][1] <= deadline):
+        simulation.advance(range(replica, replica + 1), until=2 * simulation.step - first + 1)
+        _drop_records(simulation)
+        history.append((_reached(simulation), _now()))
     return history
 
 
 def _reached(simulation: Simulation) -> float:
-    position = simulation.position
+    position = simulation.position()
     return position.step + position.substep / position.substeps
 
 

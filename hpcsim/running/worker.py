@@ -8,16 +8,15 @@ import numpy as np
 
 from hpcsim.errors import note
 from hpcsim.kernels.aliases import Array
+from hpcsim.lattice.endings import RAN_ALL_STEPS
 from hpcsim.parallel.group import Group
 from hpcsim.parallel.rows import RowExchange
 from hpcsim.parallel.schedule import Batch
-from hpcsim.running.batching import Batcher, can_batch
 from hpcsim.running.monitor import Monitor
-from hpcsim.running.recorder import Finished, Recorder
+from hpcsim.running.recorder import Recorder
 from hpcsim.running.simulation import Simulation
 from hpcsim.storage.checkpoints import Checkpoints, DiskFull, Task
-from hpcsim.storage.format import RAN_ALL_STEPS, Dataset
-from hpcsim.storage.manifests import Position
+from hpcsim.storage.format import Dataset
 from hpcsim.storage.pieces import DamagedCheckpoint
 
 # Seconds of work. If a power cut takes a kept lattice, more steps only take that much longer.
@@ -26,7 +25,7 @@ _WORTH_A_SYNC = 10
 
 @dataclass
 class Worker:
-    """For one point."""
+    """Runs batches of one point, and writes what they give."""
 
     group: Group
     simulation: Simulation
@@ -36,118 +35,73 @@ class Worker:
     keep_state: bool
 
     def __post_init__(self) -> None:
-        point = self.simulation.point
-        # Marks are the steps at which the compiled loop must pause, for `_arrive`.
-        self._perturbed = set(self.simulation.perturbation_steps)
-        self._plain_marks = sorted({*self._perturbed, point.steps})
-        self._snapshots = set(point.record.snapshots)
-        self._snapshot_marks = sorted({*self._plain_marks, *point.record.snapshots})
         self._rows = RowExchange(self.group, self.simulation.subdomain)
-        self._batcher: Batcher | None = None
         self._told_of_full_disk = self._told_of_shortfall = False
 
     def run(self, batch: Batch) -> bool:
-        """False if it was told to stop."""
-        point, replicas = self.simulation.point, batch.replicas
-        # Those that write pictures or maps go one by one.
-        alone = max(point.snapshot_replicas, bool(point.geography.formulas))
-        while replicas:
-            done, under_way = 0, False
-            if replicas[0] >= alone and not (batch.begun or self.keep_state) and self._can_batch:
-                done, under_way = self._run_many(batch.point, replicas)
-                self.monitor.worked(batch.seconds * done)
-            if under_way or not done:
-                going = self._run_replica((batch.point, replicas[done]), batch, under_way)
-                done += 1
-            else:
-                going = not self._poll()[0]
-            if not going:
-                return False
-            replicas = replicas[done:]
-        return True
-
-    @functools.cached_property
-    def _can_batch(self) -> bool:
-        return can_batch(self.simulation)
-
-    def _run_many(self, index: int, replicas: range) -> tuple[int, bool]:
-        with self.monitor.timing("simulation"):
-            self._batcher = self._batcher or Batcher(self.simulation)
-            done, under_way = self._batcher.run(replicas)
-        if done:
-            with self.monitor.timing("output"):
-                self._batcher.record(self.recorder, (index, replicas[0]), done)
-        return done, under_way
-
-    def retire(self) -> None:
-        totals, halo = self.monitor.totals, self.simulation.halo
-        totals["halo"] += self.simulation.halo_seconds
-        totals["messages"] += halo.messages + self._rows.messages
-        totals["message_bytes"] += halo.bytes + self._rows.bytes
-
-    def _run_replica(self, task: Task, batch: Batch, under_way: bool) -> bool:
-        simulation, monitor, point = self.simulation, self.monitor, self.simulation.point
-        pictured = task[1] < point.snapshot_replicas
-        marks = self._snapshot_marks if pictured else self._plain_marks
-        with monitor.timing("start"):
-            if not under_way:
-                simulation.prepare(task[1])
-                under_way = batch.begun and self._restore(task)
-            if not under_way:
-                simulation.start()
-        if not under_way:
-            self._arrive(task, pictured)
+        """Run a batch to its end. Return False if it was told to stop."""
+        simulation, monitor, replicas = self.simulation, self.monitor, batch.replicas
+        simulation.on_snapshot = functools.partial(self._write_snapshot, batch.point)
+        if batch.begun:
+            with monitor.timing("start"):
+                self._restore((batch.point, replicas[0]))
+        first, counted = simulation.step if simulation.is_running else 0, 0.0
         monitor.saved(first=True)
-
-        first, counted = simulation.step, 0.0
-        while simulation.ending is None and simulation.step < point.steps:
-            mark = marks[bisect.bisect_right(marks, simulation.step)]
+        while replicas:
+            # More than its records has to be seen to when such a replica ends.
+            saved = batch.begun or self.checkpoints.holds((batch.point, replicas[0]))
+            alone = saved or self.keep_state or simulation.output.is_partial or self.group.size > 1
             with monitor.timing("simulation"):
-                simulation.advance(mark)
-            if simulation.step == mark:
-                self._arrive(task, pictured)
-            if simulation.ending is not None or simulation.step == point.steps:
-                break
-            if simulation.records_full:
-                self._write_records(task)
-            share = (simulation.step - first) / (point.steps - first)
-            monitor.worked(batch.seconds * (share - counted))
+                simulation.advance(replicas[:1] if alone else replicas)
+            self._tell_of_shortfall(batch.point)
+            if done := simulation.output.finished:
+                self._finish((batch.point, replicas[0]), saved)
+                monitor.saved(first=True)
+                replicas, first = replicas[done:], 0
+            task, running = (batch.point, replicas.start), simulation.is_running
+            if simulation.output.is_full:
+                self._write_running(task)
+            share = (simulation.step - first) / (simulation.point.steps - first) if running else 0
+            monitor.worked(batch.seconds * (done + share - counted))
             counted, (stop, due) = share, self._poll()
-            if stop or due:
+            if running and (stop or due):
                 self._checkpoint(task, needed=stop)
             if stop:
                 return False
-        self._finish(task, batch.begun)
-        monitor.worked(batch.seconds * (1 - counted))
-        return not self._poll()[0]
+        return True
 
-    def _arrive(self, task: Task, pictured: bool) -> None:
-        """What is due at a step, after its record: the snapshot, and then the perturbations."""
-        simulation, step = self.simulation, self.simulation.step
-        rows, region, point = self._rows, simulation.region, simulation.point
-        scenery = simulation.scenery
-        if scenery and step == task[1] == 0:
-            with self.monitor.timing("output"):
-                for name in point.geography.formulas:
-                    self.recorder.write_map(task, name, rows, scenery.map_values(name))
-        if pictured:
-            with self.monitor.timing("output"):
-                if step == 0 and point.model.has_landscape:
-                    self.recorder.write_landscape(task, rows, region.landscape)
-                if step in self._snapshots:
-                    pictures: dict[Dataset, Array] = {"snapshots": region.snapshot()}
-                    if scenery and point.domain.walled:
-                        pictures["snapshot_walls"] = scenery.walls.view(np.uint8)
-                    if scenery and point.record.zones:
-                        pictures["snapshot_zones"] = np.array([*scenery.zones()], np.uint8)
-                    for kind, picture in pictures.items():
-                        self.recorder.write_snapshot(kind, task, step, rows, picture)
-        if step in self._perturbed:
-            simulation.perturb()
-        shortfall = simulation.shortfalls.latest
-        if shortfall and self.group.leads and not self._told_of_shortfall:
-            where = f"in replica {task[1]} of point {task[0]}"
-            note(f"{where}, {shortfall}. If that happens again, there is no further note")
+    def retire(self) -> None:
+        """Add the simulation's times and traffic to the rank's."""
+        totals, halo, seconds = self.monitor.totals, self.simulation.halo, self.simulation.seconds
+        for activity, spent in seconds.items():
+            totals[activity] += spent
+        totals["simulation"] -= seconds["start"] + seconds["output"]
+        totals["messages"] += halo.messages + self._rows.messages
+        totals["message_bytes"] += halo.bytes + self._rows.bytes
+
+    def _write_snapshot(self, index: int, replica: int, step: int) -> None:
+        """Write what is due of the lattice and the maps, before the step's perturbations."""
+        point, region, task = self.simulation.point, self.simulation.region, (index, replica)
+        scenery, pictured = self.simulation.events.scenery, replica < point.snapshot_replicas
+        if scenery and step == replica == 0:
+            for name in point.geography.formulas:
+                self.recorder.write_map(task, name, self._rows, scenery.map_values(name))
+        if pictured and step == 0 and point.model.has_landscape:
+            self.recorder.write_landscape(task, self._rows, region.landscape)
+        if pictured and step in point.record.snapshots:
+            pictures: dict[Dataset, Array] = {"snapshots": region.snapshot()}
+            if scenery and point.domain.walled:
+                pictures["snapshot_walls"] = scenery.walls.view(np.uint8)
+            if scenery and point.record.zones:
+                pictures["snapshot_zones"] = np.array([*scenery.zones()], np.uint8)
+            for kind, picture in pictures.items():
+                self.recorder.write_snapshot(kind, task, step, self._rows, picture)
+
+    def _tell_of_shortfall(self, index: int) -> None:
+        first = self.simulation.events.shortfalls.first
+        if first and self.group.leads and not self._told_of_shortfall:
+            where = f"in replica {first[0]} of point {index}"
+            note(f"{where}, {first[1]}. If that happens again, there is no further note")
             self._told_of_shortfall = True
 
     def _poll(self) -> tuple[bool, bool]:
@@ -156,53 +110,52 @@ class Worker:
                 self.recorder.commit()
         return self.monitor.poll(self.group)
 
-    def _write_records(self, task: Task, last: bool = False) -> None:
-        first, records = self.simulation.take_records()
-        first_extra, extra_counts = self.simulation.take_extra_counts()
+    def _write_running(self, task: Task) -> None:
+        simulation = self.simulation
+        extras = bisect.bisect_right(simulation.point.extra_steps, simulation.step)
         with self.monitor.timing("output"):
-            if self.group.leads and len(records):
-                self.recorder.write_records(task, first, records, last)
-            if self.group.leads and len(extra_counts):
-                self.recorder.write_extra_counts(task, first_extra, extra_counts, last)
+            series = simulation.output.take_running(extras)
+            if self.group.leads:
+                self.recorder.write_series(task, series, last=False)
 
-    def _finish(self, task: Task, begun: bool) -> None:
+    def _finish(self, task: Task, saved: bool) -> None:
+        """Write the replicas that have ended, from this one on."""
         simulation, recorder, group = self.simulation, self.recorder, self.group
-        self._write_records(task, last=True)
-        if group.size > 1 and task[1] < max(
-            simulation.point.snapshot_replicas, bool(simulation.scenery)
-        ):
-            with self.monitor.timing("output"):
+        state = simulation.state() if self.keep_state else None
+        with self.monitor.timing("output"):
+            series, ends = simulation.output.take_finished()
+            tables = simulation.events.shortfalls.take(range(task[1], task[1] + len(ends.ending)))
+            pictured = max(simulation.point.snapshot_replicas, simulation.point.is_mapped)
+            if group.size > 1 and task[1] < pictured:
                 recorder.writer.sync()
                 group.barrier()
-        if group.leads:
-            ending = simulation.ending or RAN_ALL_STEPS
-            fates = simulation.fates(simulation.measured.extinction[None])
-            rows = (np.array([one]) for one in (simulation.step, ending, simulation.counts))
-            recorder.write_shortfalls(task, simulation.shortfalls.tally)
-            recorder.finish(Finished(task, next(rows), next(rows), next(rows), *fates))
-        saved, keep = begun or self.checkpoints.holds(task), self.keep_state
-        if not (saved or keep):
+            if group.leads:
+                recorder.write_series(task, series, last=True)
+                for replica, table in tables.items():
+                    recorder.write_shortfalls((task[0], replica), table)
+                recorder.finish(task, ends)
+        if not (saved or state):
             return
         with self.monitor.timing("checkpoint"):
             if saved:  # its checkpoint may go only once the replica is done for good
                 recorder.commit()
                 recorder.writer.sync()
-            if keep and simulation.ending is None:
+            if state and ends.ending[0] == RAN_ALL_STEPS:
                 durable = simulation.point.seconds() > _WORTH_A_SYNC
-                self._save(task, simulation.position._replace(kept=True), durable)
+                self.checkpoints.save(task, state, group, simulation.subdomain, durable)
             elif saved:
                 self.checkpoints.drop(task, group)
 
     def _checkpoint(self, task: Task, needed: bool) -> None:
-        position = self.simulation.position
-        self._write_records(task)
+        simulation = self.simulation
+        self._write_running(task)
         with self.monitor.timing("checkpoint"):
             if self.group.leads:
                 self.recorder.commit()
-                self.recorder.write_progress(task, position.step)
+                self.recorder.write_progress(task, simulation.step)
             self.recorder.writer.sync()
             try:
-                self._save(task, position)
+                self.checkpoints.save(task, simulation.state(), self.group, simulation.subdomain)
             except DiskFull as error:
                 if needed:
                     raise
@@ -212,29 +165,18 @@ class Worker:
         self.monitor.totals["checkpoints"] += 1
         self.monitor.saved()
 
-    def _save(self, task: Task, position: Position, durable: bool = True) -> None:
-        subdomain, region = self.simulation.subdomain, self.simulation.region
-        self.checkpoints.save(task, position, self.group, subdomain, region, durable)
-
-    def _restore(self, task: Task) -> bool:
-        """A replica whose checkpoint is unusable starts again, which gives the same data."""
-        simulation, fault = self.simulation, None
+    def _restore(self, task: Task) -> None:
+        """Resume a replica. One whose checkpoint is unusable starts again."""
+        load = functools.partial(self.checkpoints.load, task, self.simulation.subdomain)
         try:
-            simulation.region.clear()
-            position = self.checkpoints.load(task, simulation.subdomain, simulation.region)
-            if not simulation.can_resume(position):
-                raise DamagedCheckpoint("it lies within a step that this version divides otherwise")
-        except DamagedCheckpoint as error:
-            fault = str(error)
-        if fault := self.group.first(fault):
+            self.simulation.resume(task[1], self.group.everywhere(load, DamagedCheckpoint))
+        except DamagedCheckpoint as fault:
             if self.group.leads:
-                note(restart_notice(task, fault))
-            return False
-        simulation.resume(position)
-        return True
+                note(restart_notice(task, str(fault)))
 
 
 def restart_notice(task: Task, fault: str) -> str:
+    """Say why a replica starts again."""
     return (
         f"replica {task[1]} of point {task[0]} starts again: its checkpoint is unusable ({fault})"
     )

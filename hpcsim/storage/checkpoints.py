@@ -12,12 +12,15 @@ import re
 import secrets
 import zlib
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Literal
 
-from hpcsim.engines.interface import Region
+import numpy as np
+from numpy.typing import NDArray
+
 from hpcsim.errors import RunError, in_the_way
+from hpcsim.lattice.state import Position, State
 from hpcsim.lattice.subdomain import Rect, Subdomain
 from hpcsim.parallel.group import Group
 from hpcsim.storage.durable import exists, patiently, remove, replace_durably, sync
@@ -25,12 +28,11 @@ from hpcsim.storage.format import beside
 from hpcsim.storage.manifests import (
     Manifest,
     Pieces,
-    Position,
     begins_as_manifest,
     read_manifest,
     write_manifest,
 )
-from hpcsim.storage.pieces import DamagedCheckpoint, read_band, write_piece
+from hpcsim.storage.pieces import ORDER, Band, DamagedCheckpoint, read_band, write_piece
 from hpcsim.storage.writers import explain_failure
 
 Task = tuple[int, int]  # point and replica
@@ -77,21 +79,23 @@ class Checkpoints:
     def save(
         self,
         task: Task,
-        position: Position,
+        state: State,
         group: Group,
         subdomain: Subdomain,
-        region: Region,
         durable: bool = True,
     ) -> None:
-        """Collective. The results must be on disk up to this position already."""
+        """Store a state, collectively. The results must be on disk up to its position already."""
         name = group.first(f"{task[0]}-{task[1]}.{secrets.token_hex(6)}") or ""
         pieces = Pieces(name, subdomain.block_edges(0), subdomain.block_edges(1))
-        manifest, piece = Manifest(self._fingerprint, position, pieces), pieces.file(group.rank)
+        manifest, piece = (
+            Manifest(self._fingerprint, state.position, pieces),
+            pieces.file(group.rank),
+        )
         path, failure = self._path(task), None
         with group.in_turn(_WRITING_AT_ONCE):
             try:
                 self.folder.mkdir(exist_ok=True)
-                writes, size = write_piece(self.folder / piece, subdomain, region, durable)
+                writes, size = write_piece(self.folder / piece, state, durable)
                 self.traffic.update(writes=writes, written_bytes=size, fsyncs=durable)
                 if group.leads:
                     write_manifest(path.with_suffix(".draft"), manifest, durable)
@@ -110,19 +114,25 @@ class Checkpoints:
             except OSError as error:
                 raise RunError(explain_failure(self.folder, error)) from None
         self._remove_pieces(task, group)
-        if not position.kept:
+        if not state.position.kept:
             self._held[task] = manifest
 
-    def load(self, task: Task, subdomain: Subdomain, region: Region) -> Position:
-        """Fill this rank's own sites."""
-        top, left = subdomain.origin
-        try:
+    def load(self, task: Task, subdomain: Subdomain) -> State:
+        """Return the state of this rank's own sites. Its bands are read as they are asked for."""
+        with self._reading():
             manifest = self._held[task] = self._read(self._path(task))
-            for band in manifest.bands(self.folder, subdomain.owned.moved(top, left)):
-                region.unpack(Rect(*band["rect"]).moved(-top, -left), read_band(self.folder, band))
-        except OSError as error:
-            raise self._unreadable(error) from None
-        return manifest.position
+            bands = manifest.bands(self.folder, subdomain.owned.moved(*subdomain.origin))
+        order = [
+            data for _, data in self._bands(one for one in bands if Rect(*one["rect"]) == ORDER)
+        ]
+        sites = self._bands(one for one in bands if Rect(*one["rect"]) != ORDER)
+        return State(
+            manifest.position, sites, np.frombuffer(b"".join(one.data for one in order), "<u4")
+        )
+
+    def _bands(self, bands: Iterator[Band]) -> Iterator[tuple[Rect, NDArray[np.uint8]]]:
+        with self._reading():
+            yield from ((Rect(*band["rect"]), read_band(self.folder, band)) for band in bands)
 
     def drop(self, task: Task, group: Group) -> None:
         """Collective."""
@@ -138,7 +148,7 @@ class Checkpoints:
         Returns the position of each that is kept, and the fault of each that was damaged.
         """
         found, faults = dict[Task, tuple[str, Manifest]](), dict[Task, str]()
-        try:
+        with self._reading():
             names = patiently(lambda: os.listdir(self.folder)) if exists(self.folder) else []
             for match in filter(None, map(_MANIFEST.fullmatch, sorted(names))):
                 task = int(match[1]), int(match[2])
@@ -146,8 +156,6 @@ class Checkpoints:
                     found[task] = match[0], self._read(self.folder / match[0])
                 except DamagedCheckpoint as error:
                     faults |= {task: str(error)} if match[3] == "json" else {}
-        except OSError as error:
-            raise self._unreadable(error) from None
         if any(name.endswith(".next") for name, _ in found.values()):
             faults = {}  # those were of the file before it was extended
         kept = {task: one for task, one in found.items() if wanted(task, one[1].position)}
@@ -190,8 +198,12 @@ class Checkpoints:
             for name in old.files(group.rank, group.size):
                 remove(self.folder / name)
 
-    def _unreadable(self, error: OSError) -> RunError:
-        return RunError(
-            f"cannot read {error.filename or self.folder}: {error.strerror}. The checkpoints are "
-            "kept: resume once the file system works"
-        )
+    @contextlib.contextmanager
+    def _reading(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise RunError(
+                f"cannot read {error.filename or self.folder}: {error.strerror}. The checkpoints "
+                "are kept: resume once the file system works"
+            ) from None

@@ -21,12 +21,13 @@ from numpy.typing import NDArray
 from hpcsim.errors import patiently
 from hpcsim.experiment.fields import Document
 from hpcsim.experiment.point import Point
+from hpcsim.lattice.endings import RAN_ALL_STEPS
+from hpcsim.lattice.state import Position
 from hpcsim.storage import migrating, reading
 from hpcsim.storage.annotations import copy_annotations
 from hpcsim.storage.checkpoints import Checkpoints, Task
 from hpcsim.storage.create import create_results
-from hpcsim.storage.format import BEGUN_BY, RAN_ALL_STEPS, RUNS
-from hpcsim.storage.manifests import Position
+from hpcsim.storage.format import BEGUN_BY, RUNS
 from hpcsim.storage.schema import Schema
 from hpcsim.version import __version__
 

@@ -13,9 +13,6 @@ RELEASE: Final = "hpcsim_version"
 EARLIER_RELEASES: Final = "earlier_releases"
 BEGUN_BY: Final = "provenance/begun_by"
 
-# Values of `ending`.
-RAN_ALL_STEPS, STOPPED_EXTINCT, HIT_LIMIT = range(3)
-
 WALL = 255  # in a snapshot of one species a site
 MAP_FILES: Final = "map_files"  # the group that keeps them
 

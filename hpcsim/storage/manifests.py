@@ -6,27 +6,16 @@ import os
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple, NotRequired, TypedDict, cast
+from typing import NamedTuple
 
 from hpcsim.errors import InputError
+from hpcsim.lattice.state import Position
 from hpcsim.lattice.subdomain import Rect
 from hpcsim.storage.durable import patiently, read_part
 from hpcsim.storage.format import CHECKPOINT_VERSION
-from hpcsim.storage.pieces import Band, DamagedCheckpoint, bands_of
+from hpcsim.storage.pieces import ORDER, Band, DamagedCheckpoint, bands_of
 
-
-class Position(NamedTuple):
-    """How far a replica has come: whole steps, and then `substep` of the next step's `substeps`."""
-
-    step: int
-    substep: int
-    substeps: int
-    extinction: list[int]
-    count_sums: list[int] | None = None  # since the last record; format 1 has none
-    kept: bool = False  # it was the last step, so no perturbation has followed it
-    trend: list[int] | None = None  # of the counts, in a tiled run whose rates follow them
-    order: str = ""  # as the region gives it
-    shortfalls: list[list[int]] | None = None  # the tally so far; formats 1 and 2 have none
+_EARLIER_NAMES = {"window": "substep", "windows": "substeps"}  # in formats 1 and 2
 
 
 class Pieces(NamedTuple):
@@ -60,56 +49,22 @@ class Manifest(NamedTuple):
         return sorted({band["file"] for band in pieces})[first::step]
 
     def bands(self, folder: Path, rect: Rect) -> list[Band]:
-        """Those that hold a part of this rectangle of the lattice."""
+        """Return those that hold a part of this rectangle of the lattice, or the order."""
         if isinstance(pieces := self.contents, Pieces):
             paths = (folder / pieces.file(number) for number in pieces.overlapping(rect))
             pieces = [band for path in paths for band in bands_of(path)]
-        return [band for band in pieces if Rect(*band["rect"]).overlap(rect)]
-
-
-class _StoredPosition(TypedDict):
-    step: int
-    window: int
-    windows: int
-    extinction: list[int]
-    count_sums: NotRequired[list[int] | None]
-    kept: NotRequired[bool]
-    trend: NotRequired[list[int] | None]
-    order: NotRequired[str]
-    shortfalls: NotRequired[list[list[int]] | None]
-
-
-class _StoredPieces(TypedDict):
-    name: str
-    rows: list[int]
-    columns: list[int]
-
-
-class _Stored(TypedDict):
-    experiment: int
-    position: _StoredPosition
-    pieces: NotRequired[_StoredPieces]
-    bands: NotRequired[list[Band]]
+        return [
+            band for band in pieces if (own := Rect(*band["rect"])).overlap(rect) or own == ORDER
+        ]
 
 
 def write_manifest(path: Path, manifest: Manifest, durable: bool = True) -> None:
-    position = manifest.position
-    body: _Stored = {
+    body: dict[str, object] = {
         "experiment": manifest.experiment,
-        "position": {
-            "step": position.step,
-            "window": position.substep,
-            "windows": position.substeps,
-            "extinction": position.extinction,
-            "count_sums": position.count_sums,
-            "kept": position.kept,
-            "trend": position.trend,
-            "order": position.order,
-            "shortfalls": position.shortfalls,
-        },
+        "position": manifest.position._asdict(),
     }
     if isinstance(pieces := manifest.contents, Pieces):
-        body["pieces"] = {"name": pieces.name, "rows": pieces.rows, "columns": pieces.columns}
+        body["pieces"] = pieces._asdict()
     else:
         body["bands"] = pieces
     with path.open("w") as file:
@@ -129,22 +84,19 @@ def begins_as_manifest(path: Path) -> bool:
 
 def read_manifest(path: Path) -> Manifest:
     try:
-        stored = dict(json.loads(patiently(path.read_bytes)))
-        version, checksum = int(stored.pop("format_version")), stored.pop("crc32")
+        body = dict(json.loads(patiently(path.read_bytes)))
+        version, checksum = int(body.pop("format_version")), body.pop("crc32")
     except (FileNotFoundError, ValueError, KeyError, TypeError):
         raise DamagedCheckpoint(f"{path.name} is missing, truncated or damaged") from None
-    body = cast(_Stored, stored)
     if version > CHECKPOINT_VERSION:
         raise InputError(f"{path} has format version {version}: it needs a newer hpcsim")
     if checksum != _checksum(body):
         raise DamagedCheckpoint(f"{path.name} is damaged")
-    at = body["position"]
-    time = at["step"], at["window"], at["windows"]
-    later = at.get("count_sums"), at.get("kept", False), at.get("trend")
-    position = Position(*time, at["extinction"], *later, at.get("order", ""), at.get("shortfalls"))
+    at = {_EARLIER_NAMES.get(name, name): value for name, value in body["position"].items()}
+    position = Position(**{name: at[name] for name in Position._fields if name in at})
     contents = Pieces(**body["pieces"]) if "pieces" in body else body["bands"]
     return Manifest(body["experiment"], position, contents)
 
 
-def _checksum(body: _Stored) -> int:
+def _checksum(body: dict[str, object]) -> int:
     return zlib.crc32(json.dumps(body, sort_keys=True).encode())

@@ -3,6 +3,7 @@
 After the bands comes their list as JSON, and then its length and checksum.
 """
 
+import itertools
 import json
 import os
 import struct
@@ -11,13 +12,15 @@ from pathlib import Path
 from typing import TypedDict
 
 import numpy as np
+from numpy.typing import NDArray
 
-from hpcsim.engines.interface import Bytes, Region
-from hpcsim.lattice.subdomain import Subdomain
+from hpcsim.lattice.state import State
+from hpcsim.lattice.subdomain import Rect
 from hpcsim.storage.durable import read_part
 
 _FOOTER = struct.Struct("<QI")
-_BAND_SITES = 2**22
+
+ORDER = Rect(0, 0, 0, 0)  # stands for a band that holds the order, and no sites
 
 
 class DamagedCheckpoint(Exception):
@@ -34,13 +37,13 @@ class Band(TypedDict):
     crc32: int
 
 
-def write_piece(path: Path, subdomain: Subdomain, region: Region, durable: bool) -> tuple[int, int]:
-    """Returns the number of writes, and of bytes."""
+def write_piece(path: Path, state: State, durable: bool) -> tuple[int, int]:
+    """Write a rank's part of a state, and return the number of writes, and of bytes."""
     bands = []
     with path.open("wb", buffering=2**20) as file:
-        for rect in subdomain.bands(_BAND_SITES):
-            data = region.pack(rect)
-            where, crc = list(rect.moved(*subdomain.origin)), zlib.crc32(data.data)
+        order = [(ORDER, state.order.astype("<u4").view(np.uint8))] * bool(len(state.order))
+        for rect, data in itertools.chain(state.bands, order):
+            where, crc = list(rect), zlib.crc32(data.data)
             bands.append(
                 Band(rect=where, file=path.name, offset=file.tell(), bytes=len(data), crc32=crc)
             )
@@ -62,7 +65,7 @@ def bands_of(path: Path) -> list[Band]:
     return bands
 
 
-def read_band(folder: Path, band: Band) -> Bytes:
+def read_band(folder: Path, band: Band) -> NDArray[np.uint8]:
     data = _read(folder / band["file"], band["offset"], band["bytes"])
     if zlib.crc32(data) != band["crc32"]:
         raise DamagedCheckpoint(f"{band['file']} is damaged")

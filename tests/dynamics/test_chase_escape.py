@@ -7,9 +7,12 @@ from scipy import stats
 
 from helpers import data, z_scores
 from hpcsim.engines.sites import grid, turns
-from hpcsim.engines.sites.tile import Frame
 from hpcsim.kernels.jit import compiled
 from hpcsim.kernels.random import new_stream
+from hpcsim.lattice.domain import Domain
+from hpcsim.lattice.stepping import TILE
+from hpcsim.lattice.subdomain import Subdomain
+from hpcsim.lattice.tiling import Tiling
 from hpcsim.models.chase_escape import ChaseEscape, turn
 from references.plain_models import FOUR, chase_escape, chase_outcomes, pair_counts
 
@@ -18,12 +21,11 @@ MIXED = dict(zip(ChaseEscape.parameters, (0.4, 0.3, 0.1, 0.6, 0.15, 2), strict=T
 CENTRE, RIGHT, LEFT, DOWN, UP = (2, 2), (2, 3), (2, 1), (3, 2), (1, 2)
 
 
-def turn_often(cells, lists, rules, stream, results):
+def turn_often(cells, lists, tile, rules, stream, results):
     for result in results:
         for i in range(25):
-            result[i] = cells[i]
-        frame = Frame(result, 1, 1, (2, 2), (False, False), lists.slots, lists.slots)
-        turns._list_occupied(frame, lists, 5)
+            result[i] = lists.sites.buffer[i] = cells[i]
+        turns._list_occupied(lists, tile, 5)
         spare = turns.register(8)
         turn(
             grid.Grid(
@@ -38,9 +40,10 @@ def turn_often(cells, lists, rules, stream, results):
 def outcomes(lattice, values, tries=300, seed=7):
     """How often one turn of the animal in the centre makes each set of changes."""
     results = np.zeros((tries, 128), np.uint8)
-    rules = ChaseEscape(values, "von-neumann").rules(values)
+    model, tile = ChaseEscape(values, "von-neumann"), np.array([(0, 0, 0, 0, 1, 0, 1, 0)], TILE)[0]
+    lists = model.region(Subdomain(Tiling(Domain((8, 8)), (2, 2)), 2), 0).struct
     compiled(turn_often)(
-        lattice.ravel(), turns.new_site_list(25, 3, None), rules, new_stream(seed), results
+        lattice.ravel(), lists, tile, model.rules(values), new_stream(seed), results
     )
     found = Counter()
     for result, count in zip(*np.unique(results[:, :25], axis=0, return_counts=True), strict=True):

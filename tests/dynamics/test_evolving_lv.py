@@ -12,7 +12,7 @@ from hpcsim.engines.crowds import crowd, tile
 from hpcsim.engines.individuals.region import INDIVIDUAL
 from hpcsim.kernels.jit import bind, compiled, subroutine
 from hpcsim.lattice.domain import Domain
-from hpcsim.lattice.stepping import Context, colour_tiles
+from hpcsim.lattice.stepping import colour_tiles, new_context
 from hpcsim.lattice.subdomain import Subdomain
 from hpcsim.lattice.tiling import Scheme, Tiling
 from hpcsim.models.evolving_lv import EvolvingLV, turn
@@ -40,16 +40,13 @@ def after_a_turn(individuals, ground=0.5, tries=1, **values):
     advance = compiled(bind(tile.advance_tile, run_crowd=first_takes_a_turn))
     region.set_landscape(np.full((3, 4), ground))
     start = np.zeros(len(individuals), INDIVIDUAL)
-    whole = colour_tiles(subdomain, Scheme.TILED)[0][0]
+    context = new_context(colour_tiles(subdomain, Scheme.TILED)[0], 2)
     results = []
     start["species"], start["column"], start["trait"] = np.transpose(individuals)
     for key in np.random.default_rng(1).integers(2**63, size=tries, dtype=np.uint64):
         region.replace(subdomain.with_halo, start)
-        assert advance(
-            region.state,
-            model.rules(QUIET | values),
-            Context(whole, whole, 0.0, key, 0.0, *np.zeros((2, 2), int)),
-        )
+        context.key = key
+        assert advance(region.struct, region.adopt(model.rules(QUIET | values)), context)
         results.append(region.take(subdomain.with_halo)[["species", "column", "trait"]].tolist())
     return results
 
@@ -137,7 +134,7 @@ def test_trait_records_are_exact():
     everyone["trait"][:300_000], everyone["species"][:300_000] = 1, PREY
     region.replace(subdomain.with_halo, everyone)
     record = np.zeros(2 + 3 + 2 + 14, np.int64)
-    compiled(region.measure)(region.state, True, record)
+    compiled(region.measure)(region.struct, True, record)
     for k in (PREDATOR, PREY):
         traits = everyone["trait"][everyone["species"] == k].astype(float)
         assert record[[k, 5 + k]].tolist() == [len(traits), traits.sum() * 2**24]

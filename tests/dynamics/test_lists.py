@@ -7,9 +7,10 @@ from scipy import stats
 import hpcsim
 from experiments import SPARSE, network, sequential
 from helpers import assert_same_data, data, z_scores
+from hpcsim.engines.reactions.region import ReactionRegion
 from hpcsim.kernels.jit import compiled
 from hpcsim.kernels.random import exponential, nth_word
-from hpcsim.running import batching, simulation
+from hpcsim.running import events, output, simulation
 from references.master_equation import MasterEquation
 from references.networks import as_experiment, deviations
 from references.plain_models import EIGHT, FOUR, pair_counts
@@ -170,7 +171,7 @@ def test_a_checkpoint_needs_the_order_of_the_lists(run, tmp_path, monkeypatch):
         hpcsim.run(experiment | {"steps": 3}, path, keep_state=True, quiet=True)
     hpcsim.run(experiment, tmp_path / "whole.h5", extend=True, quiet=True)
     assert_same_data(tmp_path / "whole.h5", straight := run(experiment))
-    monkeypatch.setattr(simulation.ReactionRegion, "order", "")
+    monkeypatch.setattr(ReactionRegion, "set_order", lambda *_: None)
     hpcsim.run(experiment, tmp_path / "forgetful.h5", extend=True, quiet=True)
     assert (data(tmp_path / "forgetful.h5")["counts"] != data(straight)["counts"]).any()
 
@@ -239,18 +240,22 @@ MANY = {
 @pytest.mark.parametrize("name", MANY)
 def test_many_replicas_in_a_call_give_the_data_of_one_at_a_time(run, monkeypatch, name):
     experiment = {"size": 24, "steps": 30, "replicas": 70} | MANY[name]
-    calls = []
-    plain = batching.Batcher.run
-    monkeypatch.setattr(
-        batching.Batcher, "run", lambda *given: calls.append(plain(*given)) or calls[-1]
-    )
+    calls, plain = [], simulation.Simulation.advance
+
+    def advance(self, *given):
+        plain(self, *given)
+        calls.append((self.output.finished, self.is_running))
+
+    monkeypatch.setattr(simulation.Simulation, "advance", advance)
     together = run(experiment)
     assert max(done for done, _ in calls) > 60
     monkeypatch.setattr(simulation, "_SECONDS_A_CALL", 2e-7)
-    handed_over = run(experiment)
-    assert any(under_way for _, under_way in calls)
-    monkeypatch.setattr(batching, "FEWEST_REPLICAS", 100)
-    for path in together, handed_over:
+    interrupted = run(experiment)
+    assert any(running for _, running in calls)
+    monkeypatch.setattr(simulation, "_SECONDS_A_CALL", 0.1)
+    monkeypatch.setattr(output, "_MOST_REPLICAS", 1)
+    monkeypatch.setattr(events.Events, "_linked", lambda *_: (1, 0, 0))  # Python does all events
+    for path in together, interrupted:
         assert_same_data(path, run(experiment))
 
 

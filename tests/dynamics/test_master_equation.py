@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from helpers import data
-from hpcsim.engines.reactions import attempts
-from hpcsim.kernels.jit import bind, kernel
+from helpers import data, mutate
+from hpcsim.engines.reactions import event_lists, uniformization
+from hpcsim.kernels.jit import kernel
 from references.master_equation import MasterEquation
 
 REPLICAS = 20_000
@@ -126,10 +126,18 @@ def fixed_count(stream, mean):
 
 
 def test_a_fixed_number_of_attempts_is_noticed(run, monkeypatch):
-    callees = {"partners": attempts._four, "share_made": attempts._share_nearby}
-    mutant = bind(attempts._react, poisson=fixed_count, **callees)
-    monkeypatch.setattr(attempts, "reaction_kernel", lambda *_: mutant)
+    mutate(monkeypatch, uniformization.uniformize, poisson=fixed_count)
     assert worst_deviations(run, "both-sites")[1] > TOLERANCE
+
+
+@kernel
+def fixed_wait(word):
+    return 1.0
+
+
+def test_fixed_times_between_trials_are_noticed(run, monkeypatch):
+    mutate(monkeypatch, event_lists.take_trials, exponential=fixed_wait)
+    assert worst_deviations(run, "both-sites", method="lists")[1] > TOLERANCE
 
 
 @pytest.mark.parametrize("size", [[255, 257], 300])

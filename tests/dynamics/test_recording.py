@@ -247,7 +247,7 @@ def test_skipping_changes_nothing_and_a_press_revives(run, monkeypatch):
     }
     skipping = run(experiment)
     assert data(skipping)["counts"][0, :, -1, 1].all()
-    monkeypatch.setattr(simulation.Simulation, "_check_settled", lambda _: False)
+    monkeypatch.setattr(simulation.Simulation, "_is_settled", lambda _: False)
     assert_same_data(skipping, run(experiment))
 
 

@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 import hpcsim
 from helpers import data, z_scores
 from hpcsim.engines.interface import Start
-from hpcsim.engines.sites import census
+from hpcsim.engines.dynamics import Conditions
 from hpcsim.kernels.jit import compiled
 from hpcsim.lattice.domain import Domain
-from hpcsim.lattice.stepping import Context, colour_tiles
+from hpcsim.lattice.stepping import colour_tiles, new_context
 from hpcsim.lattice.subdomain import Subdomain
 from hpcsim.lattice.tiling import Scheme, Tiling
 from hpcsim.models.prey_predator import PreyPredator
@@ -104,16 +104,18 @@ def test_counts_and_tiles_are_right_beyond_2_to_the_31_sites():
     subdomain = Subdomain(Tiling.cut(Domain((47_000, 47_000)), 128, 1), 1)
     region, record = model.region(subdomain, 0), np.zeros(9, np.int64)
     region.cells[-1, -1] = region.cells[0, -1] = 1
-    compiled(census.measure_sites)(region.state, True, record)
+    compiled(region.measure)(region.struct, True, record)
     assert record.tolist() == [47_000**2 - 2, 2, 0, 2 * 47_000**2 - 7, 6, 1, 0, 0, 0]
-    last = colour_tiles(subdomain, Scheme.TILED)[0][-1]
-    compiled(region.advance)(
-        region.state,
-        model.rules({"r": 1, "m": 0.5}),
-        Context(last, last, 9.0, np.uint64(1), 0.0, *np.zeros((2, 3), int)),
-    )
+    values = {"r": 1, "m": 0.5}
+    conditions = Conditions(subdomain.domain, range(1), values, False, values)
+    rules = model.stage_dynamics(conditions, None).rules(values)
+    context = new_context(colour_tiles(subdomain, Scheme.TILED)[0][-1:], 3)
+    context.duration = 9.0
+    while not compiled(region.advance)(region.struct, region.adopt(rules), context):
+        region.provide(rules, context)
     grown = (
         region.cells[-40:, -40:].sum() + region.cells[0, -40:].sum() + region.cells[-40:, 0].sum()
     )
-    compiled(census.measure_sites)(region.state, False, record)
+    region.disturb()
+    compiled(region.measure)(region.struct, False, record)
     assert record[1] == grown > 10

@@ -6,8 +6,9 @@ from scipy import sparse, stats
 from scipy.integrate import solve_ivp
 
 from experiments import network
-from helpers import data
-from hpcsim.engines.reactions import cases, rejection
+from helpers import data, mutate
+from hpcsim.engines.reactions import layout, synchronous, tabulating, uniformization
+from hpcsim.kernels.jit import kernel
 from references.master_equation import VaryingMasterEquation
 from references.networks import NAMES, as_experiment, as_function, deviations
 
@@ -94,22 +95,41 @@ def test_discrete_time_matches_the_exact_chain(run, neighbourhood):
     assert max(worst_deviations(run, reactions, (2, 3), neighbourhood, "discrete")) < TOLERANCE
 
 
+@kernel
+def one_word_for_all(counter):
+    return counter >> np.uint64(64 - 1) << np.uint64(64 - 1)
+
+
+def test_sites_that_share_their_random_numbers_are_noticed(run, monkeypatch):
+    mutate(monkeypatch, synchronous.step_all, scramble=one_word_for_all)
+    reactions = [
+        (*sides, f"tanh({formula})/2") for *sides, formula in random_network(10, NONLINEAR, [])
+    ]
+    assert max(worst_deviations(run, reactions, (2, 3), "von-neumann", "discrete")) > TOLERANCE
+
+
+@kernel
+def hold_counts(space, context, species, change):
+    context.changes[species] += change
+
+
 def test_holding_the_density_for_a_step_is_noticed(run, monkeypatch):
-    whole = rejection.new_scratch
-    monkeypatch.setattr(rejection, "new_scratch", lambda *given: whole(*given)._replace(width=0))
+    mutate(monkeypatch, uniformization.uniformize, _note_change=hold_counts)
     reactions = random_network(1, NONLINEAR, [])
     assert max(worst_deviations(run, reactions, (2, 3), "von-neumann")) > TOLERANCE
 
 
-@pytest.mark.parametrize("time", ["continuous", "discrete"])
-def test_a_network_too_rich_for_a_table_of_neighbours(run, monkeypatch, time):
-    monkeypatch.setattr(cases, "_MOST_ROWS", 0)
-    monkeypatch.setattr(cases, "_lay_out", cases._lay_out.__wrapped__)
+@pytest.mark.parametrize(
+    ("time", "method"), [("continuous", "attempts"), ("continuous", "lists"), ("discrete", "auto")]
+)
+def test_a_network_too_rich_for_a_table_of_neighbours(run, monkeypatch, time, method):
+    monkeypatch.setattr(layout, "_MOST_ROWS", 0)
+    monkeypatch.setattr(tabulating, "lay_out", layout.lay_out.__wrapped__)
     pairs = NONLINEAR if time == "continuous" else []
     reactions = [
         (*sides, f"tanh({rate})/2") for *sides, rate in random_network(11, NONLINEAR, pairs)
     ]
-    assert max(worst_deviations(run, reactions, (2, 3), "moore", time)) < TOLERANCE
+    assert max(worst_deviations(run, reactions, (2, 3), "moore", time, method)) < TOLERANCE
 
 
 @pytest.mark.parametrize(

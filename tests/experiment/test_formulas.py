@@ -53,16 +53,16 @@ def test_the_users_words_come_first():
 
 def test_a_parameter_T_hides_the_time_only_in_plain_arithmetic():
     experiment = rate("2*t", parameters={"T": 3})
-    assert load(experiment).points[0].stages[0].kinetics is None
+    assert load(experiment).points[0].stages[0].dynamics.is_constant
     assert "t is the parameter T" in str(hpcsim.plan(experiment))
-    assert load(rate("1 + sin(t/T)", parameters={"T": 3})).points[0].stages[0].kinetics.timed
+    assert load(rate("1 + sin(t/T)", parameters={"T": 3})).points[0].stages[0].dynamics.timed
 
 
 @pytest.mark.parametrize("name", ["E. coli", "a(b)", "2+2", "兔", "t", "and", "x, y", "<b>"])
 def test_any_species_can_be_looked_for(name):
     experiment = rate(f"near({name})*density( {name} ) + near(0)", "0 -> A")
     point = load(experiment | {"species": ["empty", "A", name]}).points[0]
-    assert stored(point.stages[0].kinetics.rates[0]) == [
+    assert stored(point.stages[0].dynamics.given[0]) == [
         "+", ["*", ["near", 2], ["density", 2]], ["near", 0],
     ]  # fmt: skip
 

@@ -15,7 +15,7 @@ from helpers import assert_same_data, data
 from hpcsim.engines.herds import blocks
 from hpcsim.parallel import rows
 from hpcsim.parallel.group import Group
-from hpcsim.running import batching, simulation
+from hpcsim.running import events, simulation
 from hpcsim.storage import checkpoints
 
 pytestmark = pytest.mark.mpi(min_size=6)
@@ -234,17 +234,17 @@ def test_a_shared_lattices_snapshots_are_written_in_whole_rows(run_on, writer, m
 
 
 def test_a_slow_rank_gets_less(run_on, world, monkeypatch):
-    start, mine = simulation.Simulation.start, []
+    start, mine = events.Events.start, []
 
-    def slowly(self):
+    def slowly(*given):
         time.sleep(0.1 if world.rank == 1 else 0.005)
-        mine.append(start(self))
+        mine.append(start(*given))
 
     experiment = {"model": "cyclic", "size": 200, "steps": 300, "replicas": 300, "seed": 1}
     experiment |= {"initial": {"X1": 1}, "stop": "any-extinct"}
     alone = run_on(1, experiment)
-    monkeypatch.setattr(simulation.Simulation, "start", slowly)
-    monkeypatch.setattr(batching, "FEWEST_REPLICAS", 1000)  # so that each replica is started
+    monkeypatch.setattr(events.Events, "start", slowly)
+    monkeypatch.setattr(events.Events, "_linked", lambda *_: (10**7, 0, 0))  # Python starts each
     assert_same_data(alone, run_on(3, experiment))
     shares = world.allgather(len(mine))
     assert (sum(shares), 0 < shares[1] < 50, min(shares[0], shares[2]) > 50) == (300, True, True)

@@ -11,7 +11,7 @@ import pytest
 import hpcsim
 from experiments import AWKWARD, EVERY_KIND, FOREST_FIRE
 from helpers import assert_same_data, case, command, data
-from hpcsim.running import simulation
+from hpcsim.running import events, simulation
 from hpcsim.storage.checkpoints import Checkpoints
 
 SMALL = AWKWARD["prey-predator"] | {"size": 20, "update": {}, "sweep": {"r": [1.0, 2.0]}}
@@ -29,8 +29,9 @@ def grow(tmp_path):
 @pytest.fixture
 def started(monkeypatch):
     """Counts the replicas that begin at step 0."""
-    start, count = simulation.Simulation.start, []
-    monkeypatch.setattr(simulation.Simulation, "start", lambda self: count.append(start(self)))
+    start, count = events.Events.start, []
+    monkeypatch.setattr(events.Events, "start", lambda *given: count.append(start(*given)))
+    monkeypatch.setattr(events.Events, "_linked", lambda *_: (1, 0, 0))  # Python does all events
     return count
 
 

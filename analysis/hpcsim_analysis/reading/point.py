@@ -188,7 +188,10 @@ class Point:
     @cached_property
     def keeps_between(self) -> bool:
         """Return whether the counts between sparse records were kept, as format 1 did not."""
-        return all(source.file.version > 1 for source in self.sources)
+        return all(
+            source.file.version > 1 and (source.formats[source.done] > 1).all()
+            for source in self.sources
+        )
 
     @cached_property
     def extra_steps(self) -> Integers:

@@ -245,7 +245,7 @@ class Experiment:
     model_constants: dict[str, str]  # a digest of each that the code uses
 
 
-def read_experiment(stored: "StoredExperiment") -> Experiment:
+def read_experiment(stored: "StoredExperiment", from_format_1: bool) -> Experiment:
     """Turn the stored JSON into typed records."""
     for before, point in pairwise(stored["points"]):
         for ours, theirs in (point, before), (point["settings"], before["settings"]):

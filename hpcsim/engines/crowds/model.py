@@ -6,14 +6,15 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from hpcsim.engines.crowds import bins, census, crowd, tile, turns
+from hpcsim.engines.crowds import bins, crowd, measurement, tile, turns
 from hpcsim.engines.individuals.region import INDIVIDUAL, PopulationRegion
 from hpcsim.engines.interface import Counts, Model, Region, Values
 from hpcsim.errors import InputError
-from hpcsim.kernels.aliases import Array, Kernel
+from hpcsim.kernels.aliases import Array, Kernel, Rules
 from hpcsim.kernels.jit import bind, compiled
 from hpcsim.kernels.lanes import aligned_zeros
 from hpcsim.kernels.random import new_stream
+from hpcsim.lattice.stepping import Context
 from hpcsim.lattice.subdomain import Rect, Subdomain
 
 
@@ -65,7 +66,7 @@ class CrowdRegion(PopulationRegion):
         self.advance = bind(
             tile.advance_tile, run_crowd=bind(turns.take_turns, turn=type(model).turn)
         )
-        self.measure = census.measure_population
+        self.measure = measurement.measure_population
         self.landscape = np.zeros(subdomain.shape, np.float32)
         self._walls = np.zeros(subdomain.shape if subdomain.domain.has_walls else (0, 0), bool)
         store = bins.new_bins(subdomain, _row_shift(subdomain))
@@ -81,7 +82,9 @@ class CrowdRegion(PopulationRegion):
             owned_bins=self._span(subdomain.owned),
             trait_bins=trait_bins,
             counts=np.zeros(tile.SPAN**2, np.int64),
-            histograms=np.zeros(census.COPIES * max(1, trait_bins) << crowd.SPECIES_BITS, np.int64),
+            histograms=np.zeros(
+                measurement.COPIES * max(1, trait_bins) << crowd.SPECIES_BITS, np.int64
+            ),
             sorted_out=np.zeros((2, 256), bins.MEMBER),
             lacking=np.zeros(2, np.int64),
             picks=np.zeros(turns.PICKS, np.int64),
@@ -114,10 +117,10 @@ class CrowdRegion(PopulationRegion):
             self._grow_bins(needed)
 
     def snapshot(self) -> Array:
-        compiled(census.fill_planes)(self.state)
+        compiled(measurement.fill_planes)(self.state)
         return self.occupancy
 
-    def grow(self) -> None:
+    def provide(self, rules: Rules, context: Context) -> None:
         slots, members = self.state.lacking.tolist()
         if slots:
             slots += slots // 2 + 256

@@ -24,10 +24,12 @@ from hpcsim.engines.crowds.crowd import (
     link,
     position,
 )
-from hpcsim.engines.individuals.planes import Planes, clear
-from hpcsim.kernels.aliases import Array, Kernel, Record, Rules
+from hpcsim.engines.individuals.planes import Planes
+from hpcsim.kernels.aliases import Array, Kernel, Record
+from hpcsim.kernels.copying import fill
 from hpcsim.kernels.jit import kernel, signed, subroutine, unbound
 from hpcsim.kernels.random import Stream
+from hpcsim.kernels.structs import Box
 from hpcsim.lattice.stepping import Context
 
 SPAN = 5  # bins along a side of a tile with its ring
@@ -65,8 +67,9 @@ class Population(NamedTuple):
 run_crowd: Kernel = unbound
 
 
-def advance_tile(state: Population, rules: Rules, context: Context) -> bool:
+def advance_tile(box: Box, boxed: Box, context: Context) -> bool:
     """The bins are not touched until all has gone well, so a tile that lacks room can run again."""
+    state, rules = box.value, boxed.value
     state.stream[0] = context.key
     down, across = _lay_out(state, context.tile)
     slots = _gather(state, down, across)
@@ -131,7 +134,7 @@ def _gather(state: Population, down: int, across: int) -> int:
             slots += bins.bins[rows.bin_at[i], columns.bin_at[j]].count
     if slots >= len(crowd.free):
         return -slots
-    clear(crowd.memory[FIRST_SLOT + WORDS * len(crowd.free) :])
+    fill(crowd.memory[FIRST_SLOT + WORDS * len(crowd.free) :], 0)
     who = FIRST_SLOT
     findable, found = state.sorted_out[0], 0
     for i in range(down):
@@ -170,7 +173,7 @@ def _put_back(state: Population, down: int, across: int, slots: int) -> bool:
     bins, rows, columns, counts = state.bins, state.rows, state.columns, state.counts
     i_main, j_main = down // 2, across // 2
     inner, outer = _sort_out(state, slots, i_main, j_main)
-    clear(counts)
+    fill(counts, 0)
     counts[SPAN * i_main + j_main] = inner
     for member in state.sorted_out[1][:outer]:
         row, column = position(state.crowd, signed(member.cell))

@@ -15,9 +15,9 @@ from numpy.typing import NDArray
 
 from hpcsim.engines.herds.cover import Regrowth
 from hpcsim.engines.herds.land import Land, Terrain
-from hpcsim.engines.individuals.planes import Planes, clear
+from hpcsim.engines.individuals.planes import Planes
 from hpcsim.kernels.aliases import Array, Kernel, Record, Rules
-from hpcsim.kernels.copying import copy_run
+from hpcsim.kernels.copying import copy_run, fill
 from hpcsim.kernels.jit import inlined, kernel, signed, subroutine, unbound
 from hpcsim.kernels.lanes import prefetch
 from hpcsim.lattice.domain import Shape
@@ -196,7 +196,7 @@ def _sort(herds: Herds) -> None:
     aside, starts = herds.aside, herds.land.sites[: len(herds.land.sites) // 64 + 1]
     for species in range(herds.sizes.shape[1]):
         animals = animals_of(herds, herds.layout.blocks[0], species)[: herds.sizes[0, species]]
-        clear(starts)
+        fill(starts, 0)
         for k in range(len(animals)):
             aside[k] = animals[k]
             starts[animals[k].site // 64 + 1] += 1

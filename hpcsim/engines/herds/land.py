@@ -11,8 +11,9 @@ import numpy as np
 from numpy import int16, uint8, uint32, uint64
 from numpy.typing import NDArray
 
-from hpcsim.engines.individuals.planes import Planes, clear
+from hpcsim.engines.individuals.planes import Planes
 from hpcsim.kernels.aliases import Array, Record, State
+from hpcsim.kernels.copying import fill
 from hpcsim.kernels.jit import inlined, kernel, signed, subroutine
 from hpcsim.kernels.lanes import bits, count_ones, either, load, lowest_one, prefetch, repeat, view
 from hpcsim.kernels.random import STRIDE, falls_below, scramble
@@ -86,7 +87,7 @@ def wander(land: Land, species: int, key: uint64, toll: int) -> None:
         animal.site = _moved(land, animal.site, way)
     # Bring back those that have crossed the edge, count heads, and chain each site's animals.
     # `first` is never cleared: a chain is followed only for as many as its site's count.
-    clear(counts)
+    fill(counts, 0)
     for i in range(signed(size)):
         site = animals[uint64(i)].site
         if terrain.border[site]:

@@ -13,7 +13,6 @@ from hpcsim.engines.herds.cover import new_regrowth, places_of
 from hpcsim.engines.herds.land import ANIMAL, COARSE, Land, Terrain, appeal
 from hpcsim.engines.individuals.planes import (
     Planes,
-    clear,
     count_owned,
     count_zones,
     plane_length,
@@ -22,8 +21,10 @@ from hpcsim.engines.individuals.planes import (
 from hpcsim.engines.individuals.region import INDIVIDUAL, PopulationRegion
 from hpcsim.engines.interface import Model, Start
 from hpcsim.kernels.aliases import Array, Kernel, Lanes, Record, Rules
+from hpcsim.kernels.copying import fill
 from hpcsim.kernels.jit import bind, compiled, kernel, subroutine, unbound
 from hpcsim.kernels.lanes import aligned_zeros, bits, load, maximum, minimum
+from hpcsim.kernels.structs import Box
 from hpcsim.lattice.stepping import Context
 from hpcsim.lattice.subdomain import Rect, Subdomain
 
@@ -113,7 +114,7 @@ class HerdRegion(PopulationRegion):
     def snapshot(self) -> Array:
         return self.occupancy
 
-    def grow(self) -> None:
+    def provide(self, rules: Rules, context: Context) -> None:
         compiled(blocks.room_needed)(self.state, needs := np.zeros(len(self.state.sizes), np.int64))
         self._reserve(needs)
         if compiled(_may_overflow)(self.planes):
@@ -209,8 +210,8 @@ def _new_land(model: Model, subdomain: Subdomain, planes: Planes, rows: int, col
 step_blocks: Kernel = unbound
 
 
-def _advance(herds: Herds, rules: Rules, context: Context) -> bool:
-    return not _may_overflow(herds.planes) and step_blocks(herds, rules, context.key)
+def _advance(box: Box, rules: Box, context: Context) -> bool:
+    return not _may_overflow(box.value.planes) and step_blocks(box.value, rules.value, context.key)
 
 
 @subroutine
@@ -238,9 +239,9 @@ def _largest(counts: Array) -> Lanes:
     return largest
 
 
-@subroutine
-def _measure(herds: Herds, complete: bool, record: NDArray[np.int64]) -> None:
-    clear(record)
+def _measure(box: Box, complete: bool, record: NDArray[np.int64]) -> None:
+    herds = box.value
+    fill(record, 0)
     species = len(herds.planes.counts)
     count_owned(herds.planes, record[:species], record[species : len(record) * complete])
     count_zones(herds.planes, record)

@@ -49,9 +49,8 @@ def new_planes(subdomain: Subdomain, species: int, dtype: type[np.integer]) -> P
     counts = aligned_zeros(species * length, dtype).reshape(species, length)
     narrow = aligned_zeros(species * ((_RUN + stride) // 64 + 3) * 64, uint8).reshape(species, -1)
     owned, ahead = aligned_zeros(length, uint8), aligned_zeros(_RUN, uint8)
-    planes = Planes(
-        counts, owned, rows, stride, subdomain.domain.diagonals, narrow, ahead, no_zones(), 0
-    )
+    diagonals = (1, 1) in subdomain.domain.stencil.offsets
+    planes = Planes(counts, owned, rows, stride, diagonals, narrow, ahead, no_zones(), 0)
     inner(planes, owned)[subdomain.owned.slices] = 255
     return planes
 
@@ -65,12 +64,6 @@ def inner(planes: Planes, array: Array) -> Array:
     """A view of planes as rows and columns, without the border."""
     framed = array[..., : (planes.rows + 2) * planes.stride]
     return framed.reshape(*array.shape[:-1], -1, planes.stride)[..., 1:-1, 1:-1]
-
-
-@kernel
-def clear(plane: Array) -> None:
-    for i in range(len(plane)):
-        plane[i] = 0
 
 
 @subroutine

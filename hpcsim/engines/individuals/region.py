@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from hpcsim.engines.individuals.planes import inner, new_planes
 from hpcsim.engines.interface import Bytes, Model, Region, Removal, Start, weights_in
 from hpcsim.engines.zones import pack_zones
-from hpcsim.kernels.aliases import Array, Record
+from hpcsim.kernels.aliases import Array, Record, State
 from hpcsim.kernels.jit import compiled, kernel
 from hpcsim.kernels.random import (
     Stream,
@@ -22,6 +22,7 @@ from hpcsim.kernels.random import (
     shuffled_place,
     unit,
 )
+from hpcsim.kernels.structs import Box, Struct
 from hpcsim.lattice.subdomain import Placement, Rect, Subdomain
 
 # An individual outside a store: in messages and checkpoints. Its position is relative to a
@@ -32,6 +33,10 @@ INDIVIDUAL = np.dtype(
 
 
 class PopulationRegion(Region):
+    """Its kernels get a named tuple in a box, which is replaced as the population grows."""
+
+    state: State
+
     def __init__(
         self, model: Model, subdomain: Subdomain, count_type: type[np.integer], poisson_start: bool
     ) -> None:
@@ -39,7 +44,13 @@ class PopulationRegion(Region):
         self.model, self.subdomain, self._poisson_start = model, subdomain, poisson_start
         self.make_planes(count_type)
         self._bands = subdomain.bands(2**20)
-        self._stream = new_stream()
+        self._stream, self._box = new_stream(), Box(value=None)
+
+    @property
+    def struct(self) -> Struct:
+        if self._box.value is not self.state:
+            self._box = Box(value=self.state)
+        return self._box
 
     def make_planes(self, count_type: type[np.integer]) -> None:
         self.planes = new_planes(self.subdomain, len(self.model.species), count_type)

@@ -1,224 +1,160 @@
-"""Low and high bounds of every case's rate, the table of what they settle, and deciding the rest.
+"""Bounds on the rates that are formulas, and their values where the bounds leave a doubt.
 
 The bounds hold for a span of time, and while each counted species stays in a band. They depend on
 nothing but those, so keeping them from one call to the next changes no result.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from hpcsim.engines.reactions.cases import HOLDING, LACKING, NEIGHBOURS, Cases, Integers, Rates
-from hpcsim.engines.reactions.network import LARGEST_RATE
+from hpcsim.engines.reactions.table import Floats, Integers, TransitionTable, accumulate
 from hpcsim.errors import ModelError
 from hpcsim.formulas import machine
-from hpcsim.formulas.machine import FEATURES, SITES, Floats, T, count_at, neighbours_at
+from hpcsim.formulas.machine import COVARIATES, SITES, T, count_at, neighbours_at
 from hpcsim.kernels.aliases import Array, Record
-from hpcsim.kernels.jit import kernel, signed, subroutine
-from hpcsim.kernels.lanes import aligned_zeros, repeat, store
-from hpcsim.kernels.pinning import pinnable
-from hpcsim.kernels.stack import stand_alone
+from hpcsim.kernels.jit import kernel, subroutine
+from hpcsim.kernels.stack import compact
 
-SHORTEST_SPAN = 2.0**-12  # steps
+LARGEST_RATE = 1e6
+NEIGHBOURS, HOLDING, LACKING = range(3)  # what is known of a species in a case: see `Surroundings`
+
+_SHORTEST_SPAN = 2.0**-12  # steps
 _LARGEST = 4 * LARGEST_RATE  # on the torus, a pair may have to react faster
-OPEN = 0xFFFF  # in the table, in place of the new states
-
-# `first` and `last` are the span, and NaN before any bounds have been found. `gap` is the mean
-# distance between the bounds of a site's total rate, and `low` and `high` the largest of each
-# bound.
-_STATUS = np.dtype([(name, np.float64) for name in ("first", "last", "gap", "low", "high")])
 
 
-@pinnable
-class Bounds(NamedTuple):
-    rates: Floats  # by case, low and high
-    band: Integers  # of each counted species, low and high
-    status: Array  # one record
-    variables: Floats  # the machine's, low and high
-    stack: Floats
-    here: Floats  # the features at the site that is to be decided
-    table: NDArray[np.uint16]  # at code + bin, the site's new state, and above it the partner's
+def tighten(
+    table: TransitionTable,
+    counts: Integers,
+    times: tuple[float, float],
+    band: tuple[int, int],
+    sites: tuple[int, int, int],
+) -> float:
+    """Find bounds that are close enough to pay, and return the span of time for which they hold.
 
-
-def new_bounds(rates: Rates, sites: int, table: bool = True) -> Bounds:
-    layout = rates.layout
-    variables = np.zeros((2, count_at(layout.keys.shape[1])))
-    variables[:, SITES] = sites
-    band, status = np.zeros((len(layout.counted), 2), np.int64), np.zeros(1, _STATUS)
-    status["first"] = math.nan
-    cases, stack = np.zeros((len(layout.cases), 2)), np.zeros(machine.STACK)
-    bins = aligned_zeros(len(layout.row_of) * layout.bins * table, np.uint16)
-    return Bounds(cases, band, status, variables, stack, np.zeros(rates.ranges.shape[1]), bins)
-
-
-@subroutine
-def renew(
-    rates: Rates, bounds: Bounds, first: float, last: float, centres: Integers, reach: int
-) -> bool:
-    """For counts within `reach` of these. False if the bounds are for just that already."""
-    stand_alone()
-    layout, status, sites = rates.layout, bounds.status[0], signed(bounds.variables[0, SITES])
-    fresh = math.isnan(status.first)
-    changed = fresh or (rates.timed and (first != status.first or last != status.last))
-    for k in range(len(layout.counted)):
-        low, high = max(0, centres[k] - reach), min(sites, centres[k] + reach)
-        changed |= low != bounds.band[k, 0] or high != bounds.band[k, 1]
-        bounds.band[k, 0], bounds.band[k, 1] = low, high
-    if not changed:
-        return False
-    status.first, status.last, status.gap, status.low, status.high = first, last, 0, 0, 0
-    for number, reaction in enumerate(rates.reactions):
-        for k in range(len(bounds.here)):
-            for side in range(2):
-                bounds.variables[side, FEATURES + k] = rates.ranges[number, k, side]
-        for case in range(reaction.first_case, reaction.end_case):
-            if fresh or reaction.varies:
-                program = rates.program[reaction.start : reaction.end]
-                bounds.rates[case, 0], bounds.rates[case, 1] = _bound(rates, bounds, program, case)
-            low_rate, high_rate = bounds.rates[case, 0], bounds.rates[case, 1]
-            status.gap += (high_rate - low_rate) / (reaction.end_case - reaction.first_case)
-            status.low, status.high = max(status.low, low_rate), max(status.high, high_rate)
-    status.gap /= layout.keys.shape[1]
-    return True
+    `times` is the present and the longest span. `band` is the usual tolerance of a count, and a
+    margin beyond it. `sites` is the number that are tried, that can be, and that are habitable.
+    If none can be tried, the bounds are for just what is given.
+    """
+    compact()
+    own, (now, span), tolerance = table.formulas, times, band[0] * (len(table.counted) > 0)
+    worth = 32 + len(own.cases) + len(table.rows)  # a renewal, in attempts that are left open
+    while True:
+        _renew(table, counts, (now, now + span), tolerance, band[1], sites[2])
+        doubts = own.gap * span * sites[1 if own.is_loose else 0]
+        if own.is_loose and tolerance and sites[1]:
+            tolerance = 0  # as for 1 / density of a rare species: renew them after every change
+        elif table.timed and doubts > worth and span > _SHORTEST_SPAN:
+            span /= min(8.0, np.ceil(math.sqrt(doubts / worth)))
+            tolerance = band[0] * (len(table.counted) > 0)
+        else:
+            own.tolerance, own.roomy = tolerance, 4 * doubts < worth
+            return span
 
 
 @kernel
-def _bound(rates: Rates, bounds: Bounds, program: Array, case: int) -> tuple[float, float]:
-    lows, highs, status = bounds.variables[0], bounds.variables[1], bounds.status[0]
-    exact = True
-    for k in range(len(bounds.band)):
-        exact &= bounds.band[k, 0] == bounds.band[k, 1]
-    for side in range(2):
-        _place(rates, case, bounds.band[:, side], bounds.variables[side], exact)
-    lows[T], highs[T] = status.first, status.last
-    low, high = machine.bounds(program, lows, highs, bounds.stack)
+def _renew(
+    table: TransitionTable,
+    counts: Integers,
+    times: tuple[float, float],
+    tolerance: int,
+    margin: int,
+    habitable: int,
+) -> None:
+    """The bands' middles are multiples of the tolerance, so that bounds can often be kept."""
+    own, reach = table.formulas, tolerance + margin if tolerance else 0
+    fresh = math.isnan(own.first)
+    changed = fresh or (table.timed and (own.first, own.last) != times)
+    changed |= own.variables[0, SITES] != habitable
+    for k, species in enumerate(table.counted):
+        count = counts[species]
+        middle = (count + tolerance // 2) // tolerance * tolerance if tolerance else count
+        low, high = max(0, middle - reach), min(habitable, middle + reach)
+        changed |= low != own.band[0, k] or high != own.band[1, k]
+        own.band[0, k], own.band[1, k] = low, high
+    if not changed:
+        return
+    own.variables[0, SITES] = own.variables[1, SITES] = habitable
+    (own.first, own.last), gap, lowest, highest = times, 0.0, 0.0, 0.0
+    for number, one in enumerate(own.transitions):
+        for k in range(len(own.covariates)):
+            own.variables[0, COVARIATES + k] = own.limits[number, k, 0]
+            own.variables[1, COVARIATES + k] = own.limits[number, k, 1]
+        for case in range(one.first_case, one.end_case):
+            if fresh or one.varies:
+                program = own.program[one.start : one.end]
+                table.rates[case, 0], table.rates[case, 1] = _bound(table, program, case)
+            low_rate, high_rate = table.rates[case, 0], table.rates[case, 1]
+            gap += (high_rate - low_rate) / (one.end_case - one.first_case)
+            lowest, highest = max(lowest, low_rate), max(highest, high_rate)
+    own.gap, own.is_loose = gap / own.keys.shape[1], highest > 8 * lowest + 8
+    accumulate(table)
+
+
+@kernel
+def _bound(table: TransitionTable, program: Array, case: int) -> tuple[float, float]:
+    own, exact = table.formulas, True
+    lows, highs = own.variables[0], own.variables[1]
+    for k in range(len(table.counted)):
+        exact &= own.band[0, k] == own.band[1, k]
+        lows[count_at(table.counted[k])] = own.band[0, k]
+        highs[count_at(table.counted[k])] = own.band[1, k]
+    _place(table, case, lows, exact)
+    _place(table, case, highs, exact)
+    lows[T], highs[T] = own.first, own.last
+    low, high = machine.bounds_by(own.bounds, program, lows, highs, own.stack)
     if high <= _LARGEST:
         return max(0.0, low), max(0.0, high)
-    if not exact or (rates.timed and status.last - status.first > 2 * SHORTEST_SPAN):
+    if not exact or (table.timed and own.last - own.first > 2 * _SHORTEST_SPAN):
         return 0.0, math.inf
     # No narrower box is to be had, so the formula hides its bound from interval arithmetic.
     high = 1.0
-    for time in status.first, status.last:
+    for time in own.first, own.last:
         lows[T] = time
-        rate = machine.value(program, lows, bounds.stack)
+        rate = machine.bounds_by(own.bounds, program, lows, lows, own.stack)[1]
         high = max(high, 2 * rate) if rate <= _LARGEST else high
     return 0.0, high
 
 
-@kernel
-def _place(rates: Rates, case: int, counts: Integers, variables: Floats, exact: bool) -> None:
-    """Set a case's variables. Counts that cannot go with it, as held ones may not, are moved."""
-    layout, sites = rates.layout, variables[SITES]
-    for species in range(layout.known.shape[1]):
-        variables[neighbours_at(species)] = layout.known[case, species, NEIGHBOURS]
-    excess = layout.cases[case].spare - sites
-    for k, species in enumerate(layout.counted):
-        count = min(counts[k], sites - layout.known[case, species, LACKING])
-        variables[count_at(species)] = max(count, layout.known[case, species, HOLDING])
+@subroutine
+def _place(table: TransitionTable, case: int, variables: Floats, exact: bool) -> None:
+    """Set a case's neighbours, and move counts that cannot go with it, as held ones may not."""
+    compact()
+    known, sites = table.formulas.known[case], variables[SITES]
+    for species in range(len(known)):
+        variables[neighbours_at(species)] = known[species, NEIGHBOURS]
+    excess = table.formulas.cases[case].spare - sites
+    for species in table.counted:
+        count = min(variables[count_at(species)], sites - known[species, LACKING])
+        variables[count_at(species)] = max(count, known[species, HOLDING])
         excess += variables[count_at(species)]
-    for species in layout.counted:
+    for species in table.counted:
         if exact and excess > 0:
-            taken = min(excess, variables[count_at(species)] - layout.known[case, species, HOLDING])
+            taken = min(excess, variables[count_at(species)] - known[species, HOLDING])
             variables[count_at(species)] -= taken
             excess -= taken
 
 
-@kernel
-def highest_sum(layout: Cases, bounds: Bounds) -> float:
-    """Of the high bounds of a row."""
-    highest = 0.0
-    for row in range(len(layout.rows)):
-        highest = max(highest, row_high(layout, bounds, row))
-    return highest
-
-
-@kernel
-def row_high(layout: Cases, bounds: Bounds, row: int) -> float:
-    total = 0.0
-    for k in range(layout.rows[row].first, layout.rows[row].end):
-        total += _of_entry(bounds, layout.entries[k])[1]
-    return total
-
-
-@subroutine
-def fill_table(layout: Cases, bounds: Bounds, scale: float, used: int) -> None:
-    """Each entry has bins that are surely its own, and then some that are open.
-
-    A rate of 1 takes `scale` bins, and those from `used` on are idle.
-    """
-    stand_alone()
-    for row in layout.rows:
-        end, lows, highs = 0, 0.0, 0.0
-        for k in range(row.first, row.end):
-            entry = layout.entries[k]
-            low, high = _of_entry(bounds, entry)
-            if high > 0:
-                lows, highs = lows + low, highs + high
-                sure = max(end, math.floor(min(used, lows * scale))) if entry.tallied else end
-                _fill(bounds.table, row.code + end, row.code + sure, entry.after)
-                end = math.ceil(min(used, highs * scale))
-                _fill(bounds.table, row.code + sure, row.code + end, OPEN)
-        _fill(bounds.table, row.code + end, row.code + layout.bins, row.idle)
-
-
-@kernel
-def _fill(table: NDArray[np.uint16], start: int, end: int, states: int) -> None:
-    if end - start >= 16:
-        store(table, end - 16, repeat(np.uint16(states), 16))
-        for at in range(start, end - 16, 16):
-            store(table, at, repeat(np.uint16(states), 16))
-    else:
-        for at in range(start, end):
-            table[np.uint64(at)] = states
-
-
-@kernel
-def _of_entry(bounds: Bounds, entry: Record) -> tuple[float, float]:
-    low, high = bounds.rates[entry.first_case, 0], bounds.rates[entry.first_case, 1]
-    for case in range(entry.first_case + 1, entry.end_case):
-        low, high = min(low, bounds.rates[case, 0]), max(high, bounds.rates[case, 1])
-    return low, high
-
-
-@kernel
-def decide(
-    rates: Rates,
-    bounds: Bounds,
-    code: int,
-    neighbours: NDArray[np.uint8],
-    counts: Integers,
-    time: float,
-    draw: float,
-) -> int:
-    """The new states of a site and its partner, for a draw in the units of the rates."""
-    layout = rates.layout
-    row = layout.rows[layout.row_of[code // layout.bins]]
-    for k in range(row.first, row.end):
-        entry = layout.entries[k]
-        case, end = entry.first_case, entry.end_case
-        if end - case > 1:
-            key = 0
-            for species in neighbours:
-                key += layout.keys[entry.reaction, species]
-            while end - case > 1:
-                middle = (case + end) // 2
-                case, end = (middle, end) if layout.cases[middle].key <= key else (case, middle)
-        rate = bounds.rates[case, 0]
-        if rate < bounds.rates[case, 1]:
-            reaction, variables = rates.reactions[entry.reaction], bounds.variables[0]
-            _place(rates, case, counts, variables, True)
-            variables[T] = time
-            for feature, value in enumerate(bounds.here):
-                low = rates.ranges[entry.reaction, feature, 0]
-                high = rates.ranges[entry.reaction, feature, 1]
-                variables[FEATURES + feature] = min(max(value, low), high)
-            program = rates.program[reaction.start : reaction.end]
-            rate = machine.value(program, variables, bounds.stack)
-            if not rate <= _LARGEST:
-                raise ModelError("a rate is not a number, or over the limit, at some densities")
-        draw -= max(0.0, rate)
-        if draw < 0:
-            return signed(entry.after)
-    return signed(row.idle)
+def evaluate(table: TransitionTable, outcome: Record, counts: Integers, time: float) -> float:
+    """Return by how much an outcome's rate is above its low bound, at the site last looked at."""
+    compact()
+    own, case, low = table.formulas, int(outcome.first_case), math.inf
+    number, variables, key = own.cases[case].transition, own.variables[0], 0
+    for species in own.neighbours:
+        key += own.keys[number, species]
+    for other in range(outcome.first_case, outcome.end_case):
+        case, low = other if own.cases[other].key == key else case, min(low, table.rates[other, 0])
+    rate = table.rates[case, 0]
+    if rate < table.rates[case, 1]:
+        for species in table.counted:
+            variables[count_at(species)] = counts[species]
+        _place(table, case, variables, True)
+        variables[T] = time
+        for k, value in enumerate(own.covariates):
+            limits = own.limits[number, k]
+            variables[COVARIATES + k] = min(max(value, limits[0]), limits[1])
+        program = own.program[own.transitions[number].start : own.transitions[number].end]
+        rate = machine.bounds_by(own.bounds, program, variables, variables, own.stack)[1]
+        if not rate <= _LARGEST:
+            raise ModelError("a rate is not a number, or over the limit, at some densities")
+    return float((rate - low) * (0.5 if table.on_bonds else 1.0))

@@ -5,12 +5,13 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
+from hpcsim.engines.reactions.bounds import LARGEST_RATE
 from hpcsim.errors import InputError, choose_name, match_name, shown
 from hpcsim.formulas.language import Formula, Vocabulary, parse
 from hpcsim.formulas.terms import Term, Undefined, with_parameters, with_shape
 from hpcsim.lattice.domain import Shape
+from hpcsim.lattice.extinction import Stoichiometry
 
-LARGEST_RATE = 1e6
 ARROW = re.compile("[-\N{MINUS SIGN}]>|\N{RIGHTWARDS ARROW}")
 _OTHER_ARROWS = re.compile("[-=\N{MINUS SIGN}\N{EN DASH}\N{EM DASH}]{1,9} ?>|[⟶⇒➔➜]")
 _BOTH_WAYS = re.compile("<[-=]{0,9}>|[↔⇌⇄⇔⟷]")
@@ -30,11 +31,15 @@ class Reaction:
     after: tuple[int, ...]
     rate: Formula
 
-    def rate_at(self, values: Mapping[str, Term | None], shape: Shape | None = None) -> Term:
-        """A number, unless it depends on the lattice or the time."""
+    @property
+    def sides(self) -> Stoichiometry:
+        """Return the species before and after."""
+        return self.before, self.after
+
+    def rate_at(self, values: Mapping[str, Term | None], shape: Shape) -> Term:
+        """Put the parameters in. The rate is then a number, unless it follows the lattice or time."""
         try:
-            rate = with_parameters(self.rate.term, values)
-            rate = with_shape(rate, shape) if shape else rate
+            rate = with_shape(with_parameters(self.rate.term, values), shape)
         except Undefined as error:
             cause = f"the rate {shown(self.rate.text)} {error}"
         else:

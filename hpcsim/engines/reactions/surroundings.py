@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from hpcsim.formulas.machine import FEATURES, SITES, Floats, T, count_at, neighbours_at
+from hpcsim.formulas.machine import COVARIATES, SITES, Floats, T, count_at, neighbours_at
 from hpcsim.formulas.search import Space
 from hpcsim.formulas.terms import Leaf, Term, join, leaves, species_in, substitute
 from hpcsim.lattice.domain import Domain
-from hpcsim.maps.survey import Extent
+from hpcsim.maps.survey import Range
 
 Integers = NDArray[np.int16]
 
@@ -71,13 +71,29 @@ def surroundings(
             counts = counts[counts[:, species] > 0]
             counts[:, [partner, species]] += np.array([1, -1], np.int16)
     # On a lattice two sites wide, one site is a neighbour several times over.
-    sites = counts.clip(max=1) if 2 in domain.shape else counts.copy()
-    if 2 in domain.shape:
+    sites = counts.clip(max=1) if domain.repeats_neighbours else counts.copy()
+    if domain.repeats_neighbours:
         sites[:, species] *= not set(before[1:]) - set(looked_for)
     sites[:, before[0]] += 1
     if domain.has_walls:  # densities are shares of the habitat, to which they do not belong
         sites[:, species - 1 :] = 0
     return Surroundings(looked_for, counts[:, :species], sites[:, :species], sites[:, species])
+
+
+def surroundings_alike(
+    before: tuple[int, ...], looked_for: tuple[int, ...], species: int, domain: Domain
+) -> Surroundings:
+    """Return those of a site on a bond, which takes its partner for all of its neighbours.
+
+    The partner is each species that is looked for, and last any other.
+    """
+    partners = np.eye(species, dtype=np.int16)[[*looked_for, 0]]
+    partners[-1] = 0
+    holding = partners.copy()
+    holding[:, before[0]] += 1
+    if domain.has_walls:
+        holding[:, species - 1] = 0
+    return Surroundings(looked_for, domain.neighbours * partners, holding, 0 * holding[:, 0])
 
 
 def space_of(
@@ -87,15 +103,15 @@ def space_of(
     domain: Domain,
     times: tuple[float, float],
     whole_time: bool,
-    extents: Sequence[Extent],
+    extents: Sequence[Range],
 ) -> Space:
     """All that can occur for a rate in whole numbers, while only these species are present."""
     looked_for, counted = species_in(term, "neighbours"), list(species_in(term, "count"))
     seen, there = surroundings(before, looked_for, len(present), domain), np.array(present)
     lows, highs = np.zeros((2, len(seen.unknown), count_at(max([0, *looked_for, *counted])) + 1))
     (lows[:, T], highs[:, T]), lows[:, SITES], highs[:, SITES] = times, domain.sites, domain.sites
-    for k in species_in(term, "feature"):
-        lows[:, FEATURES + k], highs[:, FEATURES + k], _ = extents[k]
+    for k in species_in(term, "covariate"):
+        lows[:, COVARIATES + k], highs[:, COVARIATES + k], _ = extents[k]
     for k in looked_for:
         lows[:, neighbours_at(k)] = highs[:, neighbours_at(k)] = seen.neighbours[:, k]
     for k in counted:
@@ -120,7 +136,7 @@ def describe(term: Term, variables: Floats, names: Sequence[str], domain: Domain
         for k in species_in(term, "count")
     ]
     parts += [
-        f"a map's value of {variables[FEATURES + k]:.7g}" for k in species_in(term, "feature")
+        f"a map's value of {variables[COVARIATES + k]:.7g}" for k in species_in(term, "covariate")
     ]
     parts += [f"t = {variables[T]:.7g}"] * (Leaf("t") in leaves(term))
     return f" at {', '.join(parts)}" if parts else ""

@@ -1,117 +1,97 @@
-"""Discrete time: all sites step at once, and the rates are probabilities.
+"""Synchronous steps: all sites step at once, and the rates are probabilities.
 
-A row at a time, vector lanes add up each site's code and join it to a random byte. A table then
-gives the new state. In the few cases where the byte holds the border between two outcomes, 53 more
-bits decide. All of a site's random bits are keyed by its place on the whole lattice, so any layout
-gives the same data.
+The old states of a band of rows are kept in a buffer. A row at a time, vector lanes add up each
+site's code and join it to a random byte, which is its bin. Where that is open, 53 more bits decide.
+All of a site's random bits are keyed by its place on the whole lattice, so any layout gives the
+same data.
 """
 
-from typing import NamedTuple
+import math
 
 import numpy as np
-from numpy import uint8, uint32, uint64
+from numpy import uint8, uint16, uint32, uint64
 from numpy.typing import NDArray
 
-from hpcsim.engines.reactions.bounds import OPEN, Bounds, decide, fill_table, new_bounds, renew
-from hpcsim.engines.reactions.cases import NEIGHBOUR, OWN, Integers, Rates
-from hpcsim.engines.sites.tile import Sites
-from hpcsim.kernels.aliases import Lanes
+from hpcsim.engines.reactions import table as tables
+from hpcsim.engines.reactions.table import OPEN, TransitionTable
+from hpcsim.engines.reactions.workspace import Workspace
+from hpcsim.engines.sites.tile import wrapped
+from hpcsim.kernels.calls import call
 from hpcsim.kernels.copying import copy_run
 from hpcsim.kernels.jit import kernel, signed, subroutine
-from hpcsim.kernels.lanes import aligned_zeros, bits, convert, load, lowest_one, repeat, store
-from hpcsim.kernels.pinning import pinnable
+from hpcsim.kernels.lanes import bits, convert, load, lowest_one, repeat, store
 from hpcsim.kernels.random import STRIDE, fold, nth_word, scramble, unit
 from hpcsim.kernels.stack import stand_alone
 from hpcsim.lattice.stepping import Context
-from hpcsim.lattice.subdomain import Placement, Subdomain
+from hpcsim.lattice.subdomain import Placement
 
-_LANES = 32
-_BINS = 256  # of a row of the table
+BINS = 256
 
-_Lines = tuple[int, int, int]  # where the first owned site of a row stands: above, here and below
+CLASSING = tables.UNCLASSED  # of the table, for which `bind` makes a copy of the kernels
 
-
-@pinnable
-class Scratch(NamedTuple):
-    bounds: Bounds
-    near: Integers  # the species that have weight as neighbours
-    counts: Integers  # of the counted species
-    where: Placement  # of the owned sites
-    width: int  # of those, without a strip of wall at the right
-    lines: NDArray[np.uint8]  # old states: of three rows in turn, and of the row below the last
-    words: NDArray[np.uint64]  # a row's random bytes
-    draws: NDArray[np.uint8]  # the same memory
-    places: NDArray[np.uint32]  # in the table
-    neighbours: NDArray[np.uint8]
-    features: NDArray[np.float32]  # on the subdomain, unless they are blended
-    coin_words: NDArray[np.uint64]  # a row's, for comparing with marks
-    coins: NDArray[np.uint32]  # the same memory
+_LANES, _WIDE_LANES = 64, 32  # of bytes, and of four
 
 
-def new_scratch(
-    rates: Rates, subdomain: Subdomain, sites: int, features: NDArray[np.float32]
-) -> Scratch:
-    layout, length = rates.layout, -(-subdomain.owned.shape[1] // 64) * 64 + 128
-    words, coins = aligned_zeros(length // 8, np.uint64), aligned_zeros(length // 2, np.uint64)
-    where = subdomain.placement(subdomain.owned)
-    return Scratch(
-        new_bounds(rates, sites),
-        np.flatnonzero(layout.weights[NEIGHBOUR:]),
-        np.zeros(len(layout.counted), np.int64),
-        where,
-        min(subdomain.owned.shape[1], subdomain.domain.shape[1] - where.left),
-        aligned_zeros(4 * length, np.uint8),
-        words,
-        words.view(np.uint8),
-        aligned_zeros(length, np.uint32),
-        np.zeros(subdomain.domain.ways, np.uint8),
-        features,
-        coins,
-        coins.view(np.uint32),
-    )
+def step_all(
+    space: Workspace, table: TransitionTable, context: Context, time: float, span: float
+) -> float:
+    """Make one step of all owned sites. No time is left over."""
+    sites, band = space.sites, space.band
+    if table.varies:
+        given = table, context.counts, (time, 0.0), (0, 0), (0, 0, space.habitable)
+        call(np.float64, table.formulas.tighten, given)
+    if math.isnan(table.attempt_rate):
+        call(None, table.fill_bins, (table,))
+    (top, bottom, _, _), reach, stride = sites.owned, sites.reaches[0], band.stride
+    # The rows below the last may be the first ones, so they are kept at once, after the band's.
+    kept = band.rows + 2 * reach
+    for k in range(reach):
+        _keep_row(space, bottom + k, kept + k)
+        _keep_row(space, top - reach + k, band.rows + k)
+    for first in range(top, bottom, band.rows):
+        rows = min(band.rows, bottom - first)
+        copy_run(band.cells, band.rows * stride, band.cells, 0, reach * stride)
+        for k in range(rows + reach):
+            if first + k < bottom:
+                _keep_row(space, first + k, reach + k)
+            else:
+                start = (kept + first + k - bottom) * stride
+                copy_run(band.cells, start, band.cells, (reach + k) * stride, stride)
+        for k in range(rows):
+            _step_row(space, table, context, first + k, reach + k)
+    sites.rewritten = True
+    return 0.0
 
 
 @subroutine
-def advance(sites: Sites, rates: Rates, context: Context) -> bool:
-    stand_alone()
-    scratch: Scratch = sites.scratch
-    for k, species in enumerate(rates.layout.counted):
-        scratch.counts[k] = context.counts[species]
-    if renew(rates, scratch.bounds, context.time, context.time, scratch.counts, 0):
-        fill_table(rates.layout, scratch.bounds, 1.0 * _BINS, _BINS)
-    (top, bottom, left, _), length, width = sites.owned, len(scratch.lines) // 4, scratch.width
-    above, here, free, last = 64, length + 64, 2 * length + 64, 3 * length + 64
-    for row, line in ((top - 1, above), (top, here), (bottom, last)):
-        _keep_line(sites, row % sites.shape[0], line)
-    for row in range(top, bottom):
-        if row + 1 < bottom:
-            _keep_line(sites, row + 1, free)
-        lines = above, here, free if row + 1 < bottom else last
-        _draw(scratch.words, 8, scratch.where, context.key, row - top, width)
-        _find_places(sites, rates, lines)
-        start = row * sites.stride + left
-        if rates.blends:
-            _draw(scratch.coin_words, 2, scratch.where, fold(context.key, 1), row - top, width)
-        if rates.layout.class_steps[0]:
-            _add_classes(sites, rates, start)
-        _look_up(scratch.bounds.table, scratch.places, sites.cells[start : start + width])
-        for first in range(0, width, 64):
-            found = bits(load(sites.cells, start + first, 64) == OPEN & 255)
-            while found:
-                column = first + lowest_one(found)
-                found &= found - uint64(1)
-                sites.cells[start + column] = _refine(sites, rates, context, lines, row, column)
-        above, here, free = here, free, above
-    return True
+def _keep_row(space: Workspace, row: int, line: int) -> None:
+    """Copy a row's owned sites, and those within reach of its ends, to a line of the buffer."""
+    sites, band = space.sites, space.band
+    (_, _, left, right), (rows, columns), reach = sites.owned, sites.shape, sites.reaches[1]
+    start, to = wrapped(row, rows) * sites.stride, line * band.stride + reach - left
+    copy_run(sites.cells, start + left, band.cells, to + left, right - left)
+    for k in range(reach):
+        band.cells[to + left - 1 - k] = sites.cells[start + wrapped(left - 1 - k, columns)]
+        band.cells[to + right + k] = sites.cells[start + wrapped(right + k, columns)]
 
 
 @kernel
-def _keep_line(sites: Sites, row: int, line: int) -> None:
-    """A row's owned sites, and one more at each end."""
-    (_, _, left, right), lines, start = sites.owned, sites.scratch.lines, row * sites.stride
-    copy_run(sites.cells, start + left, lines, line, right - left)
-    lines[line - 1] = sites.cells[start + (left - 1 if left else sites.shape[1] - 1)]
-    lines[line + right - left] = sites.cells[start + (right if right < sites.shape[1] else 0)]
+def _step_row(
+    space: Workspace, table: TransitionTable, context: Context, row: int, line: int
+) -> None:
+    sites, band = space.sites, space.band
+    start, down = row * sites.stride + sites.owned[2], row - sites.owned[0]
+    _draw(band.words, 8, sites.where, context.key, down, band.width)
+    _find_places(space, table, line * band.stride + sites.reaches[1])
+    if CLASSING:
+        _add_classes(space, table, fold(context.key, 1), start, down)
+    _look_up(table.bins, band.places, sites.cells[start : start + band.width])
+    for first in range(0, band.width, 64):
+        found = bits(load(sites.cells, start + first, 64) == OPEN & 255)
+        while found and first + lowest_one(found) < band.width:
+            column = first + lowest_one(found)
+            found &= found - uint64(1)
+            sites.cells[start + column] = _decide(space, table, context, row, line, column)
 
 
 @kernel
@@ -127,76 +107,61 @@ def _draw(
 
 
 @kernel
-def _add_classes(sites: Sites, rates: Rates, start: int) -> None:
-    scratch, step = sites.scratch, rates.layout.class_steps[0]
-    for column in range(0, scratch.width, _LANES):
-        classes = load(sites.marks[0], start + column, _LANES)
-        if rates.blends:
-            classes = (
-                load(scratch.coins, scratch.where.left % 2 + column, _LANES) >> 1 < classes
-            ) & 1
-        store(scratch.places, column, load(scratch.places, column, _LANES) + classes * step)
+def _find_places(space: Workspace, table: TransitionTable, start: int) -> None:
+    band, skipped = space.band, space.sites.where.left % 8
+    for column in range(0, band.width, _LANES):
+        at = start + column
+        code = convert(load(band.cells, at, _LANES), uint16) * (table.classes * table.own_step)
+        for species in range(table.near.shape[1]):
+            if table.weights[species]:
+                count = repeat(uint8(0), _LANES)
+                for step in band.steps:  # subtracting a mask adds 1
+                    count -= load(band.cells, at + step, _LANES) == species
+                    count -= load(band.cells, at - step, _LANES) == species
+                code += convert(count, uint16) * table.weights[species]
+        draws = load(band.draws, skipped + column, _LANES)
+        store(band.places, column, convert(code, uint32) << 8 | convert(draws, uint32))
 
 
 @kernel
-def _find_places(sites: Sites, rates: Rates, lines: _Lines) -> None:
-    scratch, weights = sites.scratch, rates.layout.weights
-    for column in range(0, scratch.width, _LANES):
-        code = _weighed(load(scratch.lines, lines[1] + column, _LANES), weights[OWN + 1])
-        for species in scratch.near:
-            count = _count_round(sites, lines, column, species)
-            code += _weighed(count, weights[NEIGHBOUR + species])
-        draws = load(scratch.draws, scratch.where.left % 8 + column, _LANES)
-        store(scratch.places, column, convert(code, uint32) << 8 | convert(draws, uint32))
-
-
-@kernel
-def _weighed(lanes: Lanes, weight: int) -> Lanes:
-    return convert(lanes, np.uint16) * (weight // _BINS)
-
-
-@kernel
-def _count_round(sites: Sites, lines: _Lines, column: int, species: int) -> Lanes:
-    above, here, below = lines[0] + column, lines[1] + column, lines[2] + column
-    count = repeat(uint8(0), _LANES)
-    count = _count_at(sites, count, (above, below, here - 1, here + 1), species)
-    if sites.diagonals:
-        count = _count_at(sites, count, (above - 1, above + 1, below - 1, below + 1), species)
-    return count
-
-
-@kernel
-def _count_at(sites: Sites, count: Lanes, places: tuple[int, ...], species: int) -> Lanes:
-    """Subtracting a mask adds 1."""
-    lines = sites.scratch.lines
-    count -= load(lines, places[0], _LANES) == species
-    count -= load(lines, places[1], _LANES) == species
-    count -= load(lines, places[2], _LANES) == species
-    return count - (load(lines, places[3], _LANES) == species)
+def _add_classes(
+    space: Workspace, table: TransitionTable, key: uint64, start: int, row: int
+) -> None:
+    band, where = space.band, space.sites.where
+    if CLASSING == tables.BLENDED:
+        _draw(band.coin_words, 2, where, key, row, band.width)
+    for column in range(0, band.width, _WIDE_LANES):
+        classes = load(space.labels[0], start + column, _WIDE_LANES)
+        if CLASSING == tables.BLENDED:
+            classes = (load(band.coins, where.left % 2 + column, _WIDE_LANES) >> 1 < classes) & 1
+        places = load(band.places, column, _WIDE_LANES) + classes * (table.own_step * BINS)
+        store(band.places, column, places)
 
 
 @subroutine
 def _look_up(
-    table: NDArray[np.uint16], places: NDArray[np.uint32], cells: NDArray[np.uint8]
+    bins: NDArray[np.uint16], places: NDArray[np.uint32], cells: NDArray[np.uint8]
 ) -> None:
     stand_alone()
     for column in range(len(cells)):
-        cells[uint64(column)] = table[places[uint64(column)]]
+        cells[uint64(column)] = bins[places[uint64(column)]]
 
 
 @kernel
-def _refine(
-    sites: Sites, rates: Rates, context: Context, lines: _Lines, row: int, column: int
+def _decide(
+    space: Workspace, table: TransitionTable, context: Context, row: int, line: int, column: int
 ) -> int:
-    scratch: Scratch = sites.scratch
-    above, here, below = lines[0] + column, lines[1] + column, lines[2] + column
-    around = above, below, here - 1, here + 1, above - 1, above + 1, below - 1, below + 1
-    for way in range(0 if rates.layout.neighbours else len(scratch.neighbours)):
-        scratch.neighbours[way] = scratch.lines[around[way]]
-    where, place = scratch.where, signed(scratch.places[column])
+    sites, band, where = space.sites, space.band, space.sites.where
     site = (where.top + row - sites.owned[0]) * where.columns + where.left + column
-    draw = (place % _BINS + unit(nth_word(fold(context.key, 0), site))) / _BINS
-    for k in range(len(scratch.bounds.here)):
-        scratch.bounds.here[k] = scratch.features[k, row, sites.owned[2] + column]
-    code, bounds = place // _BINS * _BINS, scratch.bounds
-    return decide(rates, bounds, code, scratch.neighbours, scratch.counts, context.time, draw)
+    within = unit(nth_word(fold(context.key, 0), site))
+    number, level = tables.level_in(table, signed(band.places[column]), within)
+    outcome = table.outcomes[tables.outcome_at(table, number, level)]
+    if level >= outcome.sure:
+        layout = len(band.cells), band.stride, band.stride
+        tables.look_around(
+            table, sites.offsets, band.cells, layout, line, sites.reaches[1] + column
+        )
+        tables.look_at_maps(table, space.covariates, row, sites.owned[2] + column)
+        if not tables.happens(table, outcome, level, context.counts, context.time):
+            return signed(table.rows[number].own)
+    return signed(outcome.after)

@@ -1,189 +1,264 @@
-"""From reactions and their rates to the table that the kernel looks outcomes up in.
+"""The transition table, which is the one form in which all three algorithms see the rules.
 
-Every attempt is made on a bond. A two-site reaction is shared between the bond's two orders, and
-a one-site reaction between all the bonds of its site. That gives the same Markov chain as the
-reactions describe, with the fewest attempts: 1 + m/2 a site for prey-predator.
+An attempt looks at a site, perhaps at a partner, and perhaps at all the neighbours. Their states
+add up to a *code*, and each code that can occur has a *row* of outcomes. Each outcome has a stretch
+of the row's rate, as long as its own rate can be. A *level* is drawn along the row. Within the
+outcome's low bound it surely happens, and above that its formula decides. This is rejection-based
+simulation (Thanh, Priami and Zunino, 2014), and constant rates are the case of low = high.
 
-An attempt also draws a number in [0, 1). The places where any pair's outcome changes cut that
-interval into channels, and the table has one outcome for each channel and pair.
+A table *on bonds* holds each transition twice, for either site of a bond at half the rate. That is
+the same chain with fewer attempts: 1 + m/2 a site for prey-predator.
 
-With many species and many different rates, such a table would not fit in memory. It then has a
-single channel, and each attempt searches its own pair's outcomes, which is slower.
+For the algorithms that try every site, the rows are also cut into *bins* of the level. A bin holds
+its outcome, or OPEN if that is not sure.
 """
 
-import itertools
 import math
-from collections import defaultdict
-from collections.abc import Sequence
-from typing import NamedTuple, cast
 
 import numpy as np
+from numpy import uint64
 from numpy.typing import NDArray
 
-from hpcsim.engines.reactions.bonds import Channel
-from hpcsim.engines.reactions.network import Reaction
-from hpcsim.engines.reactions.picks import LANES
-from hpcsim.engines.reactions.quick_tables import build_events
-from hpcsim.kernels.aliases import Array
-from hpcsim.kernels.lanes import aligned_zeros
-from hpcsim.kernels.pinning import pinnable
+from hpcsim.engines.sites.tile import wrapped
+from hpcsim.kernels.aliases import Array, Record
+from hpcsim.kernels.calls import call
+from hpcsim.kernels.jit import kernel, signed, subroutine
+from hpcsim.kernels.lanes import repeat, store
+from hpcsim.kernels.stack import compact
+from hpcsim.kernels.structs import Struct, Variable
 
-COARSE = 2**14  # a channel is first drawn to this resolution, and refined only on a tie
-UNROLLED_CUTS = 4
-
-_MOST_MARKED_SPECIES = 16
-_MOST_CUTS = 30_000
-_MOST_ENTRIES = 2**25
-
+Integers = NDArray[np.int64]
 Floats = NDArray[np.float64]
-Pair = tuple[int, int]
-Changes = dict[Pair, dict[Pair, float]]
-Ranked = dict[Pair, list[tuple[Pair, float]]]
+
+UNIFORMIZATION, EVENT_LISTS, SYNCHRONOUS = ALGORITHMS = range(3)
+UNCLASSED, LEVELLED, BLENDED = range(3)  # how sites have their classes: see `site_classes.py`
+
+OPEN = 0xFFFF
+LANES = 16  # attempts that are drawn together
+FINE = 2**13  # draws, of which listed bins are made
+MOST_EDGES = 16  # of listed bins; each costs every attempt a comparison
+TALLIED = 4  # counted species whose changes uniformization can add up in one word
+
+# `high` is its rate under the present bounds, and `ever` under any. See `anchors.py` for the rest.
+ROW = np.dtype(
+    [("code", "i4"), ("own", "u1"), ("partner", "u1"), ("anchor", "i2")]
+    + [(name, "f8") for name in ("high", "ever", "share")]
+)
+# A row's last outcome never ends, and changes nothing.
+OUTCOME = np.dtype(
+    [
+        ("end", "f8"),
+        ("sure", "f8"),  # where its low bound ends
+        ("first_case", "i4"),
+        ("end_case", "i4"),
+        ("after", "u2"),  # the site's new species, and above that the partner's
+        ("tallied", "u1"),  # unless it changes a counted species beyond the first TALLIED
+        # The same change as event lists take it: one site goes from `old` to `new`. That is the
+        # partner unless `own` is -1. If both change, `also` is 1 more than the partner's new one.
+        ("own", "i1"),
+        ("old", "u1"),
+        ("new", "u1"),
+        ("also", "u2"),
+    ]
+)
 
 
-@pinnable
-class ByPair(NamedTuple):
-    """The same reactions, for a turn of a site in state a whose random partner is in state b.
+class Formulas(Struct):
+    """What `bounds.py` needs for rates that are not constant. `layout.py` explains the cases."""
 
-    Between two species, one takes all the turns. Within one, both sites do, at half the rate.
+    transitions: Array
+    cases: Array
+    known: NDArray[np.int16]
+    keys: Integers
+    program: Array
+    limits: Floats  # by transition and covariate, low and high
+    variables: Floats  # the machine's, low and high
+    stack: Floats
+
+    # Of the site that is to be decided.
+    covariates: Floats
+    neighbours: NDArray[np.uint8]
+
+    # The present bounds hold for this span of time, while each counted species stays in its band.
+    band: Integers
+    first: Variable[float] = math.nan
+    last: Variable[float] = math.nan
+    tolerance: Variable[int] = 0  # how far a count may be from the middle of its band
+    roomy: Variable[bool] = False  # whether a longer span would have done
+    gap: Variable[float] = 0.0  # the mean distance between the bounds of a site's total rate
+    is_loose: Variable[bool] = False  # whether some high bound is far above all low ones
+
+    # Entry points.
+    bounds: int = 0  # the machine's
+    tighten: int = 0
+    evaluate: int = 0
+
+
+class TransitionTable(Struct):
+    """One stage's rules."""
+
+    # A state is a species times the number of classes, plus a class.
+    classes: int
+    own_step: int  # what the site's state is multiplied by, in a code
+    partner_step: int
+    weights: NDArray[np.uint32]  # what a neighbour of each species adds
+    row_of: NDArray[np.int32]  # by code
+    rows: Array
+    near: NDArray[np.uint8]  # by row and species: how many neighbours are known to hold it
+    neighbours: int
+    outcomes: Array  # `width` for each row
+    width: int
+    on_bonds: bool
+    pairs: bool  # whether an attempt has a partner
+    synchronous: bool
+
+    rates: Floats  # by case, low and high
+    counted: Integers  # the species whose densities matter
+    leap: int  # the most by which one event changes their counts
+    timed: bool
+    varies: bool  # with the counts or the time, so that the bounds must be renewed
+    formulas: Formulas
+
+    bins: NDArray[np.uint16]  # at code · code_step + bin · bin_step
+    code_step: int
+    bin_step: int
+    bin_count: int  # with the first, which is idle unless time is discrete
+    # If the bins are *listed*, the draw at which each begins, and then FINE, once for each lane.
+    edges: NDArray[np.int16]
+    fill_bins: int = 0  # its entry point
+
+    kernels: Integers  # the entry point of each algorithm, or 0 until it is needed
+    attempt_cost: float  # rough nanoseconds
+    trial_cost: float  # the same, for event lists
+
+    highest: Variable[float] = 0.0  # of the rows' rates
+    attempt_rate: Variable[float] = 0.0  # of a site, for the bins; NaN while those are out of date
+
+
+@kernel
+def state_of(species: int, label: int, coin: uint64, classing: int, classes: int) -> uint64:
+    """Return the state of a site with this label. `coin` has 31 random bits.
+
+    One coin may serve both sites of a pair, since no rate looks at the maps of both.
     """
-
-    ends: Floats  # by a and b, of each outcome's part of the rate; the last is infinite
-    outcomes: NDArray[np.uint16]  # the last is no change
-    rates: Floats  # by the two species, the highest for any marks
-    fastest: tuple[int, int]
-
-
-@pinnable
-class Table(NamedTuple):
-    rate: float  # attempts per site and step
-    species: int
-    cuts: NDArray[np.float64]  # ascending; channel k + 1 ends at cut k
-    coarse_cuts: NDArray[np.int16]  # each cut in units of 1 / COARSE, once for each lane
-    outcomes: NDArray[np.uint16]  # at (channel · species + a) · species + b; channel 0 is idle
-    # For searching, and otherwise empty. `outcomes` then lists each pair's, and last, no change.
-    first: NDArray[np.int64]  # where each pair's outcomes start
-    ends: NDArray[np.float64]  # where each outcome's share of [0, 1) ends
-    by_pair: ByPair
-    events: Array  # the same again: see `quick_tables.py`
-    # Whether each state stands twice among a and b, for a site at each extreme of a map.
-    marked: bool = False
+    if classing == UNCLASSED:
+        return uint64(species)
+    if classing == BLENDED:
+        return uint64(2) * uint64(species) + uint64(coin < label)
+    return uint64(species) * uint64(classes) + uint64(label)
 
 
-def bond_rates(
-    reactions: Sequence[Reaction | Channel], rates: Sequence[float], species: int
-) -> Changes:
-    """For each pair of states, the rate a site of each pair that it can become."""
-    changes: Changes = defaultdict(lambda: defaultdict(float))
-    for reaction, rate in zip(reactions, rates, strict=True):
-        if rate / 2 == 0 or reaction.before == reaction.after:
-            continue
-        bystanders: list[tuple[int, ...]] = (
-            [(b,) for b in range(species)] if len(reaction.before) == 1 else [()]
-        )
-        for bystander in bystanders:
-            a, b, c, d = (*reaction.before, *bystander, *reaction.after, *bystander)
-            changes[a, b][c, d] += rate / 2
-            changes[b, a][d, c] += rate / 2
-    return changes
+@kernel
+def outcome_at(table: TransitionTable, row: int | uint64, level: float) -> uint64:
+    """Find the outcome of a row in whose stretch this level lies."""
+    outcomes, at = table.outcomes, uint64(row) * uint64(table.width)
+    at += uint64(level >= outcomes[at].end) + uint64(level >= outcomes[at + uint64(1)].end)
+    while level >= outcomes[at].end:
+        at += uint64(1)
+    return at
 
 
-def attempt_rate(changes: Changes) -> float:
-    return max((math.fsum(outcomes.values()) for outcomes in changes.values()), default=0.0)
+@kernel
+def look_around(
+    table: TransitionTable,
+    offsets: Integers,
+    cells: NDArray[np.uint8],
+    layout: tuple[int, int, int],
+    row: int,
+    column: int,
+) -> None:
+    """Note a site's neighbours for `happens`. `layout` is the cells' rows, columns and stride."""
+    neighbours, (rows, columns, stride) = table.formulas.neighbours, layout
+    for k in range(len(neighbours)):
+        down, across = wrapped(row + offsets[k, 0], rows), wrapped(column + offsets[k, 1], columns)
+        neighbours[k] = cells[down * stride + across]
 
 
-def _cut(
-    changes: Changes,
-) -> tuple[Ranked, dict[Pair, Floats], Floats]:
-    """Each pair's outcomes in order, where their shares of [0, 1) end, and all those ends."""
-    rate = attempt_rate(changes)
-    # Rare outcomes come first, where floating point resolves them best. The order of the
-    # reactions then does not matter either.
-    ranked = {
-        pair: sorted(outcomes.items(), key=lambda item: (item[1], item[0]))
-        for pair, outcomes in changes.items()
-    }
-    ends = {pair: np.cumsum([r for _, r in items]) / rate for pair, items in ranked.items()}
-    cuts = np.unique(np.concatenate([[], *ends.values()]))
-    return ranked, ends, cuts[cuts < 1]
+@kernel
+def look_at_maps(table: TransitionTable, covariates: Array, row: int, column: int) -> None:
+    """Note a site's covariates for `happens`."""
+    for k in range(len(table.formulas.covariates)):
+        table.formulas.covariates[k] = covariates[k, row, column]
 
 
-def build_table(changes: Changes, species: int, classes: int = 1) -> Table:
-    ranked, ends, cuts = _cut(changes)
-    for_lists = _for_lists(ranked, species, classes)
-    if len(cuts) > min(_MOST_CUTS, _MOST_ENTRIES // species**2):
-        return _searched_table(ranked, ends, attempt_rate(changes), species, for_lists)
-    starts = np.concatenate([[0.0], cuts])
-
-    a, b = np.indices((species, species))
-    outcomes = np.repeat(np.array([a | b << 8], np.uint16), len(starts) + 1, axis=0)
-    for pair, items in ranked.items():
-        choices = np.array([c | d << 8 for (c, d), _ in items] + [outcomes[0][pair]])
-        outcomes[1:, pair[0], pair[1]] = choices[np.searchsorted(ends[pair], starts, "right")]
-
-    unused = np.zeros(0, np.int64), np.zeros(0)
-    return Table(
-        attempt_rate(changes), species, cuts, _coarse(cuts), outcomes.ravel(), *unused, *for_lists
-    )
+@kernel
+def happens(
+    table: TransitionTable, outcome: Record, level: float, counts: Integers, time: float
+) -> bool:
+    """Let its formula decide an outcome that is not sure at this level."""
+    excess = call(np.float64, table.formulas.evaluate, (table, outcome, counts, time))
+    return bool(level < outcome.sure + excess)
 
 
-def _for_lists(ranked: Ranked, states: int, classes: int) -> tuple[ByPair, Array]:
-    width, species = max([0, *map(len, ranked.values())]) + 1, np.arange(states) // classes
-    ends, rates = np.full((states, states, width), np.inf), np.zeros((states // classes,) * 2)
-    outcomes = np.repeat((species[:, None] | species << 8)[..., None], width, axis=2)
-    for (a, b), items in ranked.items():
-        pair, total = (a // classes, b // classes), 0.0
-        for k, ((c, d), rate) in enumerate(items):
-            # Two sites in one state take the same turns, so each can do to itself what the other
-            # would do to it. Then it is never the partner alone that leaves the turn's list.
-            c, d = (d, c) if a == b == c else (c, d)
-            total += rate * (1 + (pair[0] != pair[1]))
-            ends[a, b, k], outcomes[a, b, k] = total, c // classes | d // classes << 8
-        rates[pair] = max(rates[pair], total)
-    by_pair = ByPair(
-        ends, outcomes.astype(np.uint16), rates, divmod(int(rates.argmax()), len(rates))
-    )
-    return by_pair, build_events(ends, by_pair.outcomes, len(rates))
+@subroutine
+def accumulate(table: TransitionTable) -> None:
+    """Lay the outcomes' stretches end to end, from the cases' bounds."""
+    compact()
+    share, rates, highest = 0.5 if table.on_bonds else 1.0, table.rates, 0.0
+    for number in range(len(table.rows)):
+        start, at = 0.0, number * table.width
+        while table.outcomes[at].end_case:
+            outcome, low, high = table.outcomes[at], math.inf, 0.0
+            for case in range(outcome.first_case, outcome.end_case):
+                low, high = min(low, rates[case, 0]), max(high, rates[case, 1])
+            outcome.sure, outcome.end = start + share * low, start + share * high
+            start, at = outcome.end, at + 1
+        table.rows[number].high, highest = start, max(highest, start)
+    table.highest, table.attempt_rate = highest, math.nan
 
 
-def marked_table(channels: Sequence[Channel], species: int) -> Table | None:
-    """For constant rates at the two extremes of a map. None if they are not, or are too many."""
-    if species > _MOST_MARKED_SPECIES or not all(isinstance(c.rate, float) for c in channels):
-        return None
-    doubled, rates = [], []
-    for before, after, rate, (wanted, _), _ in channels:
-        for classes in itertools.product((0, 1), repeat=len(before)):
-            if wanted in (-1, classes[0]):
-                sides = (
-                    tuple(2 * k + c for k, c in zip(s, classes, strict=True))
-                    for s in (before, after)
-                )
-                doubled.append(Channel(next(sides), next(sides), rate))
-                rates.append(max(0.0, cast(float, rate)))
-    table = build_table(bond_rates(doubled, rates, 2 * species), 2 * species, classes=2)
-    if len(table.first):
-        return None
-    return table._replace(outcomes=(table.outcomes >> 1 & 0x7F7F).astype(np.uint16), marked=True)
+def fill_bins(table: TransitionTable) -> None:
+    """Give each outcome the bins that are surely its own, and leave those on its border open."""
+    compact()
+    idle = 0 if table.synchronous else 1
+    draws = FINE if len(table.edges) else table.bin_count - idle
+    rate = 1.0 if table.synchronous else table.highest
+    scale = draws / rate if rate else 0.0
+    for number in range(len(table.rows)):
+        row, at, filled = table.rows[number], number * table.width, idle
+        _fill(table, row.code, 0, idle, signed(row.own) | signed(row.partner) << 8)
+        while table.outcomes[at].end_case:
+            outcome = table.outcomes[at]
+            sure = idle + _bins_below(table, min(draws, outcome.sure * scale), False)
+            end = idle + _bins_below(table, min(draws, outcome.end * scale), True)
+            sure = max(filled, sure * outcome.tallied)
+            _fill(table, row.code, filled, sure, outcome.after)
+            _fill(table, row.code, sure, end, OPEN)
+            filled, at = max(sure, end), at + 1
+        _fill(table, row.code, filled, table.bin_count, table.outcomes[at].after)
+    table.attempt_rate = rate if len(table.edges) else rate * table.bin_count / draws
 
 
-def _searched_table(
-    ranked: Ranked,
-    ends: dict[Pair, Floats],
-    rate: float,
-    species: int,
-    for_lists: tuple[ByPair, Array],
-) -> Table:
-    first, all_ends, outcomes = [], list[float](), list[int]()
-    for a, b in itertools.product(range(species), repeat=2):
-        first.append(len(outcomes))
-        outcomes += [c | d << 8 for (c, d), _ in ranked.get((a, b), [])] + [a | b << 8]
-        all_ends += [*ends.get((a, b), []), math.inf]
-    cuts, arrays = np.zeros(0), (np.array(outcomes, np.uint16), np.array(first), np.array(all_ends))
-    return Table(rate, species, cuts, _coarse(cuts), *arrays, *for_lists)
+@kernel
+def _bins_below(table: TransitionTable, draw: float, partly: bool) -> int:
+    if not len(table.edges):
+        return math.ceil(draw) if partly else math.floor(draw)
+    found = 0
+    for k in range(LANES, table.bin_count * LANES, LANES):
+        found += table.edges[k - LANES] < draw if partly else table.edges[k] <= draw
+    return found
 
 
-def _coarse(cuts: Floats) -> NDArray[np.int16]:
-    coarse = aligned_zeros(max(len(cuts), UNROLLED_CUTS) * LANES, np.int16)
-    coarse[:] = COARSE
-    coarse[: len(cuts) * LANES] = np.repeat(np.floor(cuts * COARSE), LANES)
-    return coarse
+@subroutine
+def _fill(table: TransitionTable, code: int, first: int, end: int, after: int) -> None:
+    compact()
+    start = code * table.code_step
+    while first + LANES <= end and table.bin_step == 1:
+        store(table.bins, start + first, repeat(np.uint16(after), LANES))
+        first = first + LANES if first + 2 * LANES <= end or first + LANES == end else end - LANES
+    while first < end:
+        table.bins[uint64(start + first * table.bin_step)] = after
+        first += 1
+
+
+@kernel
+def level_in(table: TransitionTable, place: int, within: float) -> tuple[int, float]:
+    """Return the row of a place among the bins, and the level that lies so far into its bin."""
+    if len(table.edges):
+        number, code = divmod(place, table.bin_step)
+        first, end = table.edges[(number - 1) * LANES], table.edges[number * LANES]
+        level = (first + within * (end - first)) / FINE
+    else:
+        code, number = divmod(place, table.code_step)
+        level = (number - (not table.synchronous) + within) / table.bin_count
+    return signed(table.row_of[code]), level * table.attempt_rate

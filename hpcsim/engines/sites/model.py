@@ -3,10 +3,11 @@
 import math
 
 from hpcsim.engines.interface import Counts, Model, Region, Values
-from hpcsim.engines.sites.region import SiteRegion, frame_sites, site_memory
-from hpcsim.engines.sites.turns import new_site_list, take_turns
+from hpcsim.engines.sites import turns
+from hpcsim.engines.sites.region import SiteRegion, buffer_sites, site_memory
 from hpcsim.kernels.aliases import Kernel
 from hpcsim.kernels.jit import bind
+from hpcsim.kernels.structs import Struct
 from hpcsim.lattice.subdomain import Subdomain
 
 
@@ -23,20 +24,25 @@ class SiteModel(Model):
     def __init__(self, values: Values, neighbourhood: str) -> None:
         super().__init__(values, neighbourhood)
         self.empty = self.species[0]
-        self.fillers = (self.empty,)
+        self.fillers, self.wall_thickness = (self.empty,), self.reach
 
     def settled(self, values: Values, counts: Counts, pairs: Counts, sites: int) -> bool:
         return bool(counts[0] == sites)
 
     def region(self, subdomain: Subdomain, bins: int) -> Region:
-        margin = self.reach, self.reach
-        run_frame = bind(take_turns, turn=type(self).turn)
-        lists = new_site_list(frame_sites(subdomain, margin), len(self.species), self.checked)
-        return SiteRegion(self, subdomain, run_frame, lists, margin, pieces=1)
+        return _TurnRegion(self, subdomain)
 
     def memory(self, subdomain: Subdomain, density: float) -> float:
-        frame = frame_sites(subdomain, (self.reach, self.reach))
-        return site_memory(subdomain) + 14 * frame if frame < 2**30 else math.inf
+        buffer = buffer_sites(subdomain, (self.reach, self.reach))
+        return site_memory(subdomain) + 14 * buffer if buffer < 2**30 else math.inf
 
-    def cost(self, values: Values, density: float) -> float:
-        return 8e-9
+
+class _TurnRegion(SiteRegion):
+    def __init__(self, model: SiteModel, subdomain: Subdomain) -> None:
+        super().__init__(model, subdomain, (model.reach, model.reach))
+        self.advance, self.measure = bind(turns.advance, turn=type(model).turn), turns.measure
+        self._list = turns.new_site_list(self.sites, model.checked)
+
+    @property
+    def struct(self) -> Struct:
+        return self._list

@@ -1,132 +1,95 @@
-"""Running one tile of sites, in a compact copy that stays in cache whatever the lattice."""
-
-from typing import NamedTuple
+"""A subdomain's sites, and the buffer in which a tile runs, so that it stays in the cache."""
 
 import numpy as np
-from numpy import uint64
 from numpy.typing import NDArray
 
-from hpcsim.kernels.aliases import Kernel, Record, Rules, State
+from hpcsim.kernels.aliases import Record
 from hpcsim.kernels.copying import copy_run
-from hpcsim.kernels.jit import kernel, signed, subroutine, unbound
+from hpcsim.kernels.jit import kernel, subroutine
 from hpcsim.kernels.lanes import prefetch
-from hpcsim.kernels.pinning import pinnable
 from hpcsim.kernels.random import Stream
-from hpcsim.lattice.stepping import Context
+from hpcsim.kernels.stack import compact
+from hpcsim.kernels.structs import Struct, Variable
+from hpcsim.lattice.subdomain import Placement
+
+Block = tuple[int, int, int, int]  # top, bottom, left and right
 
 
-class Frame(NamedTuple):
-    """A tile of `rows` by `columns` sites, with a margin round it, row after row."""
-
-    cells: NDArray[np.uint8]
-    rows: int
-    columns: int
-    margin: tuple[int, int]
-    wraps: tuple[bool, bool]  # along an axis that the tile spans; its margin is then a mirror
-    marks: NDArray[np.uint32]  # like its cells, if rates follow maps: see `marking.py`
-    upcoming: NDArray[np.uint32]  # a part of the next tile's marks, for the kernel to prefetch
-
-
-@pinnable
-class Sites(NamedTuple):
-    """A subdomain of sites, row after row, and scratch space."""
+class Sites(Struct):
+    """One state a site, row after row."""
 
     cells: NDArray[np.uint8]
     stride: int
     shape: tuple[int, int]
-    owned: tuple[int, int, int, int]
-    margin: tuple[int, int]
-    wraps: tuple[bool, bool]
-    species: int  # and one more for the wall, if there can be any
-    neighbours: int
-    diagonals: bool
-    tile_cells: NDArray[np.uint8]  # empty if the lattice is run in place
-    pieces: int  # of a substep; before each, a part of the upcoming tile is prefetched
-    codes: NDArray[np.uint8]
+    owned: Block
+    where: Placement  # of the owned sites
+    species: int
+    states: int  # the species, and then the wall if there can be any
+    offsets: NDArray[np.int64]  # the stencil's
+    reaches: tuple[int, int]  # the same
+
+    # The running tile with its ghost layer, row after row. It is `cells` if there is no such layer.
+    buffer: NDArray[np.uint8]
+    ghosts: tuple[int, int]  # rows above and below the tile, and columns beside it
+    wraps: tuple[bool, bool]  # along an axis that a tile spans; any ghosts are then mirror images
     stream: Stream
-    across: int  # tiles in a row
-    marks: NDArray[np.uint32]  # of each tile's frame, so that none is copied; or one empty row
-    walled: int  # 1 if there can be any
-    tally: NDArray[np.int64]  # room for a record in which they count
+
+    # See `measurement.py`.
     zones: NDArray[np.uint8]
     zone_count: int
-    scratch: State  # `run_frame`'s own
-    ledger: State  # of reactions, and otherwise None
+    codes: NDArray[np.uint8]
+    totals: NDArray[np.int64]
+    count_block: int = 0  # its entry point
+
+    rewritten: Variable[bool] = True  # from outside the dynamics, since an engine last cleared this
 
 
-run_frame: Kernel = unbound
-run_tile: Kernel = unbound
-
-
-def advance_tile(sites: Sites, rules: Rules, context: Context) -> bool:
-    copy_in(sites, context.tile)
-    run_tile(sites, rules, context)
-    return True
+@kernel
+def wrapped(line: int, side: int) -> int:
+    """Return the row or column that this one stands for. It may be up to one side beyond an edge."""
+    return line + side if line < 0 else line - side if line >= side else line
 
 
 @kernel
 def copy_in(sites: Sites, tile: Record) -> None:
-    if len(sites.tile_cells):
+    """Fill the buffer with a tile and its ghosts."""
+    if sites.ghosts[0] or sites.ghosts[1]:
         _copy_tile(sites, tile, True)
 
 
 @kernel
-def index_of(sites: Sites, tile: Record) -> int:
-    """Of one of the loop's tiles, when they are taken row by row."""
-    return signed(tile.row * sites.across + tile.column)
-
-
-@kernel
-def frame_of(sites: Sites, tile: Record, index: int) -> Frame:
-    cells = sites.tile_cells if len(sites.tile_cells) else sites.cells
-    marks = sites.marks[uint64(index if sites.marks.size else 0)]
-    rows, columns = tile.bottom - tile.top, tile.right - tile.left
-    return Frame(cells, rows, columns, sites.margin, sites.wraps, marks, marks[:0])
-
-
-def run_copy(sites: Sites, rules: Rules, context: Context) -> None:
-    """After `copy_in`. It copies the tile back."""
-    tile, upcoming, copied = context.tile, context.upcoming, len(sites.tile_cells) > 0
-    sites.stream[0], frame = context.key, frame_of(sites, tile, index_of(sites, tile))
-    marks = frame_of(sites, upcoming, index_of(sites, upcoming)).marks
-    share = len(marks) // sites.pieces * (upcoming.number != tile.number)
-    for piece in range(sites.pieces):
-        if upcoming.number != tile.number:
-            _prefetch_piece(sites, upcoming, piece)
-        duration = context.duration / sites.pieces
-        time, counts, changes = context.time + piece * duration, context.counts, context.changes
-        part = Context(tile, upcoming, duration, context.key, time, counts, changes)
-        own = Frame(*frame[:-1], marks[piece * share : (piece + 1) * share])
-        run_frame(own, rules, part, sites.stream, sites.scratch)
-    if copied:
+def copy_out(sites: Sites, tile: Record) -> None:
+    """Copy the buffer back."""
+    if sites.ghosts[0] or sites.ghosts[1]:
         _copy_tile(sites, tile, False)
 
 
+@subroutine
+def _copy_tile(sites: Sites, tile: Record, inward: bool) -> None:
+    """The ghosts may wrap round the subdomain."""
+    compact()
+    (rows, columns), (above, beside) = sites.shape, sites.ghosts
+    source, target = (sites.cells, sites.buffer) if inward else (sites.buffer, sites.cells)
+    column, end = tile.left - beside, tile.right + beside
+    width = end - column
+    while column < end:
+        first, row = column % columns, (tile.top - above) % rows
+        length, in_buffer = min(end - column, columns - first), column - (end - width)
+        for _ in range(tile.bottom - tile.top + 2 * above):
+            in_cells = row * sites.stride + first
+            start, to = (in_cells, in_buffer) if inward else (in_buffer, in_cells)
+            copy_run(source, start, target, to, length)
+            in_buffer, row = in_buffer + width, row + 1 if row + 1 < rows else 0
+        column += length
+
+
 @kernel
-def _prefetch_piece(sites: Sites, tile: Record, piece: int) -> None:
-    rows = (tile.bottom - tile.top + 1) // sites.pieces + 1
+def prefetch_piece(sites: Sites, tile: Record, piece: int, pieces: int) -> None:
+    """Ask for one of so many parts of a tile's rows."""
+    rows = (tile.bottom - tile.top + 1) // pieces + 1
     first = tile.top - 1 + piece * rows
     for row in range(first, min(first + rows, tile.bottom + 1)):
         column = tile.left - 1
         while column < tile.right + 64:
             prefetch(sites.cells, row * sites.stride + min(column, tile.right))
             column += 64
-
-
-@subroutine
-def _copy_tile(sites: Sites, tile: Record, inward: bool) -> None:
-    """Copy a tile and its margin, which may wrap round the subdomain, out of that or back."""
-    (rows, columns), plane, copy = sites.shape, sites.cells, sites.tile_cells
-    left, right = tile.left - sites.margin[1], tile.right + sites.margin[1]
-    column = left
-    while column < right:
-        wrapped, row = column % columns, (tile.top - sites.margin[0]) % rows
-        length, in_tile = min(right - column, columns - wrapped), column - left
-        for _ in range(tile.bottom - tile.top + 2 * sites.margin[0]):
-            if inward:
-                copy_run(plane, row * sites.stride + wrapped, copy, in_tile, length)
-            else:
-                copy_run(copy, in_tile, plane, row * sites.stride + wrapped, length)
-            in_tile += right - left
-            row = row + 1 if row + 1 < rows else 0
-        column += length

@@ -13,7 +13,7 @@ times, which has a beta distribution. The rest of the substep is begun afresh wi
 is exact, because a Poisson process has no memory.
 """
 
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
 from numpy import uint64
@@ -21,16 +21,21 @@ from numpy.typing import NDArray
 
 from hpcsim.engines.sites import grid as layout
 from hpcsim.engines.sites.grid import LISTED, MIRRORED, Grid
-from hpcsim.engines.sites.tile import Frame
-from hpcsim.kernels.aliases import Kernel, Rules
+from hpcsim.engines.sites.measurement import measure_sites
+from hpcsim.engines.sites.tile import Sites, copy_in, copy_out
+from hpcsim.kernels.aliases import Kernel, Record, Rules
 from hpcsim.kernels.jit import kernel, signed, subroutine, unbound
 from hpcsim.kernels.lanes import bits, either, load, lowest_one, prefetch, store
-from hpcsim.kernels.random import Stream, below, next_word, poisson, time_left
+from hpcsim.kernels.random import below, next_word, poisson, time_left
 from hpcsim.kernels.stack import local, register
+from hpcsim.kernels.structs import Box, Struct
 from hpcsim.lattice.stepping import Context
 
 
-class SiteList(NamedTuple):
+class SiteList(Struct):
+    """The sites, and the arrays of a `Grid`."""
+
+    sites: Sites
     flags: NDArray[np.uint8]
     slots: NDArray[np.uint32]
     free: NDArray[np.uint32]
@@ -38,30 +43,46 @@ class SiteList(NamedTuple):
     checked: Literal[True] | None
 
 
-def new_site_list(sites: int, species: int, checked: Literal[True] | None) -> SiteList:
-    """For a frame of this many sites, margin included."""
-    slots, free = np.zeros((2, 2 * sites + 64), np.uint32)
-    geometry = np.zeros(layout.WAYS + 5, np.int64)
-    geometry[layout.SPECIES] = species
-    return SiteList(np.zeros(sites + 64, np.uint8), slots, free, geometry, checked)
+def new_site_list(sites: Sites, checked: Literal[True] | None) -> SiteList:
+    """Make room for every site of the buffer."""
+    slots, free = np.zeros((2, 2 * len(sites.buffer)), np.uint32)
+    flags, geometry = np.zeros_like(sites.buffer), np.zeros(layout.WAYS + 5, np.int64)
+    geometry[layout.SPECIES] = sites.species
+    return SiteList(
+        sites=sites, flags=flags, slots=slots, free=free, geometry=geometry, checked=checked
+    )
+
+
+def measure(lists: SiteList, complete: bool, record: NDArray[np.int64]) -> None:
+    """Measure the owned sites."""
+    measure_sites(lists.sites, complete, record)
 
 
 turn: Kernel = unbound
 
 
-def take_turns(
-    frame: Frame, rules: Rules, context: Context, stream: Stream, lists: SiteList
-) -> None:
-    stride, duration = frame.columns + 2 * frame.margin[1], context.duration
+def advance(lists: SiteList, rules: Box, context: Context) -> bool:
+    """Run a tile in the buffer."""
+    lists.sites.stream[0] = context.key
+    copy_in(lists.sites, context.tile)
+    _take_turns(lists, rules.value, context.tile, context.duration)
+    copy_out(lists.sites, context.tile)
+    return True
+
+
+@subroutine
+def _take_turns(lists: SiteList, rules: Rules, tile: Record, duration: float) -> None:
+    sites, stream = lists.sites, lists.sites.stream
+    stride = tile.right - tile.left + 2 * sites.ghosts[1]
     spare, centre = register(0), register(0)
     grid = Grid(
-        frame.cells, stride, lists.flags, lists.slots, lists.free, spare, lists.geometry,
+        sites.buffer, stride, lists.flags, lists.slots, lists.free, spare, lists.geometry,
         lists.checked, centre,
     )  # fmt: skip
     # The turns draw from a stream of their own, which can then stay in a register.
     own, rules = register(next_word(stream)), local(rules)
-    slots = _list_occupied(frame, lists, stride)
-    reserve = (2 * frame.margin[0] + 1) * (2 * frame.margin[1] + 1)  # the most that a turn can take
+    slots = _list_occupied(lists, tile, stride)
+    reserve = (2 * sites.ghosts[0] + 1) * (2 * sites.ghosts[1] + 1)  # the most that a turn can take
     while True:
         while grid.spare[0] < reserve + slots // 128 + 4:
             _release(grid, slots, 0, True)
@@ -94,37 +115,38 @@ def _release(grid: Grid, slot: int, site: int, really: bool) -> None:
 
 
 @subroutine
-def _list_occupied(frame: Frame, lists: SiteList, stride: int) -> int:
+def _list_occupied(lists: SiteList, tile: Record, stride: int) -> int:
     """Set every flag and fill the slots. Returns their number."""
-    (above, beside), geometry = frame.margin, lists.geometry
+    sites, rows, columns = lists.sites, tile.bottom - tile.top, tile.right - tile.left
+    (above, beside), geometry = sites.ghosts, lists.geometry
     geometry[layout.STRIDE] = stride
-    geometry[layout.ROWS], geometry[layout.ROW_MARGIN] = frame.rows * frame.wraps[0], above
+    geometry[layout.ROWS], geometry[layout.ROW_MARGIN] = rows * sites.wraps[0], above
     geometry[layout.COLUMNS], geometry[layout.COLUMN_MARGIN] = (
-        frame.columns * frame.wraps[1],
+        columns * sites.wraps[1],
         beside,
     )
     for way, step in enumerate((1, -1, stride, -stride, 0)):
         geometry[layout.WAYS + way] = step
-    slots, lines, wall = 0, frame.rows + 2 * above, geometry[layout.SPECIES]
+    slots, lines, wall = 0, rows + 2 * above, geometry[layout.SPECIES]
     for row in range(lines):
         start, inside = row * stride, above <= row < lines - above
-        mirrored = MIRRORED * (frame.wraps[0] and not 2 * above <= row < lines - 2 * above)
+        mirrored = MIRRORED * (sites.wraps[0] and not 2 * above <= row < lines - 2 * above)
         column = 0
         while column < stride:  # overshoots into the next row, which is set after this one
-            listed = ((load(frame.cells, start + column, 64) != 0) | signed(not inside)) & LISTED
+            listed = ((load(sites.buffer, start + column, 64) != 0) | signed(not inside)) & LISTED
             store(lists.flags, start + column, listed | mirrored)
             column += 64
         for column in range(2 * beside):
-            flags = LISTED * (column < beside) | MIRRORED * frame.wraps[1]
+            flags = LISTED * (column < beside) | MIRRORED * sites.wraps[1]
             lists.flags[uint64(start + column)] |= flags
             lists.flags[uint64(start + stride - 1 - column)] |= flags
         # Take 64 sites at a time as the bits of a word, and give each set bit a slot.
         column = 0
-        while inside and column < frame.columns:
+        while inside and column < columns:
             first = start + beside + column
-            states = load(frame.cells, first, 64)
+            states = load(sites.buffer, first, 64)
             found = bits((states != 0) & (states != wall))
-            found &= uint64(2**64 - 1) >> uint64(max(0, column + 64 - frame.columns))
+            found &= uint64(2**64 - 1) >> uint64(max(0, column + 64 - columns))
             while found:
                 lists.slots[uint64(slots)] = first + lowest_one(found)
                 found &= found - uint64(1)

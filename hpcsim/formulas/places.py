@@ -1,6 +1,7 @@
 """The parts of formulas that belong to a place, and working those out on arrays."""
 
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,14 @@ from hpcsim.formulas.terms import Leaf, Operation, Term, join, leaves
 WHOLE = "fractal", "top", "distance"
 
 _OF_A_PLACE = "file", "row", "column", "random"
+
+
+class Range(NamedTuple):
+    """The values that a formula of the place can take."""
+
+    low: float
+    high: float
+    two_valued: bool  # it is never anything between
 
 
 def is_mapped(term: Term) -> bool:
@@ -31,19 +40,19 @@ def parts(term: Term) -> Iterator[Leaf | Operation]:
         yield term
 
 
-def lift_features(term: Term, features: list[Term]) -> Term:
-    """With a leaf for each largest part that depends on the place alone. Those join `features`.
+def lift_covariates(term: Term, covariates: list[Term]) -> Term:
+    """With a leaf for each largest part that depends on the place alone. Those join `covariates`.
 
-    Constant factors and offsets stay outside, so that `q` and `1 - q` are one feature.
+    Constant factors and offsets stay outside, so that `q` and `1 - q` are one covariate.
     """
     if not is_mapped(term):
         return term
     alone = all(isinstance(part, Operation) or part.kind in _OF_A_PLACE for part in parts(term))
     if isinstance(term, Operation) and (not alone or _is_rescaling(term)):
-        return join(term.name, *(lift_features(operand, features) for operand in term.operands))
-    if term not in features:
-        features.append(term)
-    return Leaf("feature", features.index(term))
+        return join(term.name, *(lift_covariates(operand, covariates) for operand in term.operands))
+    if term not in covariates:
+        covariates.append(term)
+    return Leaf("covariate", covariates.index(term))
 
 
 def _is_rescaling(term: Operation) -> bool:

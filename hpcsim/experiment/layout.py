@@ -4,29 +4,19 @@ import math
 from collections import defaultdict
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import NamedTuple
 
 from hpcsim.errors import InputError
 from hpcsim.experiment.point import Point
+from hpcsim.formulas.places import parts
 from hpcsim.formulas.terms import Operation
 from hpcsim.lattice.domain import Shape
 from hpcsim.lattice.subdomain import Subdomain, share_tiles
 from hpcsim.lattice.tiling import Scheme, Tiling
-from hpcsim.maps.places import parts
+from hpcsim.parallel.schedule import Decomposition
 from hpcsim.units import format_bytes
 
 PROCESS_MEMORY = 250 * 2**20  # Python, numba and the libraries
 _EXCHANGE_SECONDS = 40e-6  # along one axis, after one colour
-
-
-class Decomposition(NamedTuple):
-    grid: Shape
-    memory: float  # of a rank
-    slowdown: float  # time of one replica, over its time on one rank
-
-    @property
-    def ranks(self) -> int:
-        return self.grid[0] * self.grid[1]
 
 
 def choose_decompositions(
@@ -114,15 +104,11 @@ def _bytes_of_maps(point: Point) -> float:
     """For each site, at the peak. Choosing among all sites takes most."""
     if not point.is_mapped:
         return 0
-    geography, kinetics = point.geography, point.stages[-1].kinetics
+    geography, classes = point.geography, point.stages[-1].dynamics.site_classes
     formulas = [*geography.formulas.values(), geography.habitat]
     whole = any(isinstance(part, Operation) for one in formulas if one for part in parts(one.term))
     chosen = whole or point.start.counts.max() > 0 or any(pulse.add for pulse in point.pulses)
-    planes = (
-        len(geography.files)
-        + len(geography.formulas)
-        + (2 * len(kinetics.features) if kinetics else 0)
-    )
+    planes = len(geography.files) + len(geography.formulas) + 2 * len(classes.covariates)
     return 8 + 4 * planes + len(point.record.zones) + 45 * chosen
 
 

@@ -7,10 +7,12 @@ from numpy.typing import NDArray
 from hpcsim.engines.crowds.bins import members_of
 from hpcsim.engines.crowds.crowd import SPECIES_BITS, SPECIES_MASK
 from hpcsim.engines.crowds.tile import Population
-from hpcsim.engines.individuals.planes import clear, count_owned, count_zones
+from hpcsim.engines.individuals.planes import count_owned, count_zones
 from hpcsim.engines.interface import TRAIT_SCALE
 from hpcsim.kernels.aliases import Array
+from hpcsim.kernels.copying import fill
 from hpcsim.kernels.jit import kernel, signed, subroutine
+from hpcsim.kernels.structs import Box
 
 # One addition counts an individual and sums its trait, in the two halves of a word. Neighbouring
 # individuals use different copies of the histogram, so that no addition waits for the last.
@@ -19,9 +21,10 @@ _COUNT_BITS = 18
 _RUN = 2**_COUNT_BITS - 1
 
 
-@subroutine
-def measure_population(state: Population, complete: bool, record: NDArray[np.int64]) -> None:
-    clear(record)
+def measure_population(box: Box, complete: bool, record: NDArray[np.int64]) -> None:
+    """Measure the owned sites of a boxed `Population`."""
+    state = box.value
+    fill(record, 0)
     species, (top, bottom, left, right) = len(state.planes.counts), state.owned_bins
     sums, pending = record[species + species * (species + 1) // 2 :], 0
     for i in range(top, bottom):
@@ -72,7 +75,7 @@ def _carry(state: Population, record: NDArray[np.int64], sums: NDArray[np.int64]
 def fill_planes(state: Population) -> None:
     bins, planes, shift = state.bins, state.planes, state.crowd.row_shift
     for plane in planes.counts:
-        clear(plane)
+        fill(plane, 0)
     for i in range(bins.bins.shape[0]):
         for j in range(bins.bins.shape[1]):
             corner = (bins.row_edges[i] + 1) * planes.stride + bins.column_edges[j] + 1
