@@ -78,12 +78,7 @@ def choose_listed(
             least, lists.area_rate = cost, level
     work, length = lists.work, 0
     for a, own in enumerate(states):
-        work.species[length], work.rates[length], work.least[a], work.most[a] = (
-            a,
-            own.rate,
-            0,
-            2**62,
-        )
+        work.species[length], work.rates[length] = a, own.rate
         length += own.rate > lists.area_rate
     work.species[length], work.rates[length], lists.length = -1, lists.area_rate, length
     work.ends[length] = work.ends[length + 1] = math.inf
@@ -92,17 +87,9 @@ def choose_listed(
 
 @kernel
 def share_out(lists: Lists, counts: NDArray[np.int64], area: int) -> float:
-    """Give each list its slots and its share of the trials, and return the rate of all.
-
-    A list has a few slots to spare, whose trials are idle. The rate then holds while its count
-    wanders a little, so that drawing a trial need not wait for the outcome of the last.
-    """
-    work, rate = lists.work, 0.0
-    for k in range(lists.length):
-        species = uint64(work.species[k])
-        count = counts[species]
-        spare = min(count >> 2, int(math.sqrt(count)))
-        work.least[species], work.most[species] = count - spare, count + spare
-        work.slots[k] = count + spare
-        rate = work.ends[k] = rate + (count + spare) * work.rates[k]
+    """Give each list its share of the trials, and return the rate of all."""
+    work, rate, k = lists.work, 0.0, uint64(0)
+    while work.species[k] >= 0:
+        rate = work.ends[k] = rate + counts[uint64(work.species[k])] * work.rates[k]
+        k += uint64(1)
     return rate + area * lists.area_rate

@@ -41,7 +41,8 @@ AHEAD = 2 * LANES
 # Constants and queues share one array, which takes one register. The constants stand once for each
 # lane: left to itself the compiler spills them to an unaligned stack, which halves the speed.
 _SIDES, _FAIR, _PERIODS, _GHOSTS, _STRIDE, _PARTNERS, _NEIGHBOURS, _END = range(0, 8 * HALF, HALF)
-SITE, PARTNER, BIN, COIN, NEIGHBOUR = range(QUEUE, 6 * QUEUE, QUEUE)
+# The queues. Of BORDERS only a batch's first word is used: whether any draw of it is on a border.
+SITE, PARTNER, BIN, BORDERS, COIN, NEIGHBOUR = range(QUEUE, 7 * QUEUE, QUEUE)
 
 
 class Attempts(Struct):

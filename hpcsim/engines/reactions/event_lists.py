@@ -12,14 +12,13 @@ found. The pairs are left for later, and only the neighbours of each kind of cha
 
 from typing import NamedTuple
 
-import numpy as np
-from numpy import int32, uint8, uint64
+from numpy import uint64
 
 from hpcsim.engines.reactions import table as tables
 from hpcsim.engines.reactions.anchors import ITSELF, NEAR, PARTNER, ROLES, share_out
-from hpcsim.engines.reactions.incremental import BLOCK_BITS, change_site, note_zones
+from hpcsim.engines.reactions.incremental import change_site
 from hpcsim.engines.reactions.lists import (
-    QUICK_STATES,
+    LONGEST_LOG,
     View,
     in_subdomain,
     longest_list,
@@ -28,25 +27,20 @@ from hpcsim.engines.reactions.lists import (
     split,
     view_of,
 )
-from hpcsim.engines.reactions.table import BLENDED, TransitionTable
+from hpcsim.engines.reactions.moves import add_moves, log_move, sum_log
+from hpcsim.engines.reactions.table import BLENDED, QUICK_STATES, TransitionTable
 from hpcsim.engines.reactions.workspace import Workspace
-from hpcsim.engines.sites.measurement import pair_at
 from hpcsim.engines.sites.tile import wrapped
-from hpcsim.kernels.aliases import Array, Record
+from hpcsim.kernels.aliases import Record
 from hpcsim.kernels.copying import copy
 from hpcsim.kernels.jit import kernel, signed, subroutine
 from hpcsim.kernels.lanes import (
-    bits,
-    convert,
     either,
     full_product,
-    load,
+    in_order,
     rarely,
-    repeat,
-    store,
-    view,
 )
-from hpcsim.kernels.random import below, exponential, mix, next_word, uniform, unit
+from hpcsim.kernels.random import Stream, below, exponential, mix, next_word, uniform, unit
 from hpcsim.kernels.stack import compact, register, stand_alone
 from hpcsim.lattice.stepping import Context
 
@@ -63,10 +57,19 @@ _NOWHERE = uint64(2**32)  # a position outside the buffer
 _Place = tuple[uint64, uint64]  # a position, and its site
 
 
+class _Core(NamedTuple):
+    """The core, in the form in which `_locate` needs the fewest instructions."""
+
+    corner: uint64  # its first position
+    rows: uint64  # shifted as in a position
+    columns: uint64  # shifted to the top of a word
+    origin: uint64  # the site of the buffer's first position
+    gap: uint64  # by how much a row of sites is longer than one of positions
+
+
 class _Trial(NamedTuple):
     position: uint64  # of the anchor
-    in_area: uint64  # all ones if it is not from a list
-    real: bool  # and not of a spare slot
+    in_area: bool  # and not from a list
     direction: uint64
     level: float
     time: float
@@ -82,92 +85,170 @@ def take_trials(
     make_ready(known, space.lists, tile)
     copy(before, counts, 0)
     space.sites.stream[0] = mix(space.key)  # for what only some trials need
-    span = _take_many(space, table, context, tile, time + span, span)
-    _note_moves(space, tile)
+    # After so many trials a new choice is due, and no list has overflowed.
+    area, lists = tile.rows * tile.columns, space.lists
+    most = lists.to_come = min(area // 4 + 256, longest_list(area, len(counts)) // 4 - 1)
+    alone = lists.length == 1 and not lists.area_rate
+    if ON_BONDS and not (FORMULAS or CLASSING) and alone:
+        span = _take_from_one_list(space, table, context, tile, span)
+    else:
+        span = _take_from_any(space, table, context, tile, time + span, span)
+    context.spent += (most - lists.to_come) * table.trial_cost
+    add_moves(known, lists.work, tile, not FORMULAS)
     for species in table.counted:
         context.changes[species] += counts[species] - before[species]
     copy(counts, before, 0)
     return span
 
 
-@subroutine
-def _take_many(
-    space: Workspace, table: TransitionTable, context: Context, tile: View, end: float, span: float
-) -> float:
-    stand_alone()
-    sites, lists, work, shift = (
-        space.sites,
-        space.lists,
-        space.lists.work,
-        uint64(space.known.shift),
-    )
-    stream, area = register(space.key), tile.rows * tile.columns
-    # So deep that all that a trial looks at and changes is clear of the edge.
-    depth = 3 if PAIRS and not ON_BONDS else 2
-    top, left = (
-        sites.ghosts[0] + depth * sites.reaches[0],
-        sites.ghosts[1] + depth * sites.reaches[1],
-    )
+@kernel
+def _core_of(space: Workspace, tile: View) -> _Core:
+    """Return the part of the buffer in which all that a trial touches is clear of the edge."""
+    sites, shift, depth = space.sites, space.known.shift, 3 if PAIRS and not ON_BONDS else 2
+    top = sites.ghosts[0] + depth * sites.reaches[0]
+    left = sites.ghosts[1] + depth * sites.reaches[1]
     quick = sites.states <= QUICK_STATES and not space.well_mixed
     rows, columns = max(0, tile.rows - 2 * top) * quick, max(0, tile.columns - 2 * left)
-    origin, several = tile.top * sites.stride + tile.left, lists.length > 1 or lists.area_rate > 0
-    most = min(area // 4 + 256, longest_list(area, sites.states) // 4 - 1)  # so no list overflows
-    to_come = most
-    while to_come and span:
-        rate, moved = share_out(lists, work.counts, area), False
-        if FORMULAS and not (space.tiled or _keep_in_bands(work, table)):
-            break
-        while to_come and not rarely(moved):
-            span -= exponential(next_word(stream)) / rate
+    return _Core(
+        corner=uint64(top << shift | left),
+        rows=uint64(rows << shift),
+        columns=uint64(columns) << uint64(64 - shift),
+        origin=uint64(tile.top * sites.stride + tile.left),
+        gap=uint64(sites.stride - (1 << shift)),
+    )
+
+
+@kernel
+def _locate(space: Workspace, core: _Core, position: uint64) -> tuple[bool, uint64]:
+    """Say whether a position is in the core, and return its site if it is."""
+    shift, inner = uint64(space.known.shift), position - core.corner
+    inside = inner < core.rows and inner << uint64(64) - shift < core.columns
+    return inside, position + (position >> shift) * core.gap + core.origin
+
+
+@subroutine
+def _take_from_one_list(
+    space: Workspace, table: TransitionTable, context: Context, tile: View, span: float
+) -> float:
+    """Take the trials of a species that has them all. This is the usual case, and twice as fast.
+
+    There is no branch on a trial's outcome, which no processor could foresee. One that does
+    nothing writes back what it found.
+    """
+    stand_alone()
+    lists, work, cells = space.lists, space.lists.work, space.sites.cells
+    stream, core, species = register(space.key), _core_of(space, tile), uint64(work.species[0])
+    members, places, rate = lists.members[work.to_join[species] :], lists.places, work.rates[0]
+    outcomes = table.outcomes[species * uint64(table.own_step * table.width) :]
+    span *= rate
+    while span and lists.to_come:
+        if work.logged >= LONGEST_LOG // 2:
+            sum_log(space.known, work, tile)
+        count, logged, unusual = uint64(work.counts[species]), work.logged, False
+        to_come = allowed = min(lists.to_come, LONGEST_LOG // 4)
+        position = direction = rest = _ONE
+        while to_come:
+            span -= exponential(next_word(stream)) / signed(count)
             if rarely(not span > 0):
                 span = 0.0
                 break
-            k, to_come = uint64(0), to_come - 1
-            if several:
-                at = uniform(stream) * rate
-                k = uint64(at >= work.ends[0]) + uint64(at >= work.ends[1])
-                while rarely(at >= work.ends[k]):
-                    k += _ONE
             # What is left of a word after one choice makes the next. Each event's chance is still
             # exact to 2⁻⁵³ of the whole.
-            species, word = uint64(work.species[k]), next_word(stream)
-            if signed(species) >= 0:
-                index, rest = full_product(word, work.slots[k])
-                position = uint64(lists.members[work.to_join[species] + index])
-                in_area, real = uint64(0), signed(index) < work.counts[species]
-            else:
-                row, rest = full_product(word, tile.rows)
-                column, rest = full_product(rest, tile.columns)
-                position, in_area, real = row << shift | column, species, True
+            index, rest = full_product(next_word(stream), count)
             direction, rest = full_product(rest, table.neighbours)
-            trial = _Trial(
-                position, in_area, real, direction, unit(rest) * work.rates[k], end - span
-            )
-            row, column = position >> shift, position & (_ONE << shift) - _ONE
-            if rarely(
-                row - uint64(top) >= uint64(rows) or column - uint64(left) >= uint64(columns)
-            ):
-                moved = real and _try_at_edge(space, table, context, tile, trial)
-            else:
-                site = row * uint64(sites.stride) + (uint64(origin) + column)
-                moved = _try(space, table, context, tile, trial, site, True)
-    context.spent += (most - to_come) * table.trial_cost
+            position, to_come = uint64(members[index]), to_come - 1
+            inside, site = _locate(space, core, position)
+            if rarely(not inside):
+                unusual = True
+                break
+            step, last = work.site_steps[direction], uint64(members[count - _ONE])
+            partner, other = position + work.position_steps[direction], cells[site + step]
+            # The row's share is a half, or 1 between two of a kind, which adds 1 to the exponent.
+            level = in_order(unit(rest) * (rate / 2)) + (uint64(other == species) << uint64(52))
+            outcome = outcomes[tables.first_beyond(outcomes, other * uint64(table.width), level)]
+            if outcome.also:
+                if other == species:
+                    unusual = True
+                    break
+                logged = log_move(work, logged, cells, site + step, uint64(outcome.also))
+                cells[site + step] = outcome.after >> 8
+                last = either(outcome.gain < 0, last, partner)
+            # The last member fills the place of an anchor that leaves. A partner joins after it.
+            own, gain = uint64(signed(outcome.own)), uint64(signed(outcome.gain))
+            moved = either(own != 0, last, either(gain != 0, partner, uint64(len(places) - 1)))
+            index, site, count = either(own != 0, index, count), site + (step & ~own), count + gain
+            logged = log_move(work, logged, cells, site, uint64(outcome.move))
+            members[index], places[moved], cells[site] = moved, index, outcome.new
+        work.counts[species], work.logged = count, logged
+        lists.to_come -= allowed - to_come
+        if unusual:
+            trial = _Trial(position, False, direction, unit(rest) * rate, 0.0)
+            _try_anywhere(space, table, context, tile, trial)
+    return span / rate
+
+
+@subroutine
+def _take_from_any(
+    space: Workspace, table: TransitionTable, context: Context, tile: View, end: float, span: float
+) -> float:
+    """Take the trials of any lists and of the area."""
+    stand_alone()
+    lists, work, area = space.lists, space.lists.work, tile.rows * tile.columns
+    stream, core, to_come = register(space.key), _core_of(space, tile), lists.to_come
+    rate = share_out(lists, work.counts, area)
+    # Each trial is drawn during the one before, whose outcome the processor will often guess wrong.
+    ahead = _draw(stream)
+    while to_come:
+        (wait, share, word, level), ahead = ahead, _draw(stream)
+        span -= wait / rate
+        if rarely(not span > 0):
+            span = 0.0
+            break
+        at, to_come = share * rate, to_come - 1
+        k = uint64(at >= work.ends[0]) + uint64(at >= work.ends[1])
+        while rarely(at >= work.ends[k]):
+            k += _ONE
+        species = work.species[k]
+        if species >= 0:
+            index, rest = full_product(word, work.counts[uint64(species)])
+            position = uint64(lists.members[work.to_join[uint64(species)] + index])
+        else:
+            row, rest = full_product(word, tile.rows)
+            column, rest = full_product(rest, tile.columns)
+            position = row << uint64(space.known.shift) | column
+        direction = full_product(rest, table.neighbours)[0]
+        trial = _Trial(position, species < 0, direction, level * work.rates[k], end - span)
+        inside, site = _locate(space, core, position)
+        if rarely(not inside):
+            changed = _try_anywhere(space, table, context, tile, trial)
+        else:
+            changed = _try(space, table, context, tile, trial, site, True)
+        if changed:
+            rate = share_out(lists, work.counts, area)
+            if rarely(work.logged >= LONGEST_LOG):
+                sum_log(space.known, work, tile)
+            if FORMULAS and not (space.tiled or _is_in_bands(work, table)):
+                break
+    lists.to_come = to_come
     return span
 
 
 @kernel
-def _keep_in_bands(work: Record, table: TransitionTable) -> bool:
-    """Narrow the counts' limits to the bands of the bounds, and say whether they are within."""
+def _draw(stream: Stream) -> tuple[float, float, uint64, float]:
+    return exponential(next_word(stream)), uniform(stream), next_word(stream), uniform(stream)
+
+
+@kernel
+def _is_in_bands(work: Record, table: TransitionTable) -> bool:
+    """Say whether the bounds still hold for the counts."""
     within, band = True, table.formulas.band
     for k, species in enumerate(table.counted):
-        work.least[species] = max(work.least[species], band[0, k])
-        work.most[species] = min(work.most[species], band[1, k])
         within &= band[0, k] <= work.counts[species] <= band[1, k]
     return within
 
 
 @subroutine
-def _try_at_edge(
+def _try_anywhere(
     space: Workspace, table: TransitionTable, context: Context, tile: View, trial: _Trial
 ) -> bool:
     stand_alone()
@@ -186,9 +267,9 @@ def _try(
     site: uint64,
     in_core: bool,
 ) -> bool:
-    """Carry a trial out, and say whether a count has left its limits."""
+    """Carry a trial out, and say whether it changed anything."""
     anchor, first, level = uint64(space.sites.cells[site]), (trial.position, site), trial.level
-    real = trial.real & (space.lists.work.listed[anchor] & trial.in_area == 0)
+    real = not (trial.in_area and space.lists.work.listed[anchor])
     second, role = _beside(space, tile, first, trial.direction, in_core), ITSELF
     if ON_BONDS:
         owner = second[0] if trial.direction & _ONE else first[0]  # whose bond is a forward one
@@ -210,16 +291,18 @@ def _try(
         real &= table.rows[number].anchor == signed(anchor) * ROLES + role
     level *= table.rows[number].share
     at = tables.outcome_at(table, number, level)
-    if FORMULAS and real and level >= table.outcomes[at].sure:
-        real = _happens(space, table, context, tile, first[0], at, level, trial.time)
-    outcome = table.outcomes[either(real, at, (number + _ONE) * uint64(table.width) - _ONE)]
-
-    moved, own = False, uint64(signed(outcome.own))
+    outcome = table.outcomes[at]
+    if not (real & bool(outcome.move)):
+        return False
+    unsure = FORMULAS and level >= outcome.sure
+    if unsure and not _happens(space, table, context, tile, first[0], at, level, trial.time):
+        return False
     if PAIRS and outcome.also:
-        old = uint64(space.sites.cells[second[1]])
-        moved = _change(space, tile, second, old, uint64(outcome.also - 1), in_core)
-    place = second[0] + (first[0] - second[0] & own), second[1] + (first[1] - second[1] & own)
-    return moved | _change(space, tile, place, uint64(outcome.old), uint64(outcome.new), in_core)
+        _change(space, tile, second, uint64(outcome.after >> 8), in_core)
+    own = outcome.own != 0
+    place = either(own, first[0], second[0]), either(own, first[1], second[1])
+    _change(space, tile, place, uint64(outcome.new), in_core)
+    return True
 
 
 @kernel
@@ -296,69 +379,24 @@ def _happens(
 
 
 @kernel
-def _change(
-    space: Workspace, tile: View, place: _Place, old: uint64, new: uint64, in_core: bool
-) -> bool:
-    """Move a site between lists, and set it. The two states may be the same."""
+def _change(space: Workspace, tile: View, place: _Place, new: uint64, in_core: bool) -> None:
+    """Move any site between lists, and set it."""
     work, members, places = space.lists.work, space.lists.members, space.lists.places
-    if not in_core and old == new:
-        return False
+    (position, site), lagging = place, in_core and not FORMULAS
+    old = uint64(space.sites.cells[site])
     # The last member fills the place of one that leaves, and one that joins goes after the last.
-    (position, site), count = place, work.counts[old] - 1
-    work.counts[old], at = count, places[position] & work.listed[old]
-    last = members[work.to_leave[old] + (uint64(count) & work.listed[old])]
+    fewer, more = work.counts[old] - 1, work.counts[new]
+    at, end = places[position] & work.listed[old], uint64(more) & work.listed[new]
+    last = members[work.to_leave[old] + (uint64(fewer) & work.listed[old])]
     members[work.to_leave[old] + at], places[last] = last, at
-    count = work.counts[new]
-    work.counts[new], at = count + 1, uint64(count) & work.listed[new]
-    members[work.to_join[new] + at], places[position] = position, at
+    members[work.to_join[new] + end], places[position] = position, end
+    work.counts[old] -= signed(work.listed[old] & _ONE) if lagging else 1
+    work.counts[new] += signed(work.listed[new] & _ONE) if lagging else 1
 
     if in_core:
-        _note_move(space, tile, site, old, new)
+        move = old * uint64(QUICK_STATES) + new
+        work.logged = log_move(work, work.logged, space.sites.cells, site, move)
+        space.sites.cells[site] = new
     else:
         row, column = in_subdomain(space.known, tile, position)
         change_site(space.known, row, column, signed(new), tile.tile)
-    return bool((work.counts[old] - work.least[old]) | (work.most[new] - count - 1) < 0)
-
-
-@kernel
-def _note_move(space: Workspace, tile: View, site: uint64, old: uint64, new: uint64) -> None:
-    sites, work = space.sites, space.lists.work
-    around = _ones_round(work, sites.cells, site, 0)
-    if rarely(len(sites.offsets) != 4 or sites.zone_count > 0):
-        for direction in range(2, len(sites.offsets), 2):
-            around += _ones_round(work, sites.cells, site, direction)
-        note_zones(space.known, signed(site), signed(old), signed(new), tile.totals)
-    else:
-        around += _ones_round(work, sites.cells, site, 2)
-    sites.cells[site], space.known.touched[site >> uint64(BLOCK_BITS)] = new, 1
-    at, by_state = (
-        signed(old * uint64(QUICK_STATES) + new) * QUICK_STATES,
-        view(repeat(around, 1), uint8),
-    )
-    store(work.moves, at, load(work.moves, at, 8) + convert(by_state, int32))
-
-
-@kernel
-def _ones_round(work: Record, cells: Array, site: uint64, direction: int) -> uint64:
-    """Count the neighbour in a direction, and the one opposite."""
-    step = work.site_steps[uint64(direction)]
-    return uint64(work.ones[cells[site + step]] + work.ones[cells[site - step]])
-
-
-@kernel
-def _note_moves(space: Workspace, tile: View) -> None:
-    """Add what has been noted in the core to the tile's totals."""
-    sites, moves, totals = space.sites, space.lists.work.moves, space.known.totals[tile.totals :]
-    states = sites.states * (sites.states <= QUICK_STATES)
-    for old in range(states):
-        for new in range(states):
-            at, ends = (old * QUICK_STATES + new) * QUICK_STATES, 0
-            if old != new and bits(load(moves, at, 8) != 0):
-                for there in range(states):
-                    count, moves[uint64(at + there)] = moves[uint64(at + there)], 0
-                    totals[uint64(pair_at(sites, old, there))] -= count
-                    totals[uint64(pair_at(sites, new, there))] += count
-                    ends += count
-                changes = np.uint32(ends) // np.uint32(len(sites.offsets))
-                totals[uint64(old)] -= changes
-                totals[uint64(new)] += changes

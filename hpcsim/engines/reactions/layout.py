@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from hpcsim.engines.reactions.bounds import LACKING
 from hpcsim.engines.reactions.surroundings import count_mixes, surroundings, surroundings_alike
-from hpcsim.engines.reactions.table import OUTCOME, ROW, TALLIED, Integers
+from hpcsim.engines.reactions.table import OUTCOME, QUICK_STATES, ROW, TALLIED, Integers
 from hpcsim.kernels.aliases import Array
 from hpcsim.lattice.domain import Domain
 
@@ -100,7 +100,7 @@ def lay_out(form: Form) -> Layout:
     choices = near + [-1] * (len(near) < form.states)  # -1 for any other
     mixes = [*itertools.combinations_with_replacement(choices, form.domain.neighbours * bool(near))]
     step, finder = radix ** len(near), _OutcomeFinder(form, cases)
-    rows, outcomes, counts = [], [], []
+    rows, outcomes, counts, alike = [], [], [], []
     for (i, own), (j, partner), mix in itertools.product(
         enumerate(owns), enumerate(partners), mixes
     ):
@@ -110,18 +110,19 @@ def lay_out(form: Form) -> Layout:
         code = (i * len(partners) + j) * step + sum(int(weights[k]) for k in seen)
         rows.append((code, own[0], partner[0], 0, 0, 0, 0))
         outcomes.append([*finder.of_row(own, partner, seen if near else None)])
+        alike.append(form.on_bonds and own == partner)
         counts.append([seen.count(k) for k in range(form.states * bool(near))])
 
     table = np.array(rows, ROW)
     row_of = np.zeros(len(owns) * len(partners) * step, np.int32)
     row_of[table["code"]] = range(len(table))
-    padded = _padded(table, outcomes, form.pairs)
+    padded = _padded(table, outcomes, alike)
     changes = (o.after.count(k) - o.before.count(k) for o in form.outlines for k in form.counted)
     leap, steps = max(map(abs, changes), default=0), (len(partners) * step, step)
     return Layout(cases, *steps, weights, row_of, table, np.array(counts, np.uint8), padded, leap)
 
 
-def _padded(rows: Array, found: list[list[_Found]], pairs: bool) -> Array:
+def _padded(rows: Array, found: list[list[_Found]], alike: list[bool]) -> Array:
     """Give all rows as many outcomes, of which the last change nothing."""
     outcomes = np.zeros((len(rows), 1 + max(1, *map(len, found))), OUTCOME)
     a, b = (rows[name].astype(int)[:, None] for name in ("own", "partner"))
@@ -131,11 +132,21 @@ def _padded(rows: Array, found: list[list[_Found]], pairs: bool) -> Array:
     fields = np.array([one for row in found for one in row], np.int64).reshape(-1, 4).T
     for name, values in zip(_Found._fields, fields, strict=True):
         outcomes[name][used] = values
-    c, d = outcomes["after"] & 255, outcomes["after"] >> 8
-    own = (c != a) | (not pairs)
-    outcomes["own"], outcomes["also"] = -1 * own, (d + 1) * (own & (d != b))
-    outcomes["old"], outcomes["new"] = np.where(own, a, b), np.where(own, c, d)
+    c, d = np.divmod(outcomes["after"].astype(int), 256)[::-1]
+    # Event lists come to a bond between like sites from either end as often. So it is the same chain
+    # if the anchor changes in place of its partner, and that is quicker.
+    c, d = np.where(np.array(alike)[:, None] & (c == a), [d, c], [c, d])
+    own = c != a
+    outcomes["own"], outcomes["new"] = -1 * own, np.where(own, c, d)
+    outcomes["gain"] = 1 * ((d != b) & (d == a)) - own
+    outcomes["move"] = np.where(own, _move(a, c), _move(b, d))
+    outcomes["also"] = _move(b, d) * own
     return outcomes
+
+
+def _move(old: Integers, new: Integers) -> Integers:
+    """Name a change as `moves.py` does, and no change 0. Many states need only tell the two apart."""
+    return np.minimum(255, old * QUICK_STATES + new) * (old != new)
 
 
 def _partners(form: Form) -> list[tuple[int, int]]:

@@ -11,6 +11,7 @@ from numpy import uint64
 from numpy.typing import NDArray
 
 from hpcsim.engines.reactions.incremental import Incremental, totals_of
+from hpcsim.engines.reactions.table import QUICK_STATES
 from hpcsim.engines.sites.tile import copy_in, wrapped
 from hpcsim.kernels.aliases import Array, Record
 from hpcsim.kernels.copying import fill
@@ -21,7 +22,7 @@ from hpcsim.kernels.structs import Struct, Variable
 from hpcsim.lattice.domain import Shape
 from hpcsim.lattice.stencil import MOST_OFFSETS
 
-QUICK_STATES = 8  # up to here, one word counts a site's neighbours by their states
+LONGEST_LOG = 1024  # of moves
 
 _LONGEST = 2**24
 _STATES = 264  # more than there can be, and no multiple of a page
@@ -32,8 +33,11 @@ _WORK = np.dtype(
     [
         # By direction, what to add to a position and to a site, modulo 2⁶⁴.
         ("position_steps", "u8", MOST_OFFSETS),
-        ("site_steps", "u8", MOST_OFFSETS),
-        # How often a change in the core had each neighbour: by the old, the new and that state.
+        ("site_steps", "u8", MOST_OFFSETS + 2),  # and then 0
+        # See `moves.py`.
+        ("logged", "u8"),
+        ("log_sites", "u8", LONGEST_LOG + 3),
+        ("log_around", "u8", LONGEST_LOG + 3),
         ("moves", "i4", QUICK_STATES**3),
         # By state. One that is not listed leaves and joins spare places, which saves a branch.
         ("listed", "u8", _STATES),  # all ones if it is
@@ -41,11 +45,8 @@ _WORK = np.dtype(
         ("to_join", "u8", _STATES),
         ("ones", "u8", _STATES),  # a 1 in its byte, for counting neighbours
         ("counts", "i8", _STATES),  # while the loop runs
-        ("least", "i8", _STATES),  # beyond these, the trials have to be shared out anew
-        ("most", "i8", _STATES),
         # By list, and then for the area, whose species is -1.
         ("species", "i8", _STATES),
-        ("slots", "u8", _STATES),
         ("rates", "f8", _STATES),
         ("ends", "f8", _STATES),  # of its share of all trials
     ]
@@ -62,6 +63,7 @@ class Lists(Struct):
     sieve: NDArray[np.uint64]  # a bit for each position, and then one for each word of those; all 0
     states: Array  # see `anchors.py`
     work: Record
+    to_come: Variable[int] = 0  # trials, before a new choice is due
     length: Variable[int] = 0  # how many species are listed
     area_rate: Variable[float] = 0.0
 

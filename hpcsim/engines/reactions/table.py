@@ -23,7 +23,7 @@ from hpcsim.engines.sites.tile import wrapped
 from hpcsim.kernels.aliases import Array, Record
 from hpcsim.kernels.calls import call
 from hpcsim.kernels.jit import kernel, signed, subroutine
-from hpcsim.kernels.lanes import repeat, store
+from hpcsim.kernels.lanes import in_order, repeat, store
 from hpcsim.kernels.stack import compact
 from hpcsim.kernels.structs import Struct, Variable
 
@@ -37,6 +37,7 @@ OPEN = 0xFFFF
 LANES = 16  # attempts that are drawn together
 FINE = 2**13  # draws, of which listed bins are made
 MOST_EDGES = 16  # of listed bins; each costs every attempt a comparison
+QUICK_STATES = 8  # up to here, one word counts a site's neighbours by their states
 TALLIED = 4  # counted species whose changes uniformization can add up in one word
 
 # `high` is its rate under the present bounds, and `ever` under any. See `anchors.py` for the rest.
@@ -53,13 +54,14 @@ OUTCOME = np.dtype(
         ("end_case", "i4"),
         ("after", "u2"),  # the site's new species, and above that the partner's
         ("tallied", "u1"),  # unless it changes a counted species beyond the first TALLIED
-        # The same change as event lists take it: one site goes from `old` to `new`. That is the
-        # partner unless `own` is -1. If both change, `also` is 1 more than the partner's new one.
+        # The same change as event lists take it. One site becomes `new`: the partner, unless `own`
+        # is -1. That is its `move`, as `moves.py` has it. If both change, the partner's is `also`.
         ("own", "i1"),
-        ("old", "u1"),
         ("new", "u1"),
-        ("also", "u2"),
-    ]
+        ("move", "u1"),
+        ("also", "u1"),
+        ("gain", "i1"),  # of the site's old species
+    ],
 )
 
 
@@ -124,6 +126,7 @@ class TransitionTable(Struct):
     bin_step: int
     bin_count: int  # with the first, which is idle unless time is discrete
     # If the bins are *listed*, the draw at which each begins, and then FINE, once for each lane.
+    # Every second one is the single draw in which a stretch ends, and only those can be open.
     edges: NDArray[np.int16]
     fill_bins: int = 0  # its entry point
 
@@ -151,9 +154,15 @@ def state_of(species: int, label: int, coin: uint64, classing: int, classes: int
 @kernel
 def outcome_at(table: TransitionTable, row: int | uint64, level: float) -> uint64:
     """Find the outcome of a row in whose stretch this level lies."""
-    outcomes, at = table.outcomes, uint64(row) * uint64(table.width)
-    at += uint64(level >= outcomes[at].end) + uint64(level >= outcomes[at + uint64(1)].end)
-    while level >= outcomes[at].end:
+    return first_beyond(table.outcomes, uint64(row) * uint64(table.width), in_order(level))
+
+
+@kernel
+def first_beyond(outcomes: Array, at: uint64, level: uint64) -> uint64:
+    """Find the first outcome from `at` on that ends beyond a level, which is given by its bits."""
+    second = uint64(level >= in_order(outcomes[at + uint64(1)].end))
+    at += uint64(level >= in_order(outcomes[at].end)) + second
+    while level >= in_order(outcomes[at].end):
         at += uint64(1)
     return at
 
@@ -213,14 +222,14 @@ def fill_bins(table: TransitionTable) -> None:
     idle = 0 if table.synchronous else 1
     draws = FINE if len(table.edges) else table.bin_count - idle
     rate = 1.0 if table.synchronous else table.highest
-    scale = draws / rate if rate else 0.0
+    whole = rate if rate else math.inf
     for number in range(len(table.rows)):
         row, at, filled = table.rows[number], number * table.width, idle
         _fill(table, row.code, 0, idle, signed(row.own) | signed(row.partner) << 8)
         while table.outcomes[at].end_case:
             outcome = table.outcomes[at]
-            sure = idle + _bins_below(table, min(draws, outcome.sure * scale), False)
-            end = idle + _bins_below(table, min(draws, outcome.end * scale), True)
+            sure = idle + _bins_below(table, min(draws, outcome.sure / whole * draws), False)
+            end = idle + _bins_below(table, min(draws, outcome.end / whole * draws), True)
             sure = max(filled, sure * outcome.tallied)
             _fill(table, row.code, filled, sure, outcome.after)
             _fill(table, row.code, sure, end, OPEN)

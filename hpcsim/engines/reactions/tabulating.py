@@ -8,8 +8,14 @@ import numpy as np
 from hpcsim.engines.reactions import bounds, event_lists, synchronous, uniformization
 from hpcsim.engines.reactions import table as tables
 from hpcsim.engines.reactions.layout import Form, Layout, Outline, lay_out
-from hpcsim.engines.reactions.lists import QUICK_STATES
-from hpcsim.engines.reactions.table import FINE, LANES, MOST_EDGES, Formulas, TransitionTable
+from hpcsim.engines.reactions.table import (
+    FINE,
+    LANES,
+    MOST_EDGES,
+    QUICK_STATES,
+    Formulas,
+    TransitionTable,
+)
 from hpcsim.engines.reactions.transitions import Transitions
 from hpcsim.engines.site_classes import SiteClasses
 from hpcsim.formulas import machine
@@ -141,8 +147,9 @@ def _cut_into_bins(table: TransitionTable) -> None:
     codes, edges = len(table.row_of), None
     if not (table.varies or table.synchronous) and table.highest:
         used = table.outcomes[table.outcomes["end_case"] > 0]
-        draws = np.append(used["sure"], used["end"]) * (FINE / table.highest)
-        edges = np.unique([0, FINE, *np.floor(draws), *np.ceil(draws)]).clip(max=FINE)
+        draws = np.append(used["sure"], used["end"]) / table.highest * FINE
+        draws = np.unique(np.floor(draws[(draws > 0) & (draws < FINE)]))
+        edges = np.array([0, *np.column_stack([draws, draws + 1]).flat, FINE])
     if edges is not None and len(edges) <= MOST_EDGES and len(edges) * codes < 2**16:
         table.edges = aligned_zeros(MOST_EDGES * LANES, np.int16)
         table.edges[:] = np.pad(edges, (0, MOST_EDGES - len(edges)), "edge").repeat(LANES)

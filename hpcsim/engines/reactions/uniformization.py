@@ -24,6 +24,7 @@ from hpcsim.engines.reactions import table as tables
 from hpcsim.engines.reactions.attempts import (
     AHEAD,
     BIN,
+    BORDERS,
     COIN,
     HALF,
     NEIGHBOUR,
@@ -45,7 +46,7 @@ from hpcsim.engines.sites.tile import prefetch_piece
 from hpcsim.kernels.aliases import Lanes
 from hpcsim.kernels.calls import call
 from hpcsim.kernels.jit import kernel, signed, subroutine
-from hpcsim.kernels.lanes import load, prefetch, rarely, repeat, store, view
+from hpcsim.kernels.lanes import bits, load, prefetch, rarely, repeat, store, view
 from hpcsim.kernels.random import poisson, time_left, uniform
 from hpcsim.kernels.stack import compact, stand_alone
 from hpcsim.kernels.wide_random import Generators, draw_wide, keep_wide, seed_wide, take_wide
@@ -198,7 +199,7 @@ def _attempt_many(
     while made < count and why == _DONE:
         if made < drawn - AHEAD:  # the rest of a batch
             length = 1 if singly else min(count, drawn - AHEAD) - made
-            done, tally = _attempt(space, table, cells, labels, made, length, tally)
+            done, tally = _attempt(space, table, cells, labels, made, length, tally, True)
             made, why = made + done, _OPEN if done < length else _DONE
             # To ask only because the attempts have run out would be looking ahead.
             asks = why == _DONE and (singly or made == drawn - AHEAD)
@@ -211,7 +212,9 @@ def _attempt_many(
             drawn += LANES
             if rarely(uint64(drawn - AHEAD - LANES) >= uint64(whole)):
                 break
-            done, tally = _attempt(space, table, cells, labels, made, LANES, tally)
+            if _all_sure() and rarely(own.words[uint64(BORDERS + (made & QUEUE - 1))] != 0):
+                break
+            done, tally = _attempt(space, table, cells, labels, made, LANES, tally, not _all_sure())
             made += done
             if rarely(done < LANES):
                 why = _OPEN
@@ -223,6 +226,12 @@ def _attempt_many(
 
 
 @kernel
+def _all_sure() -> bool:
+    """Say whether no attempt of a batch is open, unless a draw has fallen on a border."""
+    return LISTED and not (FORMULAS or COUNTING)
+
+
+@kernel
 def _attempt(
     space: Workspace,
     table: TransitionTable,
@@ -231,6 +240,7 @@ def _attempt(
     first: int,
     length: int,
     tally: uint64,
+    may_be_open: bool,
 ) -> tuple[int, uint64]:
     """Make some attempts of one batch, up to one that is open. Return how many, and the tally.
 
@@ -239,7 +249,7 @@ def _attempt(
     queue = space.attempts.words[uint64(first & QUEUE - 1) :]
     for k in range(length):
         after = uint64(table.bins[_place(table, cells, labels, queue, uint64(k))])
-        if rarely(after == OPEN):
+        if may_be_open and rarely(after == OPEN):
             return k, tally
         site, partner, ones = (
             queue[uint64(SITE + k)],
@@ -318,16 +328,14 @@ def _draw(space: Workspace, table: TransitionTable, drawn: int, state: Generator
     if LISTED:
         # A comparison is -1 where it holds, so each edge above the draw takes one off the last bin.
         many = table.bin_count > UNROLLED_EDGES + 1
-        fine, bins = (
-            view(draws & FINE - 1, int16),
-            repeat(int16(MOST_EDGES if rarely(many) else UNROLLED_EDGES), LANES),
-        )
+        fine, bins = view(draws & FINE - 1, int16), repeat(int16(UNROLLED_EDGES), LANES)
         for at in range(LANES, UNROLLED_EDGES * LANES, LANES):
             bins += load(table.edges, at, LANES) > fine
         if rarely(many):
             for at in range(UNROLLED_EDGES * LANES, MOST_EDGES * LANES, LANES):
-                bins += load(table.edges, at, LANES) > fine
+                bins += (load(table.edges, at, LANES) > fine) + 1
         places = view(view(bins, uint16) * table.bin_step, uint32)
+        space.attempts.words[uint64(BORDERS + (drawn & QUEUE - 1))] = bits(bins & 1 == 0)
     else:
         places = view(draws & table.bin_count - 1, uint32)
     at, directions = drawn & QUEUE - 1, view(draws, uint32) >> 13
