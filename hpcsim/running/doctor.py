@@ -12,7 +12,6 @@ import h5py
 import numba
 import numpy as np
 
-import hpcsim
 from hpcsim.errors import InputError, RunError
 from hpcsim.kernels import cache
 from hpcsim.kernels.cache import cache_root
@@ -24,6 +23,7 @@ from hpcsim.storage.create import reserve
 from hpcsim.storage.format import Dataset
 from hpcsim.storage.sharing import check_locks
 from hpcsim.storage.writers import agree_on_writer, choose_writer, explain_failure, open_writer
+from hpcsim.version import __version__
 
 _TRIAL_SECONDS = 120
 _TRIAL = "from hpcsim.running.doctor import trial_under_launcher as trial; trial()"
@@ -58,7 +58,7 @@ def diagnose(world: Group) -> Diagnosis:
     parallel = "with" if h5py.get_config().mpi else "without"
     report = Diagnosis(
         {
-            "hpcsim": f"{hpcsim.__version__} on Python {sys.version.split()[0]}",
+            "hpcsim": f"{__version__} on Python {sys.version.split()[0]}",
             "numba": numba.__version__,
             "Kernel cache": str(cache_root() or "none: every run compiles; set NUMBA_CACHE_DIR"),
             "h5py": f"{h5py.__version__}, HDF5 {h5py.version.hdf5_version}, {parallel} MPI",

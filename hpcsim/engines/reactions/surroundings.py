@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcsim.formulas.machine import COVARIATES, SITES, Floats, T, count_at, neighbours_at
+from hpcsim.formulas.places import Range
 from hpcsim.formulas.search import Space
 from hpcsim.formulas.terms import Leaf, Term, join, leaves, species_in, substitute
 from hpcsim.lattice.domain import Domain
-from hpcsim.maps.survey import Range
 
 Integers = NDArray[np.int16]
 
