@@ -31,9 +31,7 @@ from hpcsim.engines.herds.model import HerdModel
 from hpcsim.engines.individuals.landscapes import fractal, site_values
 from hpcsim.engines.interface import Ground, Parameter, Values
 from hpcsim.engines.reactions.model import ReactionModel
-from hpcsim.engines.sites.grid import WALL, Grid, put, shifted, state_at
-from hpcsim.engines.sites.model import SiteModel
-from hpcsim.engines.sites.ways import (
+from hpcsim.engines.sites.directions import (
     DOWN,
     HERE,
     LEFT,
@@ -45,6 +43,8 @@ from hpcsim.engines.sites.ways import (
     seen_at,
     towards,
 )
+from hpcsim.engines.sites.grid import WALL, Grid, put, shifted, state_at
+from hpcsim.engines.sites.model import SiteModel
 from hpcsim.kernels.aliases import Rules
 from hpcsim.kernels.jit import kernel
 from hpcsim.kernels.random import Stream, below, chance, gaussian, uniform

@@ -23,9 +23,9 @@ from hpcsim.engines.crowds.model import CrowdModel
 from hpcsim.engines.herds.model import HerdModel
 from hpcsim.engines.interface import Model, Parameter
 from hpcsim.engines.reactions.model import ReactionModel
+from hpcsim.engines.sites.directions import towards
 from hpcsim.engines.sites.grid import WALL, shifted
 from hpcsim.engines.sites.model import SiteModel
-from hpcsim.engines.sites.ways import towards
 from hpcsim.errors import ModelError, shown, suggestion
 from hpcsim.kernels.references import package_of, references
 from hpcsim.lattice.stencil import STENCILS

@@ -9,10 +9,9 @@ from hpcsim.authoring.files import ModelFile, names_a_file, read_model_file
 from hpcsim.engines.interface import Model, Parameter, Values
 from hpcsim.engines.reactions.network import ARROW
 from hpcsim.errors import InputError, match_name, shown
-from hpcsim.experiment import fields, limits
+from hpcsim.experiment import limits, parsing
 from hpcsim.experiment.background import impose_background, read_background
-from hpcsim.experiment.fields import Document, Key, TopKey
-from hpcsim.experiment.geography import map_names
+from hpcsim.experiment.field_spec import map_names
 from hpcsim.experiment.parameters import (
     ANY_NUMBER,
     NAME,
@@ -23,6 +22,7 @@ from hpcsim.experiment.parameters import (
     value_of,
     words_of_formulas,
 )
+from hpcsim.experiment.parsing import Document, Key, TopKey
 from hpcsim.models.own_reactions import OwnReactions
 from hpcsim.models.registry import find_model
 
@@ -48,7 +48,7 @@ class Definition:
     @classmethod
     def read(cls, document: Mapping[str, object], folder: Path) -> "Definition":
         """`document` need not have been checked yet. A model's file is looked for in `folder`."""
-        top = {match_name(str(word), fields.TOP_LEVEL): item for word, item in document.items()}
+        top = {match_name(str(word), parsing.TOP_LEVEL): item for word, item in document.items()}
         if "model" not in top:
             raise missing("model", document)
         file = None
@@ -65,10 +65,10 @@ class Definition:
         for word, value in given.items():
             if (
                 isinstance(value, bool)
-                or (_is_a_word(value) and not match_name(str(word), fields.OF_THE_GRID))
-                or not match_name(str(word), fields.SHADOWED)
+                or (_is_a_word(value) and not match_name(str(word), parsing.OF_THE_GRID))
+                or not match_name(str(word), parsing.SHADOWED)
             ):
-                fields.refuse_slipped(str(word), value, "[parameters]")
+                parsing.refuse_slipped(str(word), value, "[parameters]")
             if not NAME.fullmatch(str(word)) or word == "at":
                 raise InputError(
                     f"{shown(word)} cannot name a parameter: use letters, digits and _, not 'at'"
@@ -81,14 +81,14 @@ class Definition:
         """With the parameters that are not the model's, but are given and used in a formula."""
         if self.kind is OwnReactions:
             return self
-        top = {match_name(str(word), fields.TOP_LEVEL): item for word, item in document.items()}
+        top = {match_name(str(word), parsing.TOP_LEVEL): item for word, item in document.items()}
         given = top.get("parameters")
         names = [*map(str, given)] if isinstance(given, Mapping) else []
         names += [
             key.removeprefix("parameters.")
             for key in overrides
-            if not match_name(key, fields.TOP_LEVEL)
-            or (key in fields.OF_THE_GRID and key not in map_names(document))
+            if not match_name(key, parsing.TOP_LEVEL)
+            or (key in parsing.OF_THE_GRID and key not in map_names(document))
         ]
         used = set(words_of_formulas([given, overrides, *map(top.get, _WITH_FORMULAS)]))
         further = further_parameters(names, used, self.parameters)
@@ -101,7 +101,7 @@ class Definition:
 
     def settings(self, table: object, maps: list[str]) -> Settings:
         kinds = self.parameters
-        given = fields.table(table, "[parameters]", kinds, "parameter")
+        given = parsing.table(table, "[parameters]", kinds, "parameter")
         for name, one in given.items():
             for word in (
                 word for word in words_of_formulas(one) if word in maps and word not in kinds
@@ -125,7 +125,7 @@ class Definition:
         model = self._construct(document, {**dict.fromkeys(maps), **values})
         if "time" in document:
             model.choose_time(
-                fields.choice(document["time"], "time", _TIMES) == "discrete", self.name
+                parsing.choice(document["time"], "time", _TIMES) == "discrete", self.name
             )
         if "background" in document:
             impose_background(model, document["background"], self.name)
@@ -134,7 +134,7 @@ class Definition:
     def _construct(self, document: Document, values: Values) -> Model:
         allowed = self.kind.neighbourhoods
         wanted = document.get("neighbourhood", allowed[0])
-        neighbourhood = fields.choice(wanted, f"for {self.name}, neighbourhood", allowed)
+        neighbourhood = parsing.choice(wanted, f"for {self.name}, neighbourhood", allowed)
         if self.kind is OwnReactions:
             species, named = _species(document), document.get("background")
             background = None if named is None else read_background(named, species)
@@ -155,11 +155,11 @@ def _is_a_word(value: object) -> bool:
 def missing(key: TopKey, document: Mapping[Key, object]) -> InputError:
     """The error for a required key, which has often just slipped under a table."""
     for header, tables in document.items():
-        for table in fields.listed(tables):
+        for table in parsing.listed(tables):
             if isinstance(table, Mapping) and (word := match_name(key, map(str, table))):
-                fields.refuse_slipped(word, table.get(word), f"[{header}]")
+                parsing.refuse_slipped(word, table.get(word), f"[{header}]")
     if key == "model":
-        fields.table(document, "", fields.TOP_LEVEL)
+        parsing.table(document, "", parsing.TOP_LEVEL)
     return InputError(f"{key} is missing; an experiment needs model, size and steps")
 
 
@@ -167,9 +167,9 @@ def _texts(document: Document, key: TopKey, least: int, most: int) -> list[str]:
     if key not in document:
         for table in (document.get("initial"), document.get("record"), document.get("update")):
             if isinstance(table, Mapping) and key in table:
-                fields.refuse_slipped(key, table[key], "a table")
+                parsing.refuse_slipped(key, table[key], "a table")
         raise InputError(f'model = "reactions" needs a list of {key}')
-    given = fields.listed(document[key])
+    given = parsing.listed(document[key])
     texts = [text for text in given if isinstance(text, str)]
     if len(texts) < len(given):
         raise InputError(f"{key} = {shown(document[key])} must be a list of texts in quotes")

@@ -2,8 +2,8 @@
 
 from typing import Literal, NamedTuple
 
-from hpcsim.experiment import fields
-from hpcsim.experiment.fields import Document
+from hpcsim.experiment import parsing
+from hpcsim.experiment.parsing import Document
 from hpcsim.experiment.paths import KeyPath
 from hpcsim.experiment.sweep import Axis
 from hpcsim.experiment.update import read_update
@@ -31,10 +31,10 @@ class Kept(NamedTuple):
             updates = swept.get(("update",), [document.get("update", {})])
             if all(read_update(one).method == "auto" for one in updates):
                 found["update", "method"] = self.method
-        pulses = fields.listed(document.get("pulse", [])) if self.leave else []
+        pulses = parsing.listed(document.get("pulse", [])) if self.leave else []
         for number, pulse in enumerate(pulses, 1):
             path = "pulse", str(number), "leave"
-            named = "leave" in fields.table(pulse, f"pulse.{number}", fields.PULSE_KEYS)
+            named = "leave" in parsing.table(pulse, f"pulse.{number}", parsing.PULSE_KEYS)
             if not (named or any(path[:length] in swept for length in (1, 2, 3))):
                 found[path] = self.leave
         return found

@@ -104,11 +104,11 @@ def _bytes_of_maps(point: Point) -> float:
     """For each site, at the peak. Choosing among all sites takes most."""
     if not point.is_mapped:
         return 0
-    geography, classes = point.geography, point.stages[-1].dynamics.site_classes
-    formulas = [*geography.formulas.values(), geography.habitat]
+    field_spec, classes = point.field_spec, point.stages[-1].dynamics.site_classes
+    formulas = [*field_spec.formulas.values(), field_spec.habitat]
     whole = any(isinstance(part, Operation) for one in formulas if one for part in parts(one.term))
     chosen = whole or point.start.counts.max() > 0 or any(pulse.add for pulse in point.pulses)
-    planes = len(geography.files) + len(geography.formulas) + 2 * len(classes.covariates)
+    planes = len(field_spec.files) + len(field_spec.formulas) + 2 * len(classes.covariates)
     return 8 + 4 * planes + len(point.record.zones) + 45 * chosen
 
 

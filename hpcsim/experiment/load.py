@@ -11,10 +11,10 @@ from typing import NamedTuple
 from hpcsim.authoring.files import ModelFile, constants_of, source_of
 from hpcsim.authoring.mistakes import explaining_mistakes
 from hpcsim.errors import InputError, ModelError, match_name, shown
-from hpcsim.experiment import fields, limits, sweep
+from hpcsim.experiment import limits, parsing, sweep
 from hpcsim.experiment.definition import Definition
-from hpcsim.experiment.fields import Document
 from hpcsim.experiment.kept import Kept
+from hpcsim.experiment.parsing import Document
 from hpcsim.experiment.paths import KeyPath, assign, look_up, resolve
 from hpcsim.experiment.point import Point, read_point
 from hpcsim.experiment.recording import default_snapshot_replicas, states_snapshot_replicas
@@ -59,7 +59,7 @@ class Experiment:
         """The files that it was read from: its own, its model's, its maps and its starts."""
         paths = [self.source.path, *(self.model_file.paths if self.model_file else [])]
         for point in self.points:
-            paths += [file.path for file in point.geography.files.values()]
+            paths += [file.path for file in point.field_spec.files.values()]
             paths += [point.start.lattice.path] if point.start.lattice else []
         return [path.absolute() for path in dict.fromkeys(paths) if path]
 
@@ -126,7 +126,7 @@ def load_experiment(
         positions.append(SweepPosition(number, values, _stream_key(points[-1], settings, swept)))
     _check_species(points)
     if all(point.never_has_habitat for point in points):
-        raise InputError(points[0].geography.why_empty())
+        raise InputError(points[0].field_spec.why_empty())
     sweeps_it = {("record",), ("record", "snapshot_replicas")} & {*swept.values()}
     stated = sweeps_it or states_snapshot_replicas(document.get("record", {}))
     if count := None if stated else kept.snapshot_replicas or _snapshot_replicas_for_maps(points):
@@ -183,13 +183,13 @@ def _apply(
     definition = Definition.read(written, folder).with_further(written, overrides)
     parameters = definition.parameters
     for word, value in written.items():
-        if (name := match_name(word, parameters)) and not match_name(word, fields.SHADOWED):
+        if (name := match_name(word, parameters)) and not match_name(word, parsing.SHADOWED):
             raise InputError(f"{name} = {shown(value)} is a parameter: put it under [parameters]")
-    document = fields.table(written, "", fields.TOP_LEVEL)
+    document = parsing.table(written, "", parsing.TOP_LEVEL)
     if "press" in document:
-        presses = enumerate(fields.listed(document["press"]), 1)
+        presses = enumerate(parsing.listed(document["press"]), 1)
         document["press"] = [
-            fields.table(p, f"press.{i}", fields.press_keys(parameters)) for i, p in presses
+            parsing.table(p, f"press.{i}", parsing.press_keys(parameters)) for i, p in presses
         ]
     axes = sweep.read_axes(document.pop("sweep", {}), parameters)
     for key, value in overrides.items():
@@ -213,7 +213,7 @@ def _apply(
                 document = _assign(document, path, value, definition)
         else:
             document = _assign(document, path, value, definition)
-    return fields.table(document, "", fields.TOP_LEVEL), definition, axes
+    return parsing.table(document, "", parsing.TOP_LEVEL), definition, axes
 
 
 def _assign(document: Document, path: KeyPath, value: object, definition: Definition) -> Document:
@@ -262,9 +262,9 @@ def _check_replicas(document: Document, axes: list[sweep.Axis]) -> None:
     """Before the points are made, which takes a while if there are many."""
     swept = [one.values for axis in axes for one in axis if one.path == ("replicas",)]
     given = swept[0] if swept else [document.get("replicas", 1)]
-    most = max(fields.whole(value, "replicas", 1, limits.MOST_REPLICAS) for value in given)
+    most = max(parsing.whole(value, "replicas", 1, limits.MOST_REPLICAS) for value in given)
     total = sweep.count_points(axes) * most
-    total *= 2 if fields.flag(document.get("control", False), "control") else 1
+    total *= 2 if parsing.flag(document.get("control", False), "control") else 1
     if total > limits.MOST_REPLICAS:
         raise InputError(
             f"{total // most:,} points of up to {most:,} replicas need room for {total:,} "

@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import NamedTuple, cast, get_args
 
 from hpcsim.errors import InputError, choose_name, match_name, shown
-from hpcsim.experiment import fields
-from hpcsim.experiment.fields import Document
+from hpcsim.experiment import parsing
+from hpcsim.experiment.parsing import Document
 from hpcsim.maps.files import MapFile, Options, expect_shape, open_map
 from hpcsim.maps.grids import Box, Cell, Grid, lattice_grid
 from hpcsim.maps.labels import Labels
@@ -30,17 +30,19 @@ def read_file(given: object, key: str, folder: Path) -> tuple[MapFile, dict[str,
     """Open `{ file = ... }` or an array. Also return its other keys, as the results state them."""
     if not isinstance(given, Mapping):
         return open_map(given, None, folder, key), {}
-    table = fields.table(given, key, FILE_KEYS)
+    table = parsing.table(given, key, FILE_KEYS)
     if not isinstance(name := table.pop("file", None), str):
         raise InputError(f'{key} needs the name of a file, as in {{ file = "forest.tif" }}')
-    band = fields.whole(table["band"], f"{key}.band", 1, 2**16) if "band" in table else None
+    band = parsing.whole(table["band"], f"{key}.band", 1, 2**16) if "band" in table else None
     variable = str(table["variable"]) if "variable" in table else None
-    method = fields.choice(
+    method = parsing.choice(
         table.get("resample", "nearest"), f"{key}.resample", get_args(Resampling)
     )
     labels = None
     if "labels" in table:
-        labels = table["labels"] = fields.choice(table["labels"], f"{key}.labels", get_args(Labels))
+        labels = table["labels"] = parsing.choice(
+            table["labels"], f"{key}.labels", get_args(Labels)
+        )
     coding = _read_coding(table, key)
     classes = {f"{one:.15g}": value for one, value in coding.classes or ()}
     classes |= {} if coding.other is None else {"other": coding.other}
@@ -54,7 +56,7 @@ def _read_coding(table: Mapping[str, object], key: str) -> Coding:
     coding = Coding()
     if (nodata := table.get("nodata")) is not None:
         real = str(nodata).lower() == "false"
-        coding = Coding(False if real else fields.number(nodata, f"{key}.nodata", -float("inf")))
+        coding = Coding(False if real else parsing.number(nodata, f"{key}.nodata", -float("inf")))
     if "fill" in table:
         coding = coding._replace(fill=_value(table["fill"], f"{key}.fill"))
     if (given := table.get("classes")) is None:
@@ -79,12 +81,12 @@ def _read_coding(table: Mapping[str, object], key: str) -> Coding:
 def read_siting(document: Document, files: Mapping[str, MapFile]) -> Siting | None:
     """Find the lattice's grid, if some file is georeferenced."""
     placed = [name for name, file in files.items() if file.georeferencing]
-    given = [key for key in fields.OF_THE_GRID if key in document]
+    given = [key for key in parsing.OF_THE_GRID if key in document]
     crop = _read_crop(document["crop"]) if "crop" in document else None
     cell: Cell = None
     if "cell" in document:
         kept = str(document["cell"]).lower() == "false"
-        cell = False if kept else fields.number(document["cell"], "cell", 1e-9, 1e9)
+        cell = False if kept else parsing.number(document["cell"], "cell", 1e-9, 1e9)
     if not placed:
         for key in (key for key in given if key != "cell" or cell):
             raise InputError(f"{key} needs a map that is georeferenced, and there is none")
@@ -101,7 +103,7 @@ def read_siting(document: Document, files: Mapping[str, MapFile]) -> Siting | No
 
 
 def _read_crop(given: object) -> Box:
-    edges = [_value(edge, "crop") for edge in fields.listed(given)]
+    edges = [_value(edge, "crop") for edge in parsing.listed(given)]
     if len(edges) != 4 or edges[0] >= edges[2] or edges[1] >= edges[3]:
         raise InputError(
             f"crop = {shown(given)} must be [west, south, east, north] in the map's coordinates, "
@@ -111,4 +113,6 @@ def _read_crop(given: object) -> Box:
 
 
 def _value(given: object, key: str) -> float:
-    return fields.number(int(given) if isinstance(given, bool) else given, key, -_LARGEST, _LARGEST)
+    return parsing.number(
+        int(given) if isinstance(given, bool) else given, key, -_LARGEST, _LARGEST
+    )

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from hpcsim.authoring.checks import doubts_about
 from hpcsim.errors import match_name, shown
-from hpcsim.experiment import fields
+from hpcsim.experiment import parsing
 from hpcsim.experiment.advice import thousands_note
 from hpcsim.experiment.background import background_note
 from hpcsim.experiment.load import Experiment
@@ -57,13 +57,13 @@ def _on_formulas(experiment: Experiment) -> Iterator[str]:
     first, model = experiment.points[0], experiment.points[0].model
     if not model.takes_formulas:
         return
-    geography = first.geography
+    field_spec = first.field_spec
     rates = [*model.rate_formulas()]
     settings = [first.schedule.settings, *(press.changes for press in first.presses)]
     formulas = [one for some in settings for one in some.values() if isinstance(one, Formula)]
-    formulas += [*geography.formulas.values(), *first.start.formulas.values()]
+    formulas += [*field_spec.formulas.values(), *first.start.formulas.values()]
     amounts = [one for pulse in first.pulses for one in (pulse.where, *(pulse.add or {}).values())]
-    formulas += [one for one in (geography.habitat, *amounts) if isinstance(one, Formula)]
+    formulas += [one for one in (field_spec.habitat, *amounts) if isinstance(one, Formula)]
     used = {name for formula in rates + formulas for name in parameters_in(formula.term)}
     if unused := [name for name in first.values if name not in {*used, *model.parameters}]:
         yield f"no reaction uses the parameter {' or '.join(unused)}"
@@ -102,25 +102,25 @@ def _on_tiles(experiment: Experiment) -> Iterator[str]:
 
 
 def _on_maps(point: Point) -> Iterator[str]:
-    geography = point.geography
-    for name, file in geography.files.items():
+    field_spec = point.field_spec
+    for name, file in field_spec.files.items():
         yield from (f"{file.name}: {remark}" for remark in file.remarks)
         if file.missing:
             cells = "cells, which are walls" if file.missing > 1 else "cell, which is a wall"
             advice = f". If no data means 0 there, add fill = 0 to {name}" * bool(file.path)
             yield f"{file.name} has no data in {file.missing:,} {cells}{advice}"
-    if siting := geography.siting:
+    if siting := field_spec.siting:
         if not siting.grid.is_square():
             slant = ", and slanted" * (abs(siting.grid.ground()[2]) > 0.05)
             cells = f"{siting.grid.describe_cells()} on the ground{slant}"
             yield f"the lattice's cells are {cells}, but count as square"
-        for key in (key for key in fields.OF_THE_GRID if key in geography.formulas):
+        for key in (key for key in parsing.OF_THE_GRID if key in field_spec.formulas):
             yield f"{key} stands under [maps], and so names a map. The key belongs above any table"
     if point.before.maps.habitat == 0:
         yield "the habitat is 0 everywhere at the start"
-    if geography.files and not siting and "periodic" in point.domain.edges[point.domain.line :]:
+    if field_spec.files and not siting and "periodic" in point.domain.edges[point.domain.line :]:
         yield 'opposite edges of the map are joined. To close them, write edges = "closed"'
-    if not point.geography.landscape:
+    if not point.field_spec.landscape:
         return
     if point.model_name == "evolving-lv" and point.values["zeta"] == 0:
         yield "with zeta = 0 the landscape has no effect"

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Mapping
 
 from hpcsim.engines.interface import Parameter
 from hpcsim.errors import InputError, match_name, shown
-from hpcsim.experiment import fields
+from hpcsim.experiment import parsing
 from hpcsim.formulas.language import Formula, Vocabulary, parse, words_in
 from hpcsim.formulas.machine import T, assemble, value_at
 from hpcsim.formulas.search import exceeding, span_of_time
@@ -42,7 +42,7 @@ def read_setting(given: object, key: str, name: str, kinds: Mapping[str, Paramet
             return parse(given, Vocabulary("formula", tuple(kinds)))
         except InputError as error:
             raise InputError(f"{key} = {shown(given)} is not a number, and {error}") from None
-    return fields.parameter(given, key, kinds[name])
+    return parsing.parameter(given, key, kinds[name])
 
 
 def is_formula(text: str) -> bool:
@@ -93,7 +93,7 @@ def resolve(settings: Settings, kinds: Mapping[str, Parameter]) -> Resolved:
         kind = kinds[name]
         if isinstance(term, float):
             try:
-                found[name] = fields.parameter(round(term, 9) if kind.whole else term, name, kind)
+                found[name] = parsing.parameter(round(term, 9) if kind.whole else term, name, kind)
             except InputError as error:
                 raise InputError(f"{error} (from {shown(formulas[name].text)})") from None
         elif kind.fixed or kind.choices:

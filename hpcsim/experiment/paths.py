@@ -6,10 +6,10 @@ from typing import cast
 
 from hpcsim.engines.interface import Parameter
 from hpcsim.errors import InputError, choose_name, match_name, shown
-from hpcsim.experiment import fields
+from hpcsim.experiment import parsing
 from hpcsim.experiment.advice import WHOLE_KEYS
-from hpcsim.experiment.fields import Key
 from hpcsim.experiment.map_keys import FILE_KEYS
+from hpcsim.experiment.parsing import Key
 
 KeyPath = tuple[str, ...]
 
@@ -20,8 +20,8 @@ def resolve(key: str, parameters: Iterable[str]) -> KeyPath:
     """A key's full path, spelt properly. Species under `initial` are checked later."""
     parameters = list(parameters)
     first, *rest = (part.strip() for part in key.split("."))
-    hidden = [key for key in fields.SHADOWED if match_name(key, parameters)]
-    keys = [key for key in fields.TOP_LEVEL if key not in hidden]
+    hidden = [key for key in parsing.SHADOWED if match_name(key, parameters)]
+    keys = [key for key in parsing.TOP_LEVEL if key not in hidden]
     head = choose_name(first, [*parameters, *keys], "unknown key")
     path = ["parameters", head] if head in parameters else [head]
     if head in _LISTS and rest:
@@ -42,7 +42,7 @@ def resolve(key: str, parameters: Iterable[str]) -> KeyPath:
     if head == "pulse" and len(rest) > 1 and match_name(rest[0], ["add"]):
         counted = len(rest) > 2 and bool(match_name(rest[-1], ["count"]))
         return (*path, "add", ".".join(rest[1 : len(rest) - counted]), *["count"] * counted)
-    inner = {"parameters": parameters, "press": fields.press_keys(parameters), **fields.SUBKEYS}
+    inner = {"parameters": parameters, "press": parsing.press_keys(parameters), **parsing.SUBKEYS}
     if rest and head in inner:
         path.append(choose_name(rest.pop(0), inner[head], f"{head} has no key"))
     if rest:
@@ -64,7 +64,7 @@ def look_up(node: object, path: KeyPath) -> object:
         if isinstance(node, dict):
             node = node.get(match_name(key, node))
         else:
-            node = fields.listed(node)[int(key) - 1]
+            node = parsing.listed(node)[int(key) - 1]
     return node
 
 
@@ -78,7 +78,7 @@ def _assign(node: object, path: KeyPath, value: object, above: KeyPath) -> objec
         return value
     key, here = path[0], (*above, path[0])
     if len(above) == 1 and above[0] in _LISTS:
-        items, index = [] if node is None else fields.listed(node), int(key) - 1
+        items, index = [] if node is None else parsing.listed(node), int(key) - 1
         if index > len(items):
             raise InputError(f"there is no {'.'.join(here)}: the experiment has {len(items)}")
         items[index : index + 1] = [_assign([*items, None][index], path[1:], value, here)]

@@ -7,8 +7,8 @@ import numpy as np
 
 from hpcsim.engines.interface import Model, Parameter, Removal
 from hpcsim.errors import InputError, choose_name, shown
-from hpcsim.experiment import fields, limits
-from hpcsim.experiment.geography import Geography
+from hpcsim.experiment import limits, parsing
+from hpcsim.experiment.field_spec import FieldSpec
 from hpcsim.experiment.parameters import Settings, read_setting
 from hpcsim.formulas.language import Formula
 
@@ -62,12 +62,12 @@ def in_order_of_time(pulses: list[Pulse]) -> list[int]:
 
 def read_presses(presses: object, kinds: Mapping[str, Parameter], steps: int) -> list[Press]:
     checked, seen = [], set()
-    for number, press in enumerate(fields.listed(presses), 1):
+    for number, press in enumerate(parsing.listed(presses), 1):
         name = f"press.{number}"
-        given = fields.table(press, name, fields.press_keys(kinds))
+        given = parsing.table(press, name, parsing.press_keys(kinds))
         at, changes = _time(given.pop("at", None), name, steps), {}
         over = 0 if "over" in kinds else given.pop("over", 0)
-        over = fields.whole(over, f"{name}.over", 0, limits.MOST_STEPS)
+        over = parsing.whole(over, f"{name}.over", 0, limits.MOST_STEPS)
         if not given:
             raise InputError(f"{name} changes nothing: give a parameter's new value")
         for key, value in given.items():
@@ -81,13 +81,13 @@ def read_presses(presses: object, kinds: Mapping[str, Parameter], steps: int) ->
     return checked
 
 
-def read_pulses(pulses: object, model: Model, steps: int, geography: Geography) -> list[Pulse]:
+def read_pulses(pulses: object, model: Model, steps: int, field_spec: FieldSpec) -> list[Pulse]:
     """A pulse's random maps follow its turn in time, so that a later pulse cannot change them."""
-    tables = fields.listed(pulses)
+    tables = parsing.listed(pulses)
 
     def read(k: int, turn: int) -> Pulse:
         names = f"pulse.{k + 1}", f"pulse.{turn + 1}"
-        return _read_pulse(tables[k], *names, model, steps, geography)
+        return _read_pulse(tables[k], *names, model, steps, field_spec)
 
     found = [read(k, k) for k in range(len(tables))]
     for turn, k in enumerate(in_order_of_time(found)):
@@ -99,20 +99,20 @@ def read_pulses(pulses: object, model: Model, steps: int, geography: Geography) 
 
 
 def _read_pulse(
-    table: object, name: str, owner: str, model: Model, steps: int, geography: Geography
+    table: object, name: str, owner: str, model: Model, steps: int, field_spec: FieldSpec
 ) -> Pulse:
-    given = fields.table(table, name, fields.PULSE_KEYS)
+    given = parsing.table(table, name, parsing.PULSE_KEYS)
     if "remove" not in given and ("add" not in given or "species" in given or "leave" in given):
         raise InputError(
             f"{name} needs remove, the probability that an individual is removed, or else only add"
         )
     at = _time(given.get("at"), name, steps)
-    remove = fields.number(given.get("remove", 0), f"{name}.remove", 0, 1)
+    remove = parsing.number(given.get("remove", 0), f"{name}.remove", 0, 1)
     species = leave = where = every = until = add = None
     if "species" in given:
         unknown = f"{name}.species: unknown species"
         names = [
-            choose_name(one, model.species, unknown) for one in fields.listed(given["species"])
+            choose_name(one, model.species, unknown) for one in parsing.listed(given["species"])
         ]
         if not names:
             raise InputError(f"{name}.species is empty; leave it out to strike all species")
@@ -124,24 +124,24 @@ def _read_pulse(
     elif "leave" in given:
         raise InputError(f"{name}.leave is only for models with one species a site")
     if "where" in given:
-        where = _probability(given["where"], f"{name}.where", f"{owner}.where", geography)
+        where = _probability(given["where"], f"{name}.where", f"{owner}.where", field_spec)
     if "every" in given:
-        every = fields.whole(given["every"], f"{name}.every", 1, limits.MOST_STEPS)
+        every = parsing.whole(given["every"], f"{name}.every", 1, limits.MOST_STEPS)
     if "until" in given:
         if not every:
             raise InputError(f"{name}.until needs every, the steps between its repeats")
-        until = fields.whole(given["until"], f"{name}.until", 0, limits.MOST_STEPS)
+        until = parsing.whole(given["until"], f"{name}.until", 0, limits.MOST_STEPS)
         if until < at:
             raise InputError(f"{name}.until = {until} is before its first time, at = {at}")
     if "add" in given:
-        add = _read_additions(given["add"], f"{name}.add", f"{owner}.add", model, geography)
+        add = _read_additions(given["add"], f"{name}.add", f"{owner}.add", model, field_spec)
     return Pulse(at, remove, species, leave, where, every, until, add)
 
 
 def _read_additions(
-    table: object, key: str, owner: str, model: Model, geography: Geography
+    table: object, key: str, owner: str, model: Model, field_spec: FieldSpec
 ) -> dict[str, int | Formula]:
-    given, found = fields.table(table, key, model.species, "species"), dict[str, int | Formula]()
+    given, found = parsing.table(table, key, model.species, "species"), dict[str, int | Formula]()
     if model.one_a_site and not model.empty:
         raise InputError(
             f"{key} fills background sites, and this model has no background. To turn one species "
@@ -149,26 +149,26 @@ def _read_additions(
         )
     if not given or model.empty in given:
         raise InputError(f"{key} must name some organism, as in {{ predator = {{ count = 20 }} }}")
-    most = limits.HIGHEST_DENSITY * geography.shape[0] * geography.shape[1]
+    most = limits.HIGHEST_DENSITY * field_spec.shape[0] * field_spec.shape[1]
     for name in filter(given.__contains__, model.species):
         if isinstance(amount := given[name], dict):
-            count = fields.table(amount, f"{key}.{name}", ["count"]).get("count", amount)
-            found[name] = fields.whole(count, f"{key}.{name}.count", 0, most)
+            count = parsing.table(amount, f"{key}.{name}", ["count"]).get("count", amount)
+            found[name] = parsing.whole(count, f"{key}.{name}.count", 0, most)
         elif isinstance(amount, int | float) and amount > 1:
             raise InputError(
                 f"{key}.{name} = {shown(amount)} is a probability, and can be at most 1. For a "
                 f"number of individuals write {name} = {{ count = {shown(amount)} }}."
             )
         else:
-            found[name] = _probability(amount, f"{key}.{name}", f"{owner}.{name}", geography)
+            found[name] = _probability(amount, f"{key}.{name}", f"{owner}.{name}", field_spec)
     return found
 
 
-def _probability(given: object, key: str, owner: str, geography: Geography) -> Formula:
-    fields.refuse_several(given, key)
-    formula = geography.read(given, key, owner)
+def _probability(given: object, key: str, owner: str, field_spec: FieldSpec) -> Formula:
+    parsing.refuse_several(given, key)
+    formula = field_spec.read(given, key, owner)
     if isinstance(formula.term, float):
-        fields.number(formula.term, key, 0, 1)
+        parsing.number(formula.term, key, 0, 1)
     return formula
 
 
@@ -181,7 +181,7 @@ def _stated(amount: int | Formula) -> object:
 def _time(given: object, name: str, steps: int) -> int:
     if given is None:
         raise InputError(f"{name} needs at, the step after which it acts")
-    at = fields.whole(given, f"{name}.at")
+    at = parsing.whole(given, f"{name}.at")
     if at >= steps:
         raise InputError(
             f"{name}.at = {at} would act after the last step (steps = {steps}), and change nothing"

@@ -8,10 +8,10 @@ from typing import Literal, cast, get_args
 
 from hpcsim.engines.interface import Model, Start, Values
 from hpcsim.errors import InputError
-from hpcsim.experiment import fields, limits
+from hpcsim.experiment import limits, parsing
 from hpcsim.experiment.definition import Definition, missing
-from hpcsim.experiment.fields import Document
-from hpcsim.experiment.geography import Geography, map_names, read_edges, read_geography
+from hpcsim.experiment.field_spec import FieldSpec, map_names, read_edges, read_field_spec
+from hpcsim.experiment.parsing import Document
 from hpcsim.experiment.perturbations import (
     Addition,
     Press,
@@ -28,7 +28,7 @@ from hpcsim.formulas.places import is_random
 from hpcsim.formulas.terms import follows_time
 from hpcsim.lattice.domain import Domain
 from hpcsim.lattice.tiling import LARGEST_SEQUENTIAL, Scheme, Tiling
-from hpcsim.maps.survey import is_empty, survey
+from hpcsim.maps.value_ranges import is_empty, value_range
 
 Stop = Literal["never", "any-extinct"]
 
@@ -65,13 +65,13 @@ class Point:
     in_a_sweep: bool = False  # in which it may be the end of a habitat's loss
 
     @property
-    def geography(self) -> Geography:
-        return self.schedule.geography
+    def field_spec(self) -> FieldSpec:
+        return self.schedule.field_spec
 
     @property
     def never_has_habitat(self) -> bool:
         """As far as that is known before the run."""
-        files, shape = tuple(self.geography.files.items()), self.domain.shape
+        files, shape = tuple(self.field_spec.files.items()), self.domain.shape
         return all(is_empty(stage.maps.habitat, files, shape) for stage in self.stages)
 
     @property
@@ -79,7 +79,7 @@ class Point:
         """Whether anything differs from place to place, beyond the model's own landscape."""
         local = any(pulse.where or pulse.add for pulse in self.pulses) or self.start.formulas
         covariates = any(stage.dynamics.site_classes.covariates for stage in self.stages)
-        named = self.geography.names or self.geography.landscape
+        named = self.field_spec.names or self.field_spec.landscape
         return bool(self.domain.has_walls or local or covariates or named)
 
     @property
@@ -97,23 +97,23 @@ class Point:
         given = {(*stage.maps.terms, stage.dynamics.site_classes) for stage in stages}
         terms = *first.maps.terms, *first.dynamics.site_classes.covariates
         varying = any(is_random(term) or follows_time(term) for term in terms)
-        own_landscape = self.model.has_landscape and not self.geography.landscape
+        own_landscape = self.model.has_landscape and not self.field_spec.landscape
         return len(given) == 1 and not (varying or own_landscape)
 
     @property
     def start_is_fixed(self) -> bool:
         """Whether it is given site by site, the same in every replica."""
-        start, maps, geography = self.start, self.before.maps, self.geography
+        start, maps, field_spec = self.start, self.before.maps, self.field_spec
         if is_random(maps.habitat) or start.lattice is not None:
             return not is_random(maps.habitat)
         if not start.formulas or start.counts.max() > 0 or any(start.stated) or start.fillers[1:]:
             return False
         for formula in start.formulas.values():
-            term = geography.term(formula, maps.meanings, "initial")
+            term = field_spec.term(formula, maps.meanings, "initial")
             if is_random(term) or follows_time(term):
                 return False
-            low, high, two_valued = survey(
-                term, maps.habitat, tuple(geography.files.items()), geography.shape
+            low, high, two_valued = value_range(
+                term, maps.habitat, tuple(field_spec.files.items()), field_spec.shape
             )
             if not (two_valued and {low, high} <= {0, 1}):
                 return False
@@ -211,19 +211,19 @@ def read_point(document: Document, definition: Definition, folder: Path) -> Poin
     values = definition.first_values(settings)
     if "steps" not in document:
         raise missing("steps" if "size" in document or "maps" in document else "size", document)
-    steps = fields.whole(document["steps"], "steps", 0, limits.MOST_STEPS)
-    replicas = fields.whole(document.get("replicas", 1), "replicas", 1, limits.MOST_REPLICAS)
+    steps = parsing.whole(document["steps"], "steps", 0, limits.MOST_STEPS)
+    replicas = parsing.whole(document.get("replicas", 1), "replicas", 1, limits.MOST_REPLICAS)
     model = definition.build(document, values)
-    geography = _read_geography(document, definition, model, folder)
-    edges = read_edges(document.get("edges", "closed" if geography.siting else "periodic"))
+    field_spec = _read_field_spec(document, definition, model, folder)
+    edges = read_edges(document.get("edges", "closed" if field_spec.siting else "periodic"))
     domain = Domain(
-        geography.shape, model.neighbourhood, edges, geography.walled, model.wall_thickness
+        field_spec.shape, model.neighbourhood, edges, field_spec.walled, model.wall_thickness
     )
     given = document.get("initial", model.initial)
-    start, initial = read_start(given, model, domain, geography, folder)
+    start, initial = read_start(given, model, domain, field_spec, folder)
     presses = read_presses(document.get("press", []), definition.parameters, steps)
-    pulses = read_pulses(document.get("pulse", []), model, steps, geography)
-    record = read_record(document.get("record", {}), steps, geography.names)
+    pulses = read_pulses(document.get("pulse", []), model, steps, field_spec)
+    record = read_record(document.get("record", {}), steps, field_spec.names)
     update = read_update(document.get("update", {}))
     perturbed_at = [press.at for press in presses] + [
         at for pulse in pulses for at in pulse.times(steps)
@@ -240,9 +240,9 @@ def read_point(document: Document, definition: Definition, folder: Path) -> Poin
     if document.get("limit") is not None:
         if not model.unbounded:
             raise InputError(f"{definition.name} needs no limit: its population is bounded")
-        limit = fields.number(document["limit"], "limit", density, 1e6)
+        limit = parsing.number(document["limit"], "limit", density, 1e6)
     kinds, own = definition.parameters, definition.own
-    schedule = Schedule(settings, kinds, own, model, domain, steps, geography, record.zones)
+    schedule = Schedule(settings, kinds, own, model, domain, steps, field_spec, record.zones)
     before, *_ = stages = schedule.stages(presses)
     stages = stages[1:] if stages[1:] and stages[1].at == 0 else stages
     # Only the first stage counts, since an extension may add others but cannot change the scheme.
@@ -253,11 +253,11 @@ def read_point(document: Document, definition: Definition, folder: Path) -> Poin
         domain=domain,
         steps=steps,
         replicas=replicas,
-        seed=fields.whole(document["seed"], "seed", 0, limits.LARGEST_SEED),
-        stop=fields.choice(document.get("stop", "never"), "stop", get_args(Stop)),
+        seed=parsing.whole(document["seed"], "seed", 0, limits.LARGEST_SEED),
+        stop=parsing.choice(document.get("stop", "never"), "stop", get_args(Stop)),
         limit=limit,
-        paired=fields.flag(document.get("paired", False), "paired"),
-        control=fields.flag(document.get("control", False), "control"),
+        paired=parsing.flag(document.get("paired", False), "paired"),
+        control=parsing.flag(document.get("control", False), "control"),
         schedule=schedule,
         initial=initial,
         presses=presses,
@@ -276,9 +276,9 @@ def read_point(document: Document, definition: Definition, folder: Path) -> Poin
     )
 
 
-def _read_geography(
+def _read_field_spec(
     document: Document, definition: Definition, model: Model, folder: Path
-) -> Geography:
+) -> FieldSpec:
     file = start_file(document.get("initial"), model.species, folder)
     maps = cast(dict[str, object], document.get("maps", {}))
     if (
@@ -289,11 +289,11 @@ def _read_geography(
         if not (shape := shape_of_start(document.get("initial"), folder)):
             raise missing("size", document)
         document = document | {"size": list(shape)}
-    geography = read_geography(document, definition.parameters, file, folder)
-    if geography.landscape:
+    field_spec = read_field_spec(document, definition.parameters, file, folder)
+    if field_spec.landscape:
         if model.one_a_site:
             raise InputError(
                 f"{definition.name} has no landscape. Use the map as habitat, or in a rate"
             )
         model.has_landscape = True
-    return geography
+    return field_spec

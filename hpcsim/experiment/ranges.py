@@ -7,7 +7,7 @@ from typing import Literal, get_args
 import numpy as np
 
 from hpcsim.errors import InputError, match_name
-from hpcsim.experiment import fields, limits
+from hpcsim.experiment import limits, parsing
 
 _Key = Literal["from", "to", "count", "step", "log"]
 _KEYS: tuple[_Key, ...] = get_args(_Key)
@@ -26,13 +26,13 @@ def is_range(table: Mapping[str, object]) -> bool:
 def read_range(table: Mapping[str, object], label: str, whole: bool) -> list[float]:
     """Both ends are included. If the key takes `whole` numbers, a log range is rounded."""
     table = {"step" if key in ("every", "by") else key: item for key, item in table.items()}
-    given = fields.table(table, f"the range of {label}", _KEYS)
+    given = parsing.table(table, f"the range of {label}", _KEYS)
     if "from" not in given or "to" not in given or ("count" in given) == ("step" in given):
         raise InputError(f"the range of {label} needs from, to, and either count or step")
-    log = fields.flag(given.get("log", False), f"{label}: log")
+    log = parsing.flag(given.get("log", False), f"{label}: log")
     first, last = (_end(given[key], f"{label}: {key}", log) for key in _KEYS[:2])
     if "count" in given:
-        count = fields.whole(given["count"], f"{label}: count", 1, limits.MOST_POINTS)
+        count = parsing.whole(given["count"], f"{label}: count", 1, limits.MOST_POINTS)
     elif log:
         raise InputError(f"the range of {label} is logarithmic, so give count in place of step")
     else:
@@ -56,7 +56,7 @@ def read_range(table: Mapping[str, object], label: str, whole: bool) -> list[flo
 
 
 def _end(value: object, key: str, log: bool) -> float:
-    checked = fields.number(value, key, -1e30, 1e30)
+    checked = parsing.number(value, key, -1e30, 1e30)
     if log and checked < 1e-30:
         raise InputError(f"{key} = {checked:g} must be above 0 in a logarithmic range")
     return value if isinstance(value, int) else checked

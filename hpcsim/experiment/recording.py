@@ -5,7 +5,7 @@ from itertools import pairwise
 from typing import Literal, NamedTuple, get_args
 
 from hpcsim.errors import InputError, choose_name, shown
-from hpcsim.experiment import fields, limits
+from hpcsim.experiment import limits, parsing
 
 # After a perturbation, extra counts lie this many times closer than the time that has passed.
 _CLOSENESS = 8
@@ -27,15 +27,15 @@ class Recording(NamedTuple):
 
 
 def read_record(table: object, steps: int, maps: Sequence[str]) -> Recording:
-    given = fields.table(table, "[record]", fields.RECORD_KEYS)
-    every = fields.whole(given.get("every", 1), "record.every", 1, limits.MOST_STEPS)
+    given = parsing.table(table, "[record]", parsing.RECORD_KEYS)
+    every = parsing.whole(given.get("every", 1), "record.every", 1, limits.MOST_STEPS)
     if steps // every > limits.MOST_RECORDS:
         raise InputError(
             f"steps = {steps:,} with record.every = {every} makes more than the limit of "
             f"{limits.MOST_RECORDS:,} records a replica: raise record.every"
         )
     replicas = given.get("snapshot_replicas", 1)
-    named = fields.listed(given.get("zones", []))
+    named = parsing.listed(given.get("zones", []))
     zones = [choose_name(zone, maps, "record.zones: [maps] has no") for zone in named]
     if len(zones) > limits.MOST_ZONES:
         raise InputError(f"there are {len(zones)} zones, and the limit is {limits.MOST_ZONES}")
@@ -43,13 +43,13 @@ def read_record(table: object, steps: int, maps: Sequence[str]) -> Recording:
         zones=list(dict.fromkeys(zones)),
         every=every,
         snapshots=_snapshot_times(given.get("snapshots", []), steps),
-        snapshot_replicas=fields.whole(replicas, "record.snapshot_replicas", 1, 1e18),
-        bins=fields.whole(given.get("bins", 20), "record.bins", 1, limits.MOST_BINS),
+        snapshot_replicas=parsing.whole(replicas, "record.snapshot_replicas", 1, 1e18),
+        bins=parsing.whole(given.get("bins", 20), "record.bins", 1, limits.MOST_BINS),
     )
 
 
 def states_snapshot_replicas(table: object) -> bool:
-    return "snapshot_replicas" in fields.table(table, "[record]", fields.RECORD_KEYS)
+    return "snapshot_replicas" in parsing.table(table, "[record]", parsing.RECORD_KEYS)
 
 
 def default_snapshot_replicas(bytes_each: int) -> int:
@@ -59,22 +59,22 @@ def default_snapshot_replicas(bytes_each: int) -> int:
 
 def _snapshot_times(given: object, steps: int) -> list[int]:
     def time(value: object) -> int:
-        step = fields.whole(value, "record.snapshots")
+        step = parsing.whole(value, "record.snapshots")
         if step > steps:
             raise InputError(f"record.snapshots has {step}, after the last step (steps = {steps})")
         return step
 
     times: Sequence[int]
     if isinstance(given, Mapping):
-        span = fields.table(given, "record.snapshots", _SPAN)
-        every = fields.whole(
+        span = parsing.table(given, "record.snapshots", _SPAN)
+        every = parsing.whole(
             span.get("every", span.get("step", 1)), "record.snapshots: every", 1, limits.MOST_STEPS
         )
         times = range(time(span.get("from", 0)), time(span.get("to", steps)) + 1, every)
         if not times:
             raise InputError(f"record.snapshots = {shown(given)} ends before it starts")
     else:
-        times = sorted({time(value) for value in fields.listed(given)})
+        times = sorted({time(value) for value in parsing.listed(given)})
     if len(times) > limits.MOST_SNAPSHOTS:
         raise InputError(
             f"{len(times):,} snapshots are over the limit of {limits.MOST_SNAPSHOTS:,}"

@@ -5,8 +5,8 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import cast
 
-from hpcsim.experiment.fields import Document
 from hpcsim.experiment.parameters import as_written
+from hpcsim.experiment.parsing import Document
 from hpcsim.experiment.point import Point
 from hpcsim.experiment.stages import Stage
 from hpcsim.formulas import terms
@@ -16,7 +16,7 @@ from hpcsim.lattice.tiling import Scheme
 def settings_of(point: Point) -> Document:
     """Shaped like an experiment file. Swept values are taken from here to key the streams."""
     model = point.model
-    geography, edges = point.geography, point.domain.edges
+    field_spec, edges = point.field_spec, point.domain.edges
     settings: Document = {
         "model": point.model_name,
         "size": list(point.domain.shape),
@@ -44,21 +44,21 @@ def settings_of(point: Point) -> Document:
         },
         "update": point.update._asdict(),
     }
-    if geography.names:
-        settings["maps"] = geography.stated()
-    if geography.siting:
-        settings |= cast(Document, geography.siting.stated)
-    if geography.habitat:
-        settings["habitat"] = geography.habitat.text
-    if geography.landscape:
-        settings["landscape"] = geography.landscape.text
+    if field_spec.names:
+        settings["maps"] = field_spec.stated()
+    if field_spec.siting:
+        settings |= cast(Document, field_spec.siting.stated)
+    if field_spec.habitat:
+        settings["habitat"] = field_spec.habitat.text
+    if field_spec.landscape:
+        settings["landscape"] = field_spec.landscape.text
     return settings | cast(Document, model.stated())
 
 
 def derived_of(point: Point) -> dict[str, object]:
     """What the analysis would otherwise need the model for."""
     model, domain = point.model, point.domain
-    places = (file.georeferencing for file in point.geography.files.values())
+    places = (file.georeferencing for file in point.field_spec.files.values())
     place = next(filter(None, places), None)
     start = point.start.densities + point.start.counts.clip(0) / domain.sites
     return {
@@ -100,7 +100,7 @@ def _stage(point: Point, stage: Stage) -> dict[str, object]:
     stored: dict[str, object] = {"at": stage.at, "parameters": stage.values}
     if stage.formulas:
         stored["formulas"] = {name: terms.stored(term) for name, term in stage.formulas.items()}
-    if stage.maps.timed or point.geography.names or point.geography.habitat:
+    if stage.maps.timed or point.field_spec.names or point.field_spec.habitat:
         stored["maps"] = _of_maps(point, stage)
     stored |= stage.dynamics.stored()
     if point.scheme is Scheme.TILED:
@@ -120,13 +120,13 @@ def _notes(point: Point, stage: Stage) -> Iterator[dict[str, object]]:
 
 def _of_maps(point: Point, stage: Stage) -> dict[str, object]:
     """The parameters that the maps follow, and whether the habitat or a rate does so within it."""
-    geography, meanings = point.geography, stage.maps.meanings
-    formulas = [*geography.formulas.values(), geography.habitat, geography.landscape]
+    field_spec, meanings = point.field_spec, stage.maps.meanings
+    formulas = [*field_spec.formulas.values(), field_spec.habitat, field_spec.landscape]
     used = {name for one in formulas if one for name in terms.parameters_in(one.term)}
     trees = {
         name: terms.stored(term if isinstance(term, tuple) else float(term or 0))
         for name, term in meanings.items()
-        if name in used and name not in geography.names
+        if name in used and name not in field_spec.names
     }
     return {"parameters": trees, "timed": stage.maps.timed}
 

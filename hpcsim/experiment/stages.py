@@ -10,13 +10,13 @@ from typing import NamedTuple, cast
 from hpcsim.engines.dynamics import Conditions, Dynamics, Values
 from hpcsim.engines.interface import Model, Parameter
 from hpcsim.errors import InputError
-from hpcsim.experiment.geography import Geography
+from hpcsim.experiment.field_spec import FieldSpec
 from hpcsim.experiment.parameters import Resolved, Setting, Settings, check_range, resolve, value_of
 from hpcsim.experiment.perturbations import Press
 from hpcsim.formulas.language import Formula
 from hpcsim.formulas.terms import TIME, Term, follows_time, join
 from hpcsim.lattice.domain import Domain
-from hpcsim.maps.survey import survey
+from hpcsim.maps.value_ranges import value_range
 
 
 class Maps(NamedTuple):
@@ -54,7 +54,7 @@ class Schedule:
     model: Model
     domain: Domain
     steps: int
-    geography: Geography
+    field_spec: FieldSpec
     zones: Sequence[str]
 
     def stages(self, presses: Sequence[Press]) -> list[Stage]:
@@ -116,19 +116,22 @@ class Schedule:
         conditions = Conditions(
             self.domain, steps, values, bool(formulas), {**maps.meanings, **own}
         )
-        files, shape = tuple(self.geography.files.items()), self.geography.shape
+        files, shape = tuple(self.field_spec.files.items()), self.field_spec.shape
         dynamics = model.stage_dynamics(
-            conditions, lambda term: survey(term, maps.habitat, files, shape)
+            conditions, lambda term: value_range(term, maps.habitat, files, shape)
         )
         timed = maps.timed or any(map(follows_time, dynamics.site_classes.covariates))
         return Stage(steps.start, values, dynamics, formulas, maps._replace(timed=timed))
 
     def _maps(self, resolved: Resolved) -> Maps:
-        geography = self.geography
-        meanings = geography.meanings(resolved)
+        field_spec = self.field_spec
+        meanings = field_spec.meanings(resolved)
         habitat, landscape = (
-            formula and geography.term(formula, meanings, key)
-            for key, formula in (("habitat", geography.habitat), ("landscape", geography.landscape))
+            formula and field_spec.term(formula, meanings, key)
+            for key, formula in (
+                ("habitat", field_spec.habitat),
+                ("landscape", field_spec.landscape),
+            )
         )
         zones = [cast(Term, meanings[name]) for name in self.zones]
         timed = any(follows_time(term or 0.0) for term in (habitat, landscape, *zones))

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 
 from hpcsim.engines.interface import Counts, Model, Start
 from hpcsim.errors import InputError, match_name, shown
-from hpcsim.experiment import fields, limits
-from hpcsim.experiment.geography import MAP_ENDINGS, START, Geography
+from hpcsim.experiment import limits, parsing
+from hpcsim.experiment.field_spec import MAP_ENDINGS, START, FieldSpec
 from hpcsim.experiment.map_keys import read_file
 from hpcsim.experiment.parameters import is_formula
 from hpcsim.kernels.aliases import Array
@@ -118,37 +118,37 @@ def shape_of_start(initial: object, folder: Path) -> tuple[int, ...] | None:
 
 
 def read_start(
-    initial: object, model: Model, domain: Domain, geography: Geography, folder: Path
+    initial: object, model: Model, domain: Domain, field_spec: FieldSpec, folder: Path
 ) -> tuple[Start, Stated]:
     """The start, and how the results file states it."""
     count = len(model.species)
     densities, counts = np.zeros(count), np.full(count, -1)
     rows = isinstance(initial, list) and initial and isinstance(initial[0], list)
-    file, formulas = geography.files.get(START), {}
+    file, formulas = field_spec.files.get(START), {}
     if file or rows or isinstance(initial, str) or hasattr(initial, "__array__"):
         lattice = _lattice(file or initial, model, domain, folder)
         if isinstance(lattice, Lattice) and not model.one_a_site:
             densities = lattice.totals / domain.sites
         return Start(densities, counts, lattice), {"sha256": lattice.digest}
 
-    given = fields.table(initial, "[initial]", model.species, "species")
+    given = parsing.table(initial, "[initial]", model.species, "species")
     stated: Stated = {}
     most = limits.HIGHEST_DENSITY if model.unbounded else 1
     for i, name in enumerate(model.species):
         if isinstance(given.get(name), dict):
-            exact = fields.table(given[name], f"initial.{name}", ["count"]).get(
+            exact = parsing.table(given[name], f"initial.{name}", ["count"]).get(
                 "count", given[name]
             )
             key = f"initial.{name}.count"
-            if fields.whole(exact, key) > domain.sites and not model.unbounded:
+            if parsing.whole(exact, key) > domain.sites and not model.unbounded:
                 raise InputError(
                     f"{key} = {shown(exact)} must be at most {domain.sites}, since a random start "
                     "of this model puts no two of a species on one site"
                 )
-            counts[i] = fields.whole(exact, key, 0, most * domain.sites)
+            counts[i] = parsing.whole(exact, key, 0, most * domain.sites)
             stated[name] = {"count": int(counts[i])}
         elif isinstance(text := given.get(name), str) and is_formula(text):
-            formulas[i] = geography.read(text, f"initial.{name}")
+            formulas[i] = field_spec.read(text, f"initial.{name}")
             stated[name] = formulas[i].text
         elif name in given:
             stated[name] = densities[i] = _density(given[name], name, most)
@@ -162,7 +162,7 @@ def read_start(
 
 
 def _density(value: object, name: str, most: float) -> float:
-    density = fields.number(value, f"initial.{name}")
+    density = parsing.number(value, f"initial.{name}")
     if density > most:
         raise InputError(
             f"initial.{name} = {shown(value)} is a density, and can be at most {most}. "

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from hpcsim.engines.interface import Parameter
 from hpcsim.errors import InputError, match_name, shown
-from hpcsim.experiment import fields, limits
+from hpcsim.experiment import limits, parsing
 from hpcsim.experiment.paths import KeyPath, resolve, takes_whole_numbers
 from hpcsim.experiment.ranges import is_range, read_range
 
@@ -30,7 +30,7 @@ def read_axes(sweep: object, parameters: Mapping[str, Parameter]) -> list[Axis]:
     axes: list[Axis] = []
     for word, value in sweep.items():
         if match_name(str(word), ["together"]):
-            axes += [_tied(tied, parameters) for tied in fields.listed(value)]
+            axes += [_tied(tied, parameters) for tied in parsing.listed(value)]
         else:
             axes += [[read_key(key, item, parameters)] for key, item in _flatten({word: value})]
     paths = [swept.path for axis in axes for swept in axis]
@@ -48,7 +48,7 @@ def read_key(key: str, value: object, parameters: Mapping[str, Parameter]) -> Sw
     label = ".".join(path) if "." in key else path[-1]
     if not isinstance(value, list | Mapping):
         if not (isinstance(value, str) and "," in value):
-            fields.refuse_slipped(key, value, "[sweep], which takes lists")
+            parsing.refuse_slipped(key, value, "[sweep], which takes lists")
         raise InputError(
             f"[sweep] {label} = {shown(value)} must be a list in square brackets, such as "
             "[0.1, 0.2] or [100, 1000], or a range such as { from = 0, to = 1, step = 0.1 }"

@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple, get_args
 
 from hpcsim.engines.interface import Model
 from hpcsim.errors import InputError
-from hpcsim.experiment import fields, limits
+from hpcsim.experiment import limits, parsing
 from hpcsim.lattice.domain import Domain
 from hpcsim.lattice.tiling import (
     LARGEST_SEQUENTIAL,
@@ -29,14 +29,14 @@ class Update(NamedTuple):
 
 
 def read_update(table: object) -> Update:
-    given = fields.table(table, "[update]", fields.UPDATE_KEYS)
-    scheme = fields.choice(given.get("scheme", "auto"), "update.scheme", get_args(WantedScheme))
-    method = fields.choice(given.get("method", "auto"), "update.method", get_args(Method))
+    given = parsing.table(table, "[update]", parsing.UPDATE_KEYS)
+    scheme = parsing.choice(given.get("scheme", "auto"), "update.scheme", get_args(WantedScheme))
+    method = parsing.choice(given.get("method", "auto"), "update.method", get_args(Method))
     tile = window = None
     if "tile" in given:
-        tile = fields.whole(given["tile"], "update.tile", 2, LARGEST_TILE // 4)
+        tile = parsing.whole(given["tile"], "update.tile", 2, LARGEST_TILE // 4)
     if "window" in given:
-        window = fields.number(given["window"], "update.window", limits.SHORTEST_WINDOW, 1)
+        window = parsing.number(given["window"], "update.window", limits.SHORTEST_WINDOW, 1)
     return Update(tile, window, scheme, method)
 
 

@@ -115,7 +115,7 @@ class Subdomain:
 
     @cached_property
     def footprint(self) -> Shape:
-        """Shape of the largest tile with its ring."""
+        """Shape of the largest tile with its ghost layer."""
         rows, columns = (int(np.diff(self.edges(a)).max()) + 2 * self.ghosts(a) for a in (0, 1))
         return rows, columns
 

@@ -41,9 +41,9 @@ def highest(
     ranks = np.where(bits >> np.uint64(63), ~bits, bits | np.uint64(2**63))
     own = subdomain.owned.slices
     least, wanted = _nth_largest(ranks[own][eligible[own]], count, group)
-    tied, luck = eligible & (ranks == least), site_words(key, subdomain)
-    luckless, _ = _nth_largest(luck[own][tied[own]], wanted, group)
-    return np.asarray((eligible & (ranks > least)) | (tied & (luck >= luckless)))
+    tied, variates = eligible & (ranks == least), site_words(key, subdomain)
+    cutoff, _ = _nth_largest(variates[own][tied[own]], wanted, group)
+    return np.asarray((eligible & (ranks > least)) | (tied & (variates >= cutoff)))
 
 
 def by_weight(

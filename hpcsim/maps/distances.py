@@ -1,4 +1,4 @@
-"""The exact Euclidean distance to the nearest marked site, on a lattice that ranks share.
+"""The exact Euclidean distance to the nearest target site, on a lattice that ranks share.
 
 It is found down the columns and then along the rows (Felzenszwalb and Huttenlocher, 2012). Squares
 of distances are whole numbers, so no layout changes the result.
@@ -17,10 +17,10 @@ from hpcsim.parallel.group import Group
 _FAR = 2**28  # rows, which stands for none in the column
 
 
-def distances(marked: Mask, subdomain: Subdomain, group: Group) -> Floats:
-    """Collective. In cells, round periodic edges too. It is infinite if no site is marked."""
+def distances(targets: Mask, subdomain: Subdomain, group: Group) -> Floats:
+    """Collective. In cells, round periodic edges too. It is infinite if there is no target."""
     domain, owned = subdomain.domain, subdomain.owned.moved(*subdomain.origin)
-    gaps = _down_the_columns(marked[subdomain.owned.slices], owned, subdomain, group)
+    gaps = _down_the_columns(targets[subdomain.owned.slices], owned, subdomain, group)
     rows, columns = subdomain.coordinates(0), subdomain.coordinates(1).clip(0, domain.shape[1] - 1)
     beyond = domain.shape[1] // 2 + 1 if domain.edges[1] == "periodic" else 0
     found, stack = np.zeros(subdomain.shape), np.empty((3, domain.shape[1] + 2 * beyond), np.int64)
@@ -38,12 +38,12 @@ def distances(marked: Mask, subdomain: Subdomain, group: Group) -> Floats:
     return found
 
 
-def _down_the_columns(marked: Mask, owned: Rect, subdomain: Subdomain, group: Group) -> Array:
-    """For each owned site, how many rows away its column's nearest marked site is."""
+def _down_the_columns(targets: Mask, owned: Rect, subdomain: Subdomain, group: Group) -> Array:
+    """For each owned site, how many rows away its column's nearest target site is."""
     domain, own = subdomain.domain, subdomain.place[0]
     rows = np.arange(owned.top, owned.bottom, dtype=np.int32)[:, None]
-    above = np.maximum.accumulate(np.where(marked, rows, -_FAR))
-    below = np.minimum.accumulate(np.where(marked, rows, 2 * _FAR)[::-1])[::-1]
+    above = np.maximum.accumulate(np.where(targets, rows, -_FAR))
+    below = np.minimum.accumulate(np.where(targets, rows, 2 * _FAR)[::-1])[::-1]
     ends = np.zeros((2, subdomain.grid[0], domain.torus[1]), np.int32)
     ends[:, own, owned.left : owned.right] = above[-1], below[0]
     group.add_up(ends)

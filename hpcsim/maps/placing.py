@@ -12,7 +12,7 @@ from hpcsim.kernels.aliases import Array
 from hpcsim.kernels.jit import compiled
 from hpcsim.kernels.random import Stream, folded, new_stream, poisson
 from hpcsim.maps.choosing import Mask, Words, by_weight, site_draws, site_words, throw
-from hpcsim.maps.painter import Painter
+from hpcsim.maps.rasteriser import Rasteriser
 from hpcsim.parallel.group import Group
 
 NOBODY = 255  # in place of a species
@@ -30,12 +30,12 @@ class Amounts(NamedTuple):
 class Placer:
     """Its methods are collective, and their results hold on the owned sites."""
 
-    def __init__(self, model: Model, painter: Painter, group: Group) -> None:
-        self._model, self._painter, self._group, self._subdomain = (
+    def __init__(self, model: Model, rasteriser: Rasteriser, group: Group) -> None:
+        self._model, self._rasteriser, self._group, self._subdomain = (
             model,
-            painter,
+            rasteriser,
             group,
-            painter.subdomain,
+            rasteriser.subdomain,
         )
 
     def one_a_site(
@@ -54,13 +54,17 @@ class Placer:
         names = f"the sum of the densities in {amounts.name}"
         for lines, planes in self._densities(amounts, free, 1):
             total = sum(planes.values(), np.zeros(free[lines].shape))
-            self._painter.expect(names, free[lines] & (total > 1 + 1e-9), total, lines, "at most 1")
+            self._rasteriser.expect(
+                names, free[lines] & (total > 1 + 1e-9), total, lines, "at most 1"
+            )
             draws = site_draws(folded(key, -1), self._subdomain, lines)
             if room:
                 left = (1 - counted - total).clip(0)
                 if not fillers:
                     short = free[lines] & (left > 0.015)
-                    self._painter.expect(names, short, total, lines, "1: no species fills the rest")
+                    self._rasteriser.expect(
+                        names, short, total, lines, "1: no species fills the rest"
+                    )
                     left = left * 0
                 for species, share in fillers.items():
                     planes[species] = planes.get(species, 0.0) + share * left
@@ -121,19 +125,21 @@ class Placer:
         return by_weight(self._weights(amounts, free), count, key, self._subdomain, self._group)
 
     def _weights(self, amounts: Amounts, free: Mask) -> Array:
-        return free if amounts.where == 1 else np.where(free, self._painter.plane(amounts.where), 0)
+        return (
+            free if amounts.where == 1 else np.where(free, self._rasteriser.plane(amounts.where), 0)
+        )
 
     def _densities(
         self, amounts: Amounts, free: Mask, most: float
     ) -> Iterator[tuple[slice, dict[int, Array]]]:
         """Some rows at a time."""
-        for lines, (where, *planes) in self._painter.bands(
+        for lines, (where, *planes) in self._rasteriser.bands(
             [amounts.where, *amounts.densities.values()]
         ):
             for species, plane in zip(amounts.densities, planes, strict=True):
                 name = f"{amounts.name}.{self._model.species[species]}"
                 wrong = free[lines] & ~((plane >= -1e-12) & (plane <= most + 1e-12))
-                self._painter.expect(name, wrong, plane, lines, f"from 0 to {most:,}")
+                self._rasteriser.expect(name, wrong, plane, lines, f"from 0 to {most:,}")
             with np.errstate(invalid="ignore"):
                 scaled = (np.where(free[lines], where * plane, 0.0) for plane in planes)
                 found = dict(zip(amounts.densities, scaled, strict=True))

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcsim.errors import InputError, choose_name, match_name, shown
-from hpcsim.experiment import fields
+from hpcsim.experiment import parsing
 from hpcsim.maps.files import MapFile
 
 
@@ -23,7 +23,7 @@ class Legend:
             if match_name(str(value), ["other"]):
                 self._other = code
             else:
-                self._codes[fields.number(str(value), "a value of --classes", -1e30, 1e30)] = code
+                self._codes[parsing.number(str(value), "a value of --classes", -1e30, 1e30)] = code
 
     def read(self, image: MapFile) -> NDArray[np.uint8]:
         """Give each site its species, or the wall where there are no data."""

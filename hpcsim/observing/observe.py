@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from hpcsim.engines.interface import record_layout
 from hpcsim.engines.sites.region import SiteRegion
 from hpcsim.errors import InputError, choose_name, match_name, note, shown
-from hpcsim.experiment import fields, limits
+from hpcsim.experiment import limits, parsing
 from hpcsim.experiment.load import Experiment, load_experiment
 from hpcsim.experiment.point import Point
 from hpcsim.experiment.source import plain_table, read_source
@@ -107,12 +107,12 @@ def observe(
     if exists(path):
         refuse_to_replace(path, experiment, request)
 
-    legend, files = Legend(point.model.species, _read_classes(classes)), point.geography.files
-    frames = {
+    legend, files = Legend(point.model.species, _read_classes(classes)), point.field_spec.files
+    lattices = {
         (k if times is None else 0, step): legend.read(files[name])
         for k, (name, step) in enumerate(zip(maps, steps, strict=True))
     }
-    for kind, line in point.geography.describe() if point.geography.siting else ():
+    for kind, line in point.field_spec.describe() if point.field_spec.siting else ():
         note(f"{kind}: {line}")
     for file in files.values():
         for remark in file.remarks:
@@ -121,7 +121,7 @@ def observe(
         path.parent.mkdir(parents=True, exist_ok=True)
         lock = lock_results(path)
         try:
-            _write(path, experiment, frames, began)
+            _write(path, experiment, lattices, began)
         finally:
             lock.release()
     except OSError as error:
@@ -132,10 +132,10 @@ def observe(
 def _write(
     path: Path,
     experiment: Experiment,
-    frames: Mapping[tuple[int, int], NDArray[np.uint8]],
+    lattices: Mapping[tuple[int, int], NDArray[np.uint8]],
     began: float,
 ) -> None:
-    """`frames` are by replica and time."""
+    """`lattices` are by replica and time."""
     schema, point, alone = _ImageSchema(experiment), experiment.points[0], Group()
     create_results(path, schema)
     with reading.open_results(path) as file:
@@ -149,8 +149,8 @@ def _write(
             RowExchange(alone, subdomain),
         )
         seen = np.zeros((point.replicas, count), bool)
-        for (replica, step), sites in sorted(frames.items()):
-            task, (record, room) = (0, replica), _census(point, region, sites)
+        for (replica, step), sites in sorted(lattices.items()):
+            task, (record, room) = (0, replica), _measure(point, region, sites)
             counts = record[:, :count]
             seen[replica] |= counts[0] > 0
             row, none = np.hstack([record, room, counts]), np.zeros((1, 0, 0), np.int64)
@@ -167,7 +167,7 @@ def _write(
         writer.close()
 
 
-def _census(
+def _measure(
     point: Point, region: SiteRegion, sites: NDArray[np.uint8]
 ) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
     """Lay an image on the region. Returns its record, and its habitable sites and bonds."""
@@ -197,13 +197,13 @@ def _as_maps(images: object, keys: Mapping[str, object]) -> dict[str, object]:
 def _listed(given: object) -> list[object]:
     if isinstance(given, str):
         return [word.strip() for word in given.split(",")]
-    return fields.listed(plain_table({"list": given})["list"])
+    return parsing.listed(plain_table({"list": given})["list"])
 
 
 def _read_times(given: object, images: int) -> list[int]:
     if given is None:
         return [0] * images
-    times = [fields.whole(one, "--times", 0, limits.MOST_RECORDS) for one in _listed(given)]
+    times = [parsing.whole(one, "--times", 0, limits.MOST_RECORDS) for one in _listed(given)]
     if not len({*times}) == len(times) == images:
         raise InputError(
             f"--times {shown(times)} must give each of the {images} images a time of its own"

@@ -65,7 +65,7 @@ class Queue:
 
     def __init__(self, work: Sequence[Batch], groups: int) -> None:
         # Begun replicas go first, or checkpoints would pile up over many short runs. Then come the
-        # dearest. Like points are shuffled, since neighbours in a sweep are often dear together.
+        # costliest. Like points are shuffled, since neighbours in a sweep are often costly together.
         def order(batch: Batch) -> tuple[float, ...]:
             shuffled = zlib.crc32(b"%d" % batch.point) if groups > 1 else batch.point
             return not batch.begun, -batch.seconds * (groups > 1), shuffled, batch.replicas.start
@@ -84,7 +84,7 @@ class Queue:
         taken, rests = [], []
         while self._work and (not taken or budget >= self._work[-1].seconds):
             batch = self._work.pop()
-            # A point may be far dearer than the last, so no group gets much of any one.
+            # A point may be far costlier than the last, so no group gets much of any one.
             most = max(len(batch.replicas) / (2 * self._groups), demand.lead / batch.seconds)
             count = max(1, int(min(math.ceil(most), budget / batch.seconds, len(batch.replicas))))
             taken.append(batch._replace(replicas=batch.replicas[:count]))

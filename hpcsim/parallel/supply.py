@@ -46,7 +46,7 @@ class Supply:
     def _await(self, idle: Callable[[], object]) -> list[Batch]:
         if not self._asked:
             self._ask()
-        naps = 0  # counted, not timed, so that a spell in which this rank stood still is no wait
+        naps = 0  # counted, not timed, so that a time in which this rank stood still is no wait
         while (batches := self._relay.answer()) is None:
             idle()
             time.sleep(_NAP_SECONDS)

@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from hpcsim.errors import InputError, patiently, shown
-from hpcsim.experiment import fields
+from hpcsim.experiment import parsing
 from hpcsim.experiment.source import ExperimentSource, plain_table
 from hpcsim.parallel.group import Group
 from hpcsim.units import parse_duration
@@ -84,7 +84,7 @@ def read_request(
 
 
 def read_whole(value: object, name: str) -> int:
-    return fields.whole(value.item() if isinstance(value, np.generic) else value, name, -np.inf)
+    return parsing.whole(value.item() if isinstance(value, np.generic) else value, name, -np.inf)
 
 
 def read_path(value: object, what: str) -> str:

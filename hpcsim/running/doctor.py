@@ -17,7 +17,7 @@ from hpcsim.kernels import cache
 from hpcsim.kernels.cache import cache_root
 from hpcsim.parallel.group import Group
 from hpcsim.parallel.launch import join_world, launched, library_name, load_mpi
-from hpcsim.running.trial import trial_run
+from hpcsim.running.self_check import check_run
 from hpcsim.storage import reading
 from hpcsim.storage.create import reserve
 from hpcsim.storage.format import Dataset
@@ -25,8 +25,8 @@ from hpcsim.storage.sharing import check_locks
 from hpcsim.storage.writers import agree_on_writer, choose_writer, explain_failure, open_writer
 from hpcsim.version import __version__
 
-_TRIAL_SECONDS = 120
-_TRIAL = "from hpcsim.running.doctor import trial_under_launcher as trial; trial()"
+_CHECK_SECONDS = 120
+_CHECK = "from hpcsim.running.doctor import check_under_launcher as check; check()"
 
 
 @dataclass(frozen=True)
@@ -70,11 +70,11 @@ def diagnose(world: Group) -> Diagnosis:
         if world.size > 1:
             report.findings["MPI library"] = library_name(load_mpi())
             report.findings["Launcher"] = "{}={}".format(*launched() or ("ranks", world.size))
-            report.findings["Parallel write"] = trial_write(world)
-            report.findings["Trial run"] = trial_run(world)
+            report.findings["Parallel write"] = check_write(world)
+            report.findings["Trial run"] = check_run(world)
         else:
-            report.findings["Write"] = trial_write(Group())
-            report.findings["Trial run"] = trial_run(Group())
+            report.findings["Write"] = check_write(Group())
+            report.findings["Trial run"] = check_run(Group())
             _try_launcher(report)
     except InputError as error:
         report.problems.append(str(error))
@@ -104,8 +104,8 @@ def _try_launcher(report: Diagnosis) -> None:
             f"no mpiexec is on the path. Load the module of {library}, "
             "or run `srun -n 2 hpcsim doctor`."
         )
-    fault = _launch_trial(launcher)
-    if fault and own and own != launcher and not _launch_trial(own):
+    fault = _launch_check(launcher)
+    if fault and own and own != launcher and not _launch_check(own):
         raise InputError(
             f"{launcher} does not fit {library}. Use {own}, or activate that environment."
         )
@@ -115,8 +115,8 @@ def _try_launcher(report: Diagnosis) -> None:
     report.findings["Trial run"] = "2 ranks gave the data of one process"
 
 
-def _launch_trial(launcher: str) -> str | None:
-    command = [launcher, "-n", "2", sys.executable, "-c", _TRIAL]
+def _launch_check(launcher: str) -> str | None:
+    command = [launcher, "-n", "2", sys.executable, "-c", _CHECK]
     environment = {"OMPI_MCA_rmaps_base_oversubscribe": "1", **os.environ}
     with subprocess.Popen(
         command,
@@ -125,31 +125,31 @@ def _launch_trial(launcher: str) -> str | None:
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,
         text=True,
-    ) as trial:
+    ) as process:
         try:
-            output = trial.communicate(timeout=_TRIAL_SECONDS)[0]
+            output = process.communicate(timeout=_CHECK_SECONDS)[0]
         except subprocess.TimeoutExpired:
-            trial.terminate()
-            return f"no answer in {_TRIAL_SECONDS} s. Is this a login node? Try it inside a job."
-    if trial.returncode == 0:
+            process.terminate()
+            return f"no answer in {_CHECK_SECONDS} s. Is this a login node? Try it inside a job."
+    if process.returncode == 0:
         return None
     lines = dict.fromkeys(line.strip() for line in output.splitlines() if line.strip("-= "))
     return " ".join(lines)[:600]
 
 
-def trial_under_launcher() -> None:
+def check_under_launcher() -> None:
     try:
         world = join_world(need_mpi=True)
         if world.size == 1:
             raise InputError("each process ran alone, so the launcher belongs to another MPI")
         with world.failing_together():
-            trial_write(world)
-            trial_run(world)
+            check_write(world)
+            check_run(world)
     except InputError as error:
         sys.exit(str(error))
 
 
-def trial_write(world: Group) -> str:
+def check_write(world: Group) -> str:
     """Every rank writes a row of one file in the current folder, as a run would."""
 
     def create() -> Path:

@@ -14,9 +14,9 @@ from hpcsim.kernels.random import folded
 from hpcsim.kernels.structs import address_of
 from hpcsim.lattice import timeline
 from hpcsim.lattice.timeline import Event
-from hpcsim.maps.painter import ground_of
+from hpcsim.maps.rasteriser import ground_of
 from hpcsim.parallel.group import Group
-from hpcsim.running.scenery import Scenery
+from hpcsim.running.fields import Fields
 from hpcsim.running.shortfalls import Shortfalls
 
 
@@ -28,7 +28,7 @@ class Events:
     ) -> None:
         self._point, self._key, self._region, self._halo = point, key, region, halo
         self._group, subdomain = group, region.subdomain
-        self.scenery = Scenery(point, subdomain, region, group, sizes) if point.is_mapped else None
+        self.fields = Fields(point, subdomain, region, group, sizes) if point.is_mapped else None
         self.shortfalls = Shortfalls(point)
         self._pulses_at = collections.defaultdict[int, list[int]](list)  # their numbers
         for number, pulse in enumerate(point.pulses):
@@ -47,19 +47,19 @@ class Events:
         self.timeline = timeline.as_table(self._events())
 
     def _events(self) -> Iterator[Event]:
-        point, dear = self._point, self._in_python
+        point, price = self._point, self._in_python
         yield Event(-1, timeline.BEGIN)
-        yield Event(-1, timeline.START, price=dear)
+        yield Event(-1, timeline.START, price=price)
         yield from (Event(step, timeline.COUNTS, k) for k, step in enumerate(point.extra_steps))
         # The first replica's maps are kept, and the landscapes of those that take snapshots.
         pictured = max(
-            point.snapshot_replicas * point.model.has_landscape, bool(point.geography.formulas)
+            point.snapshot_replicas * point.model.has_landscape, bool(point.field_spec.formulas)
         )
         for step in {0, *point.record.snapshots}:
             replicas = max(
                 point.snapshot_replicas * (step in point.record.snapshots), pictured * (step == 0)
             )
-            yield Event(step, timeline.SNAPSHOT, replicas=replicas, price=dear)
+            yield Event(step, timeline.SNAPSHOT, replicas=replicas, price=price)
         yield Event(point.steps, timeline.END)
         pulsers, before = [*map(self._linked, self._pulsers)], point.stages[0]
         for step in self.perturbation_steps:
@@ -67,7 +67,7 @@ class Events:
             same = (stage.values, stage.formulas) == (before.values, before.formulas)
             yield Event(step, timeline.STAGE if same else timeline.NEW_RULES, index)
             if not point.has_fixed_maps:
-                yield Event(step, timeline.MAPS, price=dear)
+                yield Event(step, timeline.MAPS, price=price)
             for order, number in enumerate(self._pulses_at.get(step, [])):
                 yield Event(step, timeline.PULSE, order, timeline.ALL_REPLICAS, *pulsers[number])
             before = stage
@@ -86,22 +86,22 @@ class Events:
     def turn_to(self, replica: int, resuming: bool = False) -> None:
         """Lay a replica's landscape, and draw its random maps from now on."""
         point, key = self._point, folded(self._key, replica)
-        if point.model.has_landscape and not point.geography.landscape:
+        if point.model.has_landscape and not point.field_spec.landscape:
             ground = ground_of(self._region.subdomain, folded(key, timeline.LANDSCAPE), self._group)
             self._region.set_landscape(point.model.landscape(ground, point.values))
-        if self.scenery:
-            self.scenery.turn_to(folded(key, timeline.RANDOM_MAPS), resuming)
+        if self.fields:
+            self.fields.turn_to(folded(key, timeline.RANDOM_MAPS), resuming)
         self._leave_start_to(None)
 
     def start(self, replica: int, key: np.uint64) -> None:
         """Lay a replica's maps and its start. If it can, it leaves later starts to the driver."""
-        point, region, scenery, action = self._point, self._region, self.scenery, None
+        point, region, fields, action = self._point, self._region, self.fields, None
         self.turn_to(replica)
-        if scenery:
-            scenery.update(point.before, 0)
-            scenery.expect_room()
-        if scenery and point.start_needs_maps:
-            scenery.start(key)
+        if fields:
+            fields.update(point.before, 0)
+            fields.expect_room()
+        if fields and point.start_needs_maps:
+            fields.start(key)
         elif action := region.starter(point.start):
             action(key)
         else:
@@ -113,15 +113,15 @@ class Events:
     def update_maps(self, step: int) -> None:
         """Bring the maps up to this step. It does no harm to ask again."""
         stage = self._point.stages[self._point.stage_after(step)]
-        if self.scenery and self.scenery.update(stage, step):
+        if self.fields and self.fields.update(stage, step):
             self._halo.renew()
 
     def pulse(self, replica: int, step: int, order: int, key: np.uint64) -> None:
         """Carry out one of a step's pulses."""
         point, number = self._point, self._pulses_at[step][order]
         pulse, stage = point.pulses[number], point.stages[point.stage_after(step)]
-        if self.scenery:
-            added = self.scenery.pulse(pulse, f"pulse.{number + 1}", stage, step, key)
+        if self.fields:
+            added = self.fields.pulse(pulse, f"pulse.{number + 1}", stage, step, key)
             self.shortfalls.count(replica, number, step, added)
         else:
             self._region.pulse(pulse.removal(point.model), key)

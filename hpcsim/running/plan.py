@@ -22,9 +22,9 @@ from hpcsim.running.arguments import (
 )
 from hpcsim.running.disk import DiskNeed
 from hpcsim.running.preparation import batches_of
-from hpcsim.running.rehearsal import rehearse
 from hpcsim.running.resources import node_memory
-from hpcsim.running.timing import seconds_by_trial
+from hpcsim.running.smoke_run import smoke_run
+from hpcsim.running.timing import seconds_by_timing_run
 from hpcsim.storage.schema import Schema
 from hpcsim.units import format_bytes, format_duration, parse_bytes
 
@@ -79,13 +79,13 @@ def plan(
     decompositions = choose_decompositions(
         points, tasks, ranks, memory or node_memory(), ranks_per_replica
     )
-    rehearse(points)
+    smoke_run(points)
     if plot is not None:
         from hpcsim.running.preview import draw_preview
 
         draw_preview(loaded, plot)
     work = batches_of(loaded, [[range(count)] for count in tasks], {})
-    tried = seconds_by_trial(points)
+    tried = seconds_by_timing_run(points)
     work = [batch._replace(seconds=tried.get(batch.point, batch.seconds)) for batch in work]
     phases, seconds = phases_of(work, decompositions), duration(work, decompositions, ranks)
     disk = DiskNeed.of(Schema(loaded), decompositions, ranks, RunOptions(keep_state=keep_state))
@@ -114,7 +114,7 @@ def plan(
         "Time": f"about {format_duration(seconds)}, {basis}",
     }
     notes = [note for note in [*list(notes_on(loaded))[loaded.seed_drawn :], shortage] if note]
-    labelled = [*lines.items(), *points[0].geography.describe(), *(("Note", n) for n in notes)]
+    labelled = [*lines.items(), *points[0].field_spec.describe(), *(("Note", n) for n in notes)]
     text = [f"{name + ':':12}{line}" for name, line in labelled]
     most = max(split.ranks for split in decompositions)
     return Plan(len(points), sum(tasks), most, int(needed), size, seconds, "\n".join(text), beside)

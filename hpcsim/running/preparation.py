@@ -20,7 +20,7 @@ from hpcsim.lock import Lock
 from hpcsim.parallel.schedule import Batch, Phase, Queue, phases_of, queues_of
 from hpcsim.running.arguments import Request, RunOptions, names_a_folder, output_path
 from hpcsim.running.disk import DiskNeed
-from hpcsim.running.rehearsal import rehearse
+from hpcsim.running.smoke_run import smoke_run
 from hpcsim.running.worker import restart_notice
 from hpcsim.storage import reading
 from hpcsim.storage.checkpoints import Checkpoints, Task, check_folder
@@ -73,7 +73,7 @@ class Preparation:
             self._splits = self._decompose([point.replicas for point in points])
             if self._continues():  # a refusal need not wait for the compiler
                 self._growth()
-            rehearse(points)
+            smoke_run(points)
             self.notes += notes_on(self._schema.experiment)
             self._path.parent.mkdir(parents=True, exist_ok=True)
             self._lock = lock_results(self._path)

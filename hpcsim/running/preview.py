@@ -63,7 +63,7 @@ def draw_preview(experiment: Experiment, path: str | os.PathLike[str]) -> None:
     columns = min(len(shown), 2 if len(shown) == 4 else 3 if len(shown) < 10 else 4)
     rows, tall = math.ceil(len(shown) / columns), np.clip(np.divide(*point.domain.shape), 0.3, 2)
     figure = Figure((max(5, 3.9 * columns), (2.8 * tall + 0.6) * rows + 0.3), layout="constrained")
-    siting = point.geography.siting
+    siting = point.field_spec.siting
     grid = siting.grid if siting and not siting.grid.is_rotated else None
     for k, panel in enumerate(shown, 1):
         _draw(figure, figure.add_subplot(rows, columns, k), panel, point.domain.shape, grid)
@@ -87,13 +87,13 @@ def _panels(experiment: Experiment) -> Iterator[_Panel]:
     simulation = Simulation(point, experiment.positions[0].key, Group(), (1, 1))
     replica = folded(experiment.positions[0].key, 0)
     simulation.events.start(0, np.uint64(compiled(event_key)(replica, -1, timeline.START, 0)))
-    scenery = simulation.events.scenery
+    fields = simulation.events.fields
     model = point.model
     stride = -(-max(rows, columns) // _LONGEST_SIDE)
 
     def seen(plane: Array, walled: bool = True) -> Array:
         part = np.s_[:rows:stride, :columns:stride]
-        walls = scenery.walls[part] if scenery and walled else False
+        walls = fields.walls[part] if fields and walled else False
         return np.where(walls, np.nan, plane[part].astype(float))
 
     start = simulation.region.snapshot()
@@ -106,14 +106,14 @@ def _panels(experiment: Experiment) -> Iterator[_Panel]:
         )
     if model.has_landscape:
         yield _Panel("landscape", seen(simulation.region.landscape))
-    if not scenery:
+    if not fields:
         return
-    for name in point.geography.names:
+    for name in point.field_spec.names:
         title = f"{'zone' if name in point.record.zones else 'map'} {name}"
-        yield _Panel(title, seen(scenery.map_values(name), walled=False))
+        yield _Panel(title, seen(fields.map_values(name), walled=False))
     for number, pulse in enumerate(point.pulses, 1):
         if pulse.where:
-            where = scenery.formula_values(
+            where = fields.formula_values(
                 pulse.where, point.stages[point.stage_after(pulse.at)], pulse.at
             )
             yield _Panel(f"where pulse {number} acts", seen(where))
@@ -122,8 +122,8 @@ def _panels(experiment: Experiment) -> Iterator[_Panel]:
         steps = [0, *(stage.at for stage in point.stages), point.steps - 1]
         for step in [None, *sorted(set(steps))[-_MOST_LATER - 1 :]]:
             if step is not None:
-                scenery.update(point.stages[point.stage_after(step)], max(0, step))
-            land = seen(np.zeros(scenery.walls.shape, bool))
+                fields.update(point.stages[point.stage_after(step)], max(0, step))
+            land = seen(np.zeros(fields.walls.shape, bool))
             if last is None or not np.array_equal(land, last, equal_nan=True):
                 when = "at the start" if step is None else f"after step {step}"
                 yield _Panel(

@@ -116,9 +116,9 @@ class Recorder:
     def write_snapshot(
         self, name: Dataset, task: Task, step: int, exchange: RowExchange, picture: Array
     ) -> None:
-        frame = bisect.bisect_left(self._schema.snapshot_times, step)
+        snapshot = bisect.bisect_left(self._schema.snapshot_times, step)
         for plane in np.ndindex(picture.shape[:-2]):
-            self._write_sites(name, (*task, frame, *plane), exchange, picture[plane])
+            self._write_sites(name, (*task, snapshot, *plane), exchange, picture[plane])
 
     def write_map(self, task: Task, name: str, exchange: RowExchange, values: Array) -> None:
         self._write_sites("map_values", (*task, self._schema.maps.index(name)), exchange, values)
@@ -126,8 +126,8 @@ class Recorder:
     def write_landscape(self, task: Task, exchange: RowExchange, landscape: Array) -> None:
         self._write_sites("landscape", task, exchange, landscape)
 
-    def write_shortfalls(self, task: Task, tally: NDArray[np.int64]) -> None:
-        for name, column in zip(SHORTFALLS, tally.T, strict=True):
+    def write_shortfalls(self, task: Task, totals: NDArray[np.int64]) -> None:
+        for name, column in zip(SHORTFALLS, totals.T, strict=True):
             self._write_rows(name, task, np.arange(len(column)), column, last=True)
 
     def write_progress(self, task: Task, step: int) -> None:

@@ -114,7 +114,7 @@ class Simulation:
             self._serve(need)
 
     def _crowding(self) -> float:
-        """Return how many times dearer a step has become, as the population has grown."""
+        """Return how many times costlier a step has become, as the population has grown."""
         if not (self.point.model.unbounded and self.is_running):
             return 1
         density = self._driver.records.counts.sum() / self.point.domain.sites

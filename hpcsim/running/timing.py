@@ -1,4 +1,4 @@
-"""The time of replicas whose cost follows their events, from a short trial."""
+"""The time of replicas whose cost follows their events, from a short timing run."""
 
 import math
 import time
@@ -14,7 +14,7 @@ from hpcsim.lattice.tiling import Scheme
 from hpcsim.parallel.group import Group
 from hpcsim.running.simulation import Simulation
 
-_WORTH_A_TRIAL = 30  # seconds, by the estimate from area and rates
+_WORTH_TIMING = 30  # seconds, by the estimate from area and rates
 _SECONDS = 4.0  # for all points together
 _MOST_POINTS = 16
 _MOST_STAGES, _SECONDS_A_STAGE = 4, 0.2
@@ -23,14 +23,14 @@ _MOST_SITES = 2**26  # of any other
 _WRITING = 4e-9  # seconds for a recorded number
 
 
-def seconds_by_trial(points: Sequence[Point]) -> dict[int, float]:
+def seconds_by_timing_run(points: Sequence[Point]) -> dict[int, float]:
     """For a replica of each point that can be tried. Of many, the nearest one tried serves."""
     able = [index for index, point in enumerate(points) if _can_try(point)]
-    if sum(points[i].seconds() * points[i].replicas for i in able) < _WORTH_A_TRIAL:
+    if sum(points[i].seconds() * points[i].replicas for i in able) < _WORTH_TIMING:
         return {}
     places = np.linspace(0, len(able) - 1, min(len(able), _MOST_POINTS)).round().astype(int)
     tried = [points[able[place]] for place in places]
-    ratios = [_trial(point, _SECONDS / len(tried)) / point.seconds() for point in tried]
+    ratios = [_timing_run(point, _SECONDS / len(tried)) / point.seconds() for point in tried]
     return {
         index: points[index].seconds() * ratios[np.abs(places - place).argmin()]
         for place, index in enumerate(able)
@@ -64,7 +64,7 @@ def _sample(point: Point) -> Point:
     return replace(point, domain=domain, scheme=scheme, tiling=tiling, stages=stages)
 
 
-def _trial(whole: Point, allowed: float) -> float:
+def _timing_run(whole: Point, allowed: float) -> float:
     point = _sample(whole)
     simulation = Simulation(point, 0, Group(), (1, 1))
     began, replicas, owed = _now(), 0, 0.0

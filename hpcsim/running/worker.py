@@ -82,18 +82,18 @@ class Worker:
     def _write_snapshot(self, index: int, replica: int, step: int) -> None:
         """Write what is due of the lattice and the maps, before the step's perturbations."""
         point, region, task = self.simulation.point, self.simulation.region, (index, replica)
-        scenery, pictured = self.simulation.events.scenery, replica < point.snapshot_replicas
-        if scenery and step == replica == 0:
-            for name in point.geography.formulas:
-                self.recorder.write_map(task, name, self._rows, scenery.map_values(name))
+        fields, pictured = self.simulation.events.fields, replica < point.snapshot_replicas
+        if fields and step == replica == 0:
+            for name in point.field_spec.formulas:
+                self.recorder.write_map(task, name, self._rows, fields.map_values(name))
         if pictured and step == 0 and point.model.has_landscape:
             self.recorder.write_landscape(task, self._rows, region.landscape)
         if pictured and step in point.record.snapshots:
             pictures: dict[Dataset, Array] = {"snapshots": region.snapshot()}
-            if scenery and point.domain.walled:
-                pictures["snapshot_walls"] = scenery.walls.view(np.uint8)
-            if scenery and point.record.zones:
-                pictures["snapshot_zones"] = np.array([*scenery.zones()], np.uint8)
+            if fields and point.domain.walled:
+                pictures["snapshot_walls"] = fields.walls.view(np.uint8)
+            if fields and point.record.zones:
+                pictures["snapshot_zones"] = np.array([*fields.zones()], np.uint8)
             for kind, picture in pictures.items():
                 self.recorder.write_snapshot(kind, task, step, self._rows, picture)
 

@@ -19,7 +19,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcsim.errors import patiently
-from hpcsim.experiment.fields import Document
+from hpcsim.experiment.parsing import Document
 from hpcsim.experiment.point import Point
 from hpcsim.lattice.endings import RAN_ALL_STEPS
 from hpcsim.lattice.state import Position

@@ -78,8 +78,8 @@ def write_manifest(path: Path, manifest: Manifest, durable: bool = True) -> None
 
 def begins_as_manifest(path: Path) -> bool:
     """Say whether it is a manifest, or as much of one as a kill or a power cut has left."""
-    opening = b'{"format_version": '
-    return opening.startswith(read_part(path, 0, len(opening)).rstrip(b"\0"))
+    prefix = b'{"format_version": '
+    return prefix.startswith(read_part(path, 0, len(prefix)).rstrip(b"\0"))
 
 
 def read_manifest(path: Path) -> Manifest:

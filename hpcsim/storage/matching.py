@@ -5,8 +5,8 @@ from collections import defaultdict
 from typing import cast
 
 from hpcsim.errors import InputError, shown
-from hpcsim.experiment.fields import Document
 from hpcsim.experiment.load import BOOKKEEPING
+from hpcsim.experiment.parsing import Document
 from hpcsim.storage.reading import StoredExperiment, StoredPoint, compare, source_changes
 
 _Table = dict[str, object]

@@ -12,8 +12,8 @@ import h5py
 import numpy as np
 
 from hpcsim.errors import PASSING, InputError, RunError, shown
-from hpcsim.experiment.fields import Document, whole
 from hpcsim.experiment.kept import Kept
+from hpcsim.experiment.parsing import Document, whole
 from hpcsim.storage.durable import PatientFile, read_part
 from hpcsim.storage.format import (
     EARLIER_RELEASES,

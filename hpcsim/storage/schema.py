@@ -60,7 +60,7 @@ class Schema:
         """By the map's name. If a sweep has several for one, the later ones are numbered."""
         alike: dict[str, dict[object, MapFile]] = {}
         for point in self.experiment.points:
-            for name, file in point.geography.files.items():
+            for name, file in point.field_spec.files.items():
                 identity = file.digest, file.shape, file.georeferencing
                 alike.setdefault(name, {}).setdefault(identity, file)
         return {
@@ -72,7 +72,7 @@ class Schema:
     @cached_property
     def maps(self) -> list[str]:
         """Those that are formulas."""
-        each = (point.geography for point in self.experiment.points)
+        each = (point.field_spec for point in self.experiment.points)
         return list(dict.fromkeys(n for one in each for n in one.names if n in one.formulas))
 
     @cached_property
@@ -118,17 +118,17 @@ class Schema:
                 (*traits, "bin"), "<i8", "individuals in equal bins from 0 to 1"
             )
         if self.snapshot_times:
-            frame: Final = (*_PICTURE, "snapshot_time")
+            snapshot: Final = (*_PICTURE, "snapshot_time")
             grid: Final = ("row", "column")
             variables["snapshots"] = (
-                Variable((*frame, *grid), "u1", "index of the species on each site")
+                Variable((*snapshot, *grid), "u1", "index of the species on each site")
                 if model.one_a_site
-                else Variable((*frame, "species", *grid), "<u4", "individuals on each site")
+                else Variable((*snapshot, "species", *grid), "<u4", "individuals on each site")
             )
             if any(point.domain.walled for point in points):
-                variables["snapshot_walls"] = Variable((*frame, *grid), "u1", "1 on a wall")
+                variables["snapshot_walls"] = Variable((*snapshot, *grid), "u1", "1 on a wall")
             if self.zones:
-                in_zone = Variable((*frame, "zone", *grid), "u1", "1 in the zone")
+                in_zone = Variable((*snapshot, "zone", *grid), "u1", "1 in the zone")
                 variables["snapshot_zones"] = in_zone
             if any(point.model.has_landscape for point in points):
                 variables["landscape"] = Variable(
@@ -204,7 +204,7 @@ class Schema:
             "snapshot_replica": point.snapshot_replicas,
             "snapshot_time": len(point.record.snapshots),
             "zone": len(point.record.zones),
-            "map": len(point.geography.formulas),
+            "map": len(point.field_spec.formulas),
             "map_replica": 1,
             "row": point.domain.shape[0],
             "column": point.domain.shape[1],

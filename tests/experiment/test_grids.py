@@ -37,7 +37,7 @@ def placed(*maps, **keys):
     """The last map on the lattice, with NaN for no data, and the lattice's transform."""
     *_, file = point(
         maps={f"m{k}": one for k, one in enumerate(maps)}, **keys
-    ).geography.files.values()
+    ).field_spec.files.values()
     values, missing = file.read(Rect(0, file.shape[0], 0, file.shape[1]))
     return np.where(missing, np.nan, file.numbers(values)), file.georeferencing.transform
 
@@ -141,7 +141,7 @@ def test_warping_does_not_depend_on_the_window(tif, method):
     rng = np.random.default_rng(1)
     degrees = {"transform": grid(0.0005, 16.26, 45.14), "crs": "EPSG:4326"}
     other = tif(rng.integers(0, 9, (200, 900), "i2"), {"resample": method}, **degrees)
-    file = point(maps={"a": tif(np.ones((270, 1100), "u1")), "b": other}).geography.files["b"]
+    file = point(maps={"a": tif(np.ones((270, 1100), "u1")), "b": other}).field_spec.files["b"]
     whole = file.read(Rect(0, 270, 0, 1100))
     for rect in Rect(250, 260, 1000, 1100), Rect(101, 102, 7, 500), Rect(3, 270, 1023, 1025):
         for part, all_of_it in zip(file.read(rect), whole, strict=True):

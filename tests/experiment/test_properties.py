@@ -12,7 +12,7 @@ import hpcsim
 from experiments import AWKWARD
 from hpcsim.decoding import decode
 from hpcsim.engines.reactions.network import parse_reaction
-from hpcsim.experiment import fields
+from hpcsim.experiment import parsing
 from hpcsim.experiment.text import parse_toml, parse_value
 from hpcsim.formulas.language import Vocabulary, parse
 from hpcsim.formulas.terms import with_parameters
@@ -20,8 +20,8 @@ from hpcsim.units import parse_duration
 
 WORDS = st.sampled_from(
     [
-        *fields.TOP_LEVEL,
-        *(key for keys in fields.SUBKEYS.values() for key in keys),
+        *parsing.TOP_LEVEL,
+        *(key for keys in parsing.SUBKEYS.values() for key in keys),
         *[
             "from",
             "to",

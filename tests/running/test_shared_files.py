@@ -209,7 +209,7 @@ def test_doctor_finds_a_full_cache(tmp_path):
     mkdir cache; mount -t tmpfs -o size=4k none cache; NUMBA_CACHE_DIR=$PWD/cache "$@"
     """
     small = "from hpcsim.kernels import jit, random; jit.compiled(random.mix)(1)"
-    quick = "import hpcsim.running.doctor as d; d.trial_run = d._try_launcher = str"
+    quick = "import hpcsim.running.doctor as d; d.check_run = d._try_launcher = str"
     code = f"{small}; {quick}; print(d.doctor())"
     _, out, err = confined(script, sys.executable, "-c", code, cwd=tmp_path)
     assert ("Problem: the kernel cache" in out, "No space left" in err) == (True, True), err

@@ -1,6 +1,6 @@
 """Where individuals are kept between substeps: an ordered list for each bin of sites.
 
-The lattice is cut along every tile's edges, and one site inside them. A tile with its ring, a
+The lattice is cut along every tile's edges, and one site inside them. A tile with its ghost layer, a
 halo strip and a band of a checkpoint are then all made of whole bins, and the order within a bin,
 on which the dynamics depend, is the same however the lattice is shared among ranks.
 """

@@ -20,11 +20,11 @@ WORDS = 4
 NEXT, BACK, CELL, TRAIT = range(WORDS)  # BACK is the address of the word that points here
 
 # A cell is (row, column, species) in bit fields. Its two top bits mark a row or a column of the
-# tile's ring, where individuals take no turns. A free slot has both.
+# tile's ghost layer, where individuals take no turns. A free slot has both.
 SPECIES_BITS = 3
 SPECIES_MASK = 2**SPECIES_BITS - 1
-IN_RING_ROW, IN_RING_COLUMN = 2**31, 2**30
-PLACE = IN_RING_COLUMN - 1
+GHOST_ROW, GHOST_COLUMN = 2**31, 2**30
+PLACE = GHOST_COLUMN - 1
 FREE = 2**32 - 1
 
 # What lies at the start of memory, before the slots.
@@ -41,11 +41,11 @@ class Crowd(NamedTuple):
     traits: NDArray[np.float32]  # the same memory
     free: NDArray[np.uint32]  # a stack of slots
     spare: NDArray[np.int64]  # its height
-    way: NDArray[np.int64]  # of this turn's hop, drawn ahead of time
+    direction: NDArray[np.int64]  # of this turn's hop, drawn ahead of time
     row_shift: int
     shape: tuple[int, int]  # of the lattice, where a hop can go anywhere
-    ways: int  # 2, 4, 8, or 0 for anywhere
-    row_steps: NDArray[np.uint32]  # what a hop adds to a cell, at 8 · row + way
+    directions: int  # 2, 4, 8, or 0 for anywhere
+    row_steps: NDArray[np.uint32]  # what a hop adds to a cell, at 8 · row + direction
     column_steps: NDArray[np.uint32]
     landscape: NDArray[np.float32]
     walls: NDArray[np.bool_]  # empty if there are none
@@ -97,11 +97,11 @@ def hop(crowd: Crowd, who: int, stream: Stream) -> None:
 
     If that is a wall, it stays.
     """
-    if crowd.checked and (crowd.way[0] < 0 or not _lives(crowd, who)):
+    if crowd.checked and (crowd.direction[0] < 0 or not _lives(crowd, who)):
         raise ValueError("hop was called twice in a turn, or for an individual that has died")
     species = species_of(crowd, who)
-    if crowd.ways:
-        cell = _after_hop(crowd, cell_of(crowd, who), crowd.way[0])
+    if crowd.directions:
+        cell = _after_hop(crowd, cell_of(crowd, who), crowd.direction[0])
     else:
         cell = below(stream, crowd.shape[0]) << crowd.row_shift
         cell |= below(stream, crowd.shape[1]) << SPECIES_BITS
@@ -112,7 +112,7 @@ def hop(crowd: Crowd, who: int, stream: Stream) -> None:
     _leave(crowd, who, species)
     _enter(crowd, who, cell, species, True)
     if crowd.checked:
-        crowd.way[0] = -1
+        crowd.direction[0] = -1
 
 
 @kernel
@@ -188,13 +188,13 @@ def link(crowd: Crowd, who: int, head: int) -> None:
 
 
 @kernel
-def prefetch_turn(crowd: Crowd, who: int, way: int, heads: int) -> None:
+def prefetch_turn(crowd: Crowd, who: int, direction: int, heads: int) -> None:
     """Ask for those whom an individual's hop will touch, in the chains that start at `heads`."""
     cell = cell_of(crowd, who)
     target = _after_hop(
         crowd,
-        either(cell < IN_RING_COLUMN, cell, (1 << crowd.row_shift) + (1 << SPECIES_BITS)),
-        way,
+        either(cell < GHOST_COLUMN, cell, (1 << crowd.row_shift) + (1 << SPECIES_BITS)),
+        direction,
     )
     prefetch(crowd.memory, crowd.memory[uint64(heads + ((target & PLACE) >> SPECIES_BITS))])
     prefetch(crowd.memory, crowd.memory[uint64(who + NEXT)])
@@ -208,10 +208,10 @@ def _lives(crowd: Crowd, who: int) -> bool:
 
 
 @kernel
-def _after_hop(crowd: Crowd, cell: int, way: int) -> int:
+def _after_hop(crowd: Crowd, cell: int, direction: int) -> int:
     row, column = position(crowd, cell)
-    cell += crowd.row_steps[uint64(8) * row + uint64(way)]
-    return signed(cell + crowd.column_steps[uint64(8) * column + uint64(way)])
+    cell += crowd.row_steps[uint64(8) * row + uint64(direction)]
+    return signed(cell + crowd.column_steps[uint64(8) * column + uint64(direction)])
 
 
 @kernel

@@ -34,7 +34,7 @@ def measure_population(box: Box, complete: bool, record: NDArray[np.int64]) -> N
                 run = members[first : first + _RUN]
                 if pending + len(run) > _RUN:
                     pending = _carry(state, record, sums)
-                _tally(run, state.histograms, state.trait_bins)
+                _count_traits(run, state.histograms, state.trait_bins)
                 pending += len(run)
     _carry(state, record, sums)
     if complete or state.planes.zone_count:
@@ -45,7 +45,7 @@ def measure_population(box: Box, complete: bool, record: NDArray[np.int64]) -> N
 
 
 @kernel
-def _tally(members: Array, histograms: NDArray[np.int64], bins: int) -> None:
+def _count_traits(members: Array, histograms: NDArray[np.int64], bins: int) -> None:
     for k in range(len(members)):
         units = min(
             uint64(TRAIT_SCALE), uint64(signed(members[k].trait * np.float64(TRAIT_SCALE) + 0.5))

@@ -11,9 +11,9 @@ from hpcsim.engines.crowds.crowd import (
     CELL,
     FIRST_SLOT,
     FREE,
+    GHOST_COLUMN,
+    GHOST_ROW,
     HEADS_OF,
-    IN_RING_COLUMN,
-    IN_RING_ROW,
     PLACE,
     SPECIES_BITS,
     SPECIES_MASK,
@@ -32,16 +32,16 @@ from hpcsim.kernels.random import Stream
 from hpcsim.kernels.structs import Box
 from hpcsim.lattice.stepping import Context
 
-SPAN = 5  # bins along a side of a tile with its ring
+SPAN = 5  # bins along a side of a tile with its ghost layer
 
 _DOWN = np.array([0, 0, 1, -1, 1, 1, -1, -1])
 _ACROSS = np.array([1, -1, 0, 0, 1, -1, 1, -1])
 
 
 class Axis(NamedTuple):
-    """The rows, or the columns, of the tile being run, ring included."""
+    """The rows, or the columns, of the tile being run, ghost layer included."""
 
-    ring: int
+    ghosts: int
     halo: int
     bin_at: NDArray[np.int64]  # the subdomain's bin for each of the tile's
     starts: NDArray[np.int64]  # the line where each of those starts
@@ -85,17 +85,17 @@ def _lay_out(state: Population, tile: Record) -> tuple[int, int]:
     crowd, bins = state.crowd, state.bins
     down = _find_bins(state.rows, bins.row_edges, tile.row, crowd.row_at, bins.column_edges[-1])
     across = _find_bins(state.columns, bins.column_edges, tile.column, crowd.column_at, 1)
-    _fill_steps(crowd.row_steps, _DOWN, state.rows, down, crowd.row_shift, IN_RING_ROW)
-    _fill_steps(crowd.column_steps, _ACROSS, state.columns, across, SPECIES_BITS, IN_RING_COLUMN)
+    _fill_steps(crowd.row_steps, _DOWN, state.rows, down, crowd.row_shift, GHOST_ROW)
+    _fill_steps(crowd.column_steps, _ACROSS, state.columns, across, SPECIES_BITS, GHOST_COLUMN)
     return down, across
 
 
 @subroutine
 def _find_bins(axis: Axis, edges: Array, tile: int, line_at: Array, stride: int) -> int:
-    """A tile's five bins are its ring, its own first line, middle and last line, and its ring."""
-    parts, line = (SPAN if axis.ring else 1), 0
+    """A tile's five bins are its ghost layer, its own first line, middle and last line, and its ghost layer."""
+    parts, line = (SPAN if axis.ghosts else 1), 0
     for part in range(parts):
-        found = (3 * tile + axis.halo - axis.ring + part) % (len(edges) - 1)
+        found = (3 * tile + axis.halo - axis.ghosts + part) % (len(edges) - 1)
         axis.bin_at[part], axis.starts[part] = found, line
         for in_subdomain in range(edges[found], edges[found + 1]):
             axis.part_of[line], line_at[line] = part, in_subdomain * stride
@@ -105,23 +105,25 @@ def _find_bins(axis: Axis, edges: Array, tile: int, line_at: Array, stride: int)
 
 
 @subroutine
-def _fill_steps(steps: Array, moves: Array, axis: Axis, parts: int, shift: int, mark: int) -> None:
-    """Tabulate, for each line and way, what a hop adds to an individual's cell along this axis.
+def _fill_steps(steps: Array, moves: Array, axis: Axis, parts: int, shift: int, flag: int) -> None:
+    """Tabulate, for each line and direction, what a hop adds to an individual's cell along this axis.
 
     A cell has the row and the column in bit fields, so a hop is one addition for each axis:
     -1, 0 or 1, moved to the field by `shift`. Only the tile's first and last lines differ. A hop
-    outward from them also adds `mark`, the bit that says that the individual is in the ring and
-    takes no more turns. If the tile spans the lattice, there is no ring, and the hop goes back
+    outward from them also adds `flag`, the bit that says that the individual is in the ghost layer and
+    takes no more turns. If the tile spans the lattice, there is no ghost layer, and the hop goes back
     by all its lines instead. Negative steps wrap modulo 2³², as the cells do.
     """
     lines = axis.starts[parts]
     for line in range(lines):
-        for way in range(8):
-            steps[8 * line + way] = moves[way] << shift
-    for way in range(8):
-        if moves[way]:
-            edge = axis.ring if moves[way] < 0 else lines - 1 - axis.ring
-            steps[8 * edge + way] += mark if axis.ring else -(moves[way] * lines << shift)
+        for direction in range(8):
+            steps[8 * line + direction] = moves[direction] << shift
+    for direction in range(8):
+        if moves[direction]:
+            edge = axis.ghosts if moves[direction] < 0 else lines - 1 - axis.ghosts
+            steps[8 * edge + direction] += (
+                flag if axis.ghosts else -(moves[direction] * lines << shift)
+            )
 
 
 @subroutine
@@ -140,7 +142,7 @@ def _gather(state: Population, down: int, across: int) -> int:
     for i in range(down):
         for j in range(across):
             corner = _corner(state, i, j)
-            corner += IN_RING_ROW * _in_ring(rows, i) + IN_RING_COLUMN * _in_ring(columns, j)
+            corner += GHOST_ROW * _is_ghost(rows, i) + GHOST_COLUMN * _is_ghost(columns, j)
             for member in members_of(bins, bins.bins[rows.bin_at[i], columns.bin_at[j]]):
                 cell, trait = corner + member.cell, member.trait
                 crowd.memory[uint64(who + CELL)], crowd.traits[uint64(who + TRAIT)] = cell, trait
@@ -157,8 +159,8 @@ def _gather(state: Population, down: int, across: int) -> int:
 
 
 @kernel
-def _in_ring(axis: Axis, part: int) -> int:
-    return axis.ring * (part == 0 or part == SPAN - 1)
+def _is_ghost(axis: Axis, part: int) -> int:
+    return axis.ghosts * (part == 0 or part == SPAN - 1)
 
 
 @kernel

@@ -2,7 +2,7 @@
 
 The method is that of `sites/turns.py`: attempts fall on slots at a constant rate, some slots are
 kept free for births, and the substep is begun afresh when those run short. Here a slot is an
-individual's own memory. One that has hopped into the tile's ring waits for its new tile's turn.
+individual's own memory. One that has hopped into the tile's ghost layer waits for its new tile's turn.
 """
 
 import numpy as np
@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from hpcsim.engines.crowds.crowd import (
     FIRST_SLOT,
-    IN_RING_COLUMN,
+    GHOST_COLUMN,
     MOST_BIRTHS,
     WORDS,
     Crowd,
@@ -52,12 +52,12 @@ def take_turns(
         for k in range(PICKS):
             picks[k] = _pick(crowd, own, slots)
         while made < attempts and crowd.spare[0] > MOST_BIRTHS:
-            # `picks` is a ring: take the oldest, draw one in its place, and prefetch for a third.
+            # `picks` is a circular queue: take the oldest, draw one in its place, and prefetch for a third.
             pick, soon = picks[made & (PICKS - 1)], picks[(made + 3) & (PICKS - 1)]
             picks[made & (PICKS - 1)] = _pick(crowd, own, slots)
             prefetch_turn(crowd, soon >> 3, soon & 7, heads)
-            who, crowd.way[0] = pick >> 3, pick & 7
-            if cell_of(crowd, who) < IN_RING_COLUMN:
+            who, crowd.direction[0] = pick >> 3, pick & 7
+            if cell_of(crowd, who) < GHOST_COLUMN:
                 turn(crowd, who, rules, own)
             made += 1
         if made == attempts:
@@ -67,8 +67,8 @@ def take_turns(
 
 @kernel
 def _pick(crowd: Crowd, stream: Stream, slots: int) -> int:
-    """A slot, and in three bits below it, the way that it will hop."""
+    """A slot, and in three bits below it, the direction that it will hop."""
     word = next_word(stream)
     who = FIRST_SLOT + WORDS * scale(word, slots)
     prefetch(crowd.memory, who)
-    return who << 3 | signed(word) & (crowd.ways - 1) & 7
+    return who << 3 | signed(word) & (crowd.directions - 1) & 7

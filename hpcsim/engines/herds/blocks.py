@@ -1,8 +1,8 @@
 """Stepping a large subdomain block by block, so that each step's passes stay in the cache.
 
-A block is stepped as a small subdomain of its own, just as a rank's is: in a *frame* that also has
+A block is stepped as a small subdomain of its own, just as a rank's is: in a *buffer* that also has
 copies of all within the model's reach. That leaves the block's own sites right. The animals stay
-with their block, and their sites are those of its frame. Those on its *rim*, which other frames
+with their block, and their sites are those of its buffer. Those on its *rim*, which other buffers
 need, are kept last. A smaller subdomain is one block, which is stepped in place.
 """
 
@@ -29,9 +29,9 @@ _CACHED_SITES = 16_000  # a larger block has its animals sorted now and then
 _STEPS_A_SORT = 32
 
 _AHEAD = 8  # rows, for prefetching
-_SPARE = 2  # empty lines in a frame, so that no animal goes round it
+_SPARE = 2  # empty lines in a buffer, so that no animal goes round it
 
-# Where a site of a frame lies: 3 · down + across, each 0 in the middle, 1 on the first lines and 2
+# Where a site of a buffer lies: 3 · down + across, each 0 in the middle, 1 on the first lines and 2
 # on the last ones; or outside the block.
 _OUTSIDE = 9
 _STEP = 0, -1, 1
@@ -42,21 +42,21 @@ _BLOCK = np.dtype(
     [(name, np.int64) for name in ("row", "column", "top", "bottom", "left", "right", "shape")]
     + [("start", np.int64), ("room", np.int64)]
 )
-# A frame that needs a copy of an animal, and what to add to its site for that.
+# A buffer that needs a copy of an animal, and what to add to its site for that.
 _TARGET = np.dtype([("block", np.int32), ("shift", np.int32)])
 
 
 class Layout(NamedTuple):
     blocks: Array
-    halo: Shape  # of a frame, which is 0 along an axis that is not cut
-    frame: Shape
-    parts: NDArray[np.uint8]  # for each shape of block, where each site of its frame lies
+    halo: Shape  # of a buffer, which is 0 along an axis that is not cut
+    buffer: Shape
+    parts: NDArray[np.uint8]  # for each shape of block, where each site of its buffer lies
     targets: Array  # by block and part; -1 ends them
 
     def lines(self, axis: int, side: int) -> NDArray[np.int64]:
-        """By row (or column) of blocks, the subdomain's lines that a frame and its border have."""
+        """By row (or column) of blocks, the subdomain's lines that a buffer and its border have."""
         firsts = np.unique(self.blocks[("top", "left")[axis]]) - self.halo[axis]
-        return np.asarray((firsts[:, None] + np.arange(-1, self.frame[axis] + 1)) % side)
+        return np.asarray((firsts[:, None] + np.arange(-1, self.buffer[axis] + 1)) % side)
 
 
 class Herds(NamedTuple):
@@ -68,7 +68,7 @@ class Herds(NamedTuple):
     sizes: NDArray[np.int64]  # by block and species
     own: NDArray[np.int64]  # the same, without the copies that a step adds
     rims: NDArray[np.int64]  # how many of those are on the rim
-    # What differs between frames, by block or by row or column of blocks, and all the rest.
+    # What differs between buffers, by block or by row or column of blocks, and all the rest.
     heights: NDArray[np.float32]
     walls: NDArray[np.bool_]
     bounds: NDArray[np.int16]
@@ -113,7 +113,7 @@ def cut_into_blocks(shape: Shape, reach: int, side: int) -> Layout:
 
 
 def _parts(length: int, halo: int, side: int) -> NDArray[np.int64]:
-    """Along one axis of a frame and its border."""
+    """Along one axis of a buffer and its border."""
     line = np.arange(-1, length + 1) - halo
     return np.select(
         [(line < 0) | (line >= side), line < halo, line >= side - halo], [_OUTSIDE, 1, 2]
@@ -133,7 +133,7 @@ def animals_of(herds: Herds, block: Record, species: int) -> Array:
 
 
 def room_needed(herds: Herds, needs: NDArray[np.int64]) -> None:
-    """In each block, for a step: every animal of its frame may breed."""
+    """In each block, for a step: every animal of its buffer may breed."""
     for index in range(len(needs)):
         needs[index] = _need(herds, index)
 
@@ -167,7 +167,7 @@ def step_blocks(herds: Herds, rules: Rules, key: uint64) -> bool:
             _copy_in(herds, block)
         elif len(herds.land.sites) > _CACHED_SITES and key % uint64(_STEPS_A_SORT) == 0:
             _sort(herds)
-        step(_frame(herds, index), rules, key)
+        step(_buffer(herds, index), rules, key)
         if cut:
             _copy_out(herds, block)
             trim(herds, index)
@@ -175,7 +175,7 @@ def step_blocks(herds: Herds, rules: Rules, key: uint64) -> bool:
 
 
 @inlined
-def _frame(herds: Herds, index: int) -> Land:
+def _buffer(herds: Herds, index: int) -> Land:
     block, land, species = herds.layout.blocks[index], herds.land, herds.sizes.shape[1]
     ground, cover = land.terrain, land.regrowth
     own = herds.heights[index], herds.walls[index], herds.bounds[index]
@@ -209,7 +209,7 @@ def _sort(herds: Herds) -> None:
 
 @subroutine
 def _share_rims(herds: Herds) -> None:
-    """Copies of them go after the animals of the other frames."""
+    """Copies of them go after the animals of the other buffers."""
     layout, sizes, own = herds.layout, herds.sizes, herds.own
     for index, block in enumerate(layout.blocks):
         parts, targets = layout.parts[block.shape], layout.targets[index]
@@ -223,7 +223,7 @@ def _share_rims(herds: Herds) -> None:
                     copy = herds.pool[
                         uint64(there.start + species * there.room + sizes[other, species])
                     ]
-                    copy.luck, copy.health = animal.luck, animal.health
+                    copy.variate, copy.health = animal.variate, animal.health
                     copy.site = uint32(animal.site + targets[part, k].shift)
                     sizes[other, species], k = sizes[other, species] + 1, k + 1
 
@@ -231,7 +231,7 @@ def _share_rims(herds: Herds) -> None:
 @subroutine
 def trim(herds: Herds, index: int) -> None:
     """Drop the animals that are outside the block, and put those of its rim last."""
-    block, marked = herds.layout.blocks[index], herds.land.chosen
+    block, found_at = herds.layout.blocks[index], herds.land.chosen
     parts, aside = herds.layout.parts[block.shape], herds.aside
     after = herds.layout.blocks[min(index + 1, len(herds.sizes) - 1)]
     for species in range(herds.sizes.shape[1]):
@@ -240,11 +240,11 @@ def trim(herds: Herds, index: int) -> None:
         upcoming = animals_of(herds, after, species)
         for k in range(size):
             prefetch(upcoming, signed(k))
-            marked[found] = k
+            found_at[found] = k
             found += uint64(parts[animals[k].site] != 0)
         while found:
             found, size = found - uint64(1), size - uint64(1)
-            at = uint64(marked[found])
+            at = uint64(found_at[found])
             stays = parts[animals[at].site] != _OUTSIDE  # in `aside`, it would wait for `rim`
             aside[rim] = animals[at]
             animals[at] = animals[size]
@@ -257,17 +257,17 @@ def trim(herds: Herds, index: int) -> None:
 
 @subroutine
 def _copy_in(herds: Herds, block: Record) -> None:
-    """The cover of its frame, which may wrap round the subdomain. The animals are counted anew."""
-    subdomain, frame, halo = herds.planes, herds.land.planes, herds.layout.halo
-    source, target, done = herds.before[0], frame.counts[-1], 0
-    while done < frame.stride - 2:
+    """The cover of its buffer, which may wrap round the subdomain. The animals are counted anew."""
+    subdomain, buffer, halo = herds.planes, herds.land.planes, herds.layout.halo
+    source, target, done = herds.before[0], buffer.counts[-1], 0
+    while done < buffer.stride - 2:
         column = (block.left - halo[1] + done) % (subdomain.stride - 2)
-        length = min(frame.stride - 2 - done, subdomain.stride - 2 - column)
+        length = min(buffer.stride - 2 - done, subdomain.stride - 2 - column)
         row = (block.top - halo[0]) % subdomain.rows
-        for line in range(1, frame.rows + 1):
+        for line in range(1, buffer.rows + 1):
             start = (row + 1) * subdomain.stride + column + 1
             _prefetch_run(source, start + _AHEAD * subdomain.stride, length)
-            copy_run(source, start, target, line * frame.stride + done + 1, length)
+            copy_run(source, start, target, line * buffer.stride + done + 1, length)
             row = row + 1 if row + 1 < subdomain.rows else 0
         done += length
 
@@ -280,18 +280,18 @@ def _prefetch_run(plane: Array, start: int, length: int) -> None:
 
 @subroutine
 def _copy_out(herds: Herds, block: Record) -> None:
-    subdomain, frame, halo = herds.planes, herds.land.planes, herds.layout.halo
+    subdomain, buffer, halo = herds.planes, herds.land.planes, herds.layout.halo
     for species in range(len(subdomain.counts)):
-        source, target = frame.counts[species], subdomain.counts[species]
+        source, target = buffer.counts[species], subdomain.counts[species]
         for line in range(1, block.bottom - block.top + 1):
-            start = (line + halo[0]) * frame.stride + halo[1] + 1
+            start = (line + halo[0]) * buffer.stride + halo[1] + 1
             to = (line + block.top) * subdomain.stride + block.left + 1
             _prefetch_run(target, to + _AHEAD * subdomain.stride, block.right - block.left)
             copy_run(source, start, target, to, block.right - block.left)
 
 
 @kernel
-def site_in_frame(herds: Herds, block: Record, row: int, column: int) -> int:
+def site_in_buffer(herds: Herds, block: Record, row: int, column: int) -> int:
     """From a row and column of the subdomain."""
     halo, stride = herds.layout.halo, herds.land.planes.stride
     return signed((row - block.top + halo[0] + 1) * stride + column - block.left + halo[1] + 1)

@@ -1,8 +1,8 @@
 """The animals of a synchronous model, and what the model can do with them.
 
 Nothing here depends on the order in which animals are stored, which differs between layouts.
-Instead each animal carries its own `luck`, a random word that is drawn afresh as it moves. Its
-low bits choose the way, and its size decides who is picked among the animals of a site.
+Instead each animal carries its own `variate`, a random word that is drawn afresh as it moves. Its
+low bits choose the direction, and its size decides who is picked among the animals of a site.
 """
 
 from typing import Literal, NamedTuple
@@ -18,10 +18,10 @@ from hpcsim.kernels.jit import inlined, kernel, signed, subroutine
 from hpcsim.kernels.lanes import bits, count_ones, either, load, lowest_one, prefetch, repeat, view
 from hpcsim.kernels.random import STRIDE, falls_below, scramble
 
-ANIMAL = np.dtype([("luck", np.uint64), ("site", np.uint32), ("health", np.int32)], align=True)
+ANIMAL = np.dtype([("variate", np.uint64), ("site", np.uint32), ("health", np.int32)], align=True)
 Animal = Record
 
-COARSE = 2**15  # a way is first drawn to this resolution, and refined only on a tie
+COARSE = 2**15  # a direction is first drawn to this resolution, and refined only on a tie
 
 
 class Terrain(NamedTuple):
@@ -30,7 +30,7 @@ class Terrain(NamedTuple):
     wraps: NDArray[np.int64]
     heights: NDArray[np.float32]  # empty if flat
     walls: NDArray[np.bool_]  # empty if there are none
-    bounds: NDArray[np.int16]  # for each site, where each way's share of COARSE ends
+    bounds: NDArray[np.int16]  # for each site, where each direction's share of COARSE ends
 
 
 class Land(NamedTuple):
@@ -43,7 +43,7 @@ class Land(NamedTuple):
     sizes: NDArray[np.int64]
     first: NDArray[np.uint32]  # the head of each species' chain on each site that has any
     following: NDArray[np.uint32]
-    luckiest: NDArray[np.uint64]
+    largest: NDArray[np.uint64]
     sites: NDArray[np.uint32]  # room for a list of sites
     chosen: NDArray[np.uint32]  # room for a list of animals
     rivals: NDArray[np.uint32]  # and for another
@@ -73,18 +73,18 @@ def wander(land: Land, species: int, key: uint64, toll: int) -> None:
     counts, first, terrain = land.planes.counts[species], land.first[species], land.terrain
     animals, following, size = land.animals[species], land.following[species], uint64(0)
     flat = land.hilly is None
-    # Renew each one's luck and close the gaps of the dead. On flat ground, move them too.
+    # Renew each one's variate and close the gaps of the dead. On flat ground, move them too.
     for i in range(land.sizes[species]):
         animal, kept = animals[uint64(i)], animals[size]
-        luck, site, health = scramble(animal.luck + key), animal.site, animal.health - toll
-        kept.luck, kept.health = luck, health
-        kept.site = _moved(land, site, luck & uint64(7)) if flat else signed(site)
+        variate, site, health = scramble(animal.variate + key), animal.site, animal.health - toll
+        kept.variate, kept.health = variate, health
+        kept.site = _moved(land, site, variate & uint64(7)) if flat else signed(site)
         size += uint64(health >= 0)
     for i in range(0 if flat else signed(size)):
         prefetch(terrain.bounds, 8 * signed(animals[uint64(min(i + 12, signed(size) - 1))].site))
         animal = animals[uint64(i)]
-        way = uint64(_way_uphill(terrain, animal.site, animal.luck))
-        animal.site = _moved(land, animal.site, way)
+        direction = uint64(_direction_uphill(terrain, animal.site, animal.variate))
+        animal.site = _moved(land, animal.site, direction)
     # Bring back those that have crossed the edge, count heads, and chain each site's animals.
     # `first` is never cleared: a chain is followed only for as many as its site's count.
     fill(counts, 0)
@@ -98,41 +98,41 @@ def wander(land: Land, species: int, key: uint64, toll: int) -> None:
 
 
 @kernel
-def _moved(land: Land, site: int, way: uint64) -> int:
-    target = signed(site) + land.terrain.steps[way]
+def _moved(land: Land, site: int, direction: uint64) -> int:
+    target = signed(site) + land.terrain.steps[direction]
     if land.walled:
         return signed(either(land.terrain.walls[uint64(target)], signed(site), target))
     return signed(target)
 
 
 @kernel
-def appeal(terrain: Terrain, site: int, way: int) -> float:
-    target = site + terrain.steps[way]
+def appeal(terrain: Terrain, site: int, direction: int) -> float:
+    target = site + terrain.steps[direction]
     blocked = len(terrain.walls) and terrain.walls[target]
     return np.float64(terrain.heights[site if blocked else target])
 
 
 @kernel
-def _way_uphill(terrain: Terrain, site: int, luck: uint64) -> int:
-    """The number of bounds that 15 bits of the luck exceed. A tie is settled by 17 more."""
-    coarse, bounds = int16(luck & uint64(COARSE - 1)), load(terrain.bounds, 8 * signed(site), 8)
-    way = signed(count_ones(bits(view(repeat(coarse, 8) > bounds, uint8)))) >> 1
-    if terrain.bounds[uint64(8 * signed(site) + way)] == coarse:
-        finer = signed(uint32(luck) >> uint32(15)) / 2**17
-        return way_of(terrain, site, (coarse + finer) / COARSE)
-    return way
+def _direction_uphill(terrain: Terrain, site: int, variate: uint64) -> int:
+    """The number of bounds that 15 bits of the variate exceed. A tie is settled by 17 more."""
+    coarse, bounds = int16(variate & uint64(COARSE - 1)), load(terrain.bounds, 8 * signed(site), 8)
+    direction = signed(count_ones(bits(view(repeat(coarse, 8) > bounds, uint8)))) >> 1
+    if terrain.bounds[uint64(8 * signed(site) + direction)] == coarse:
+        finer = signed(uint32(variate) >> uint32(15)) / 2**17
+        return direction_of(terrain, site, (coarse + finer) / COARSE)
+    return direction
 
 
 @subroutine
-def way_of(terrain: Terrain, site: int, draw: float) -> int:
-    """The way in whose share of [0, 1) a number falls."""
-    total, so_far, way = 0.0, 0.0, 0
+def direction_of(terrain: Terrain, site: int, draw: float) -> int:
+    """The direction in whose share of [0, 1) a number falls."""
+    total, so_far, direction = 0.0, 0.0, 0
     for k in range(8):
         total += appeal(terrain, site, k)
     for k in range(7):
         so_far += appeal(terrain, site, k)
-        way += draw >= (so_far / total if total else (k + 1) / 8)
-    return way
+        direction += draw >= (so_far / total if total else (k + 1) / 8)
+    return direction
 
 
 @kernel
@@ -171,11 +171,11 @@ def draw_lots(land: Land, species: int, site: int, wanted: int) -> NDArray[np.ui
     present, who = count_at(land, species, site), land.first[species, site]
     for k in range(present):
         chosen[k], who = who, land.following[species, who]
-    # The least lucky are drawn, which leaves `grazers` a fair choice among the others.
+    # The smallest variates are drawn, which leaves `grazers` a fair choice among the others.
     for k in range(wanted if wanted < present else 0):
         least = k
         for j in range(k + 1, present):
-            least = either(animals[chosen[j]].luck < animals[chosen[least]].luck, j, least)
+            least = either(animals[chosen[j]].variate < animals[chosen[least]].variate, j, least)
         chosen[k], chosen[least] = chosen[least], chosen[k]
     return chosen[:wanted]
 
@@ -185,7 +185,7 @@ def grazers(land: Land, species: int) -> NDArray[np.uint32]:
     """Where in their herd one random living animal of each covered site is."""
     if land.checked and not (0 <= species < len(land.sizes)):
         raise ValueError("grazers was given a species that is none of the model's animals")
-    animals, luckiest, chosen = herd(land, species), land.luckiest, land.chosen
+    animals, largest, chosen = herd(land, species), land.largest, land.chosen
     counts, cover, rivals = land.planes.counts[species], land.planes.counts[-1], land.rivals
     found = crowded = 0
     for i in range(len(animals)):
@@ -195,14 +195,14 @@ def grazers(land: Land, species: int) -> NDArray[np.uint32]:
         chosen[uint64(found)] = rivals[uint64(crowded)] = i
         found += alone
         crowded += may - alone
-    # Where several share a site, the luckiest eats. `luckiest` is all 0 before and after.
+    # Where several share a site, the largest variate eats. `largest` is all 0 before and after.
     for i in rivals[:crowded]:
-        luckiest[animals[i].site] = max(luckiest[animals[i].site], animals[i].luck)
+        largest[animals[i].site] = max(largest[animals[i].site], animals[i].variate)
     for i in rivals[:crowded]:
         chosen[uint64(found)] = i
-        found += luckiest[animals[i].site] == animals[i].luck
+        found += largest[animals[i].site] == animals[i].variate
     for i in rivals[:crowded]:
-        luckiest[animals[i].site] = 0
+        largest[animals[i].site] = 0
     return chosen[:found]
 
 
@@ -223,9 +223,9 @@ def breed(land: Land, species: int, parent: Animal, probability: float, health: 
         raise ValueError("breed was given a species that is none of the model's animals")
     if land.checked and land.sizes[species] >= land.animals.shape[1]:
         raise ValueError("breed was called more than once for an animal in a step")
-    luck = scramble(parent.luck + STRIDE)
-    born = falls_below(luck, probability)
+    variate = scramble(parent.variate + STRIDE)
+    born = falls_below(variate, probability)
     young = land.animals[species][uint64(land.sizes[species])]
-    young.luck, young.site, young.health = luck * STRIDE, parent.site, health
+    young.variate, young.site, young.health = variate * STRIDE, parent.site, health
     land.planes.counts[species, young.site] += born
     land.sizes[species] += born

@@ -20,7 +20,7 @@ class HerdModel(Model):
     synchronous = True
     neighbourhoods = ("moore",)
     landscape_limits = (0, 1e30)
-    reach = 3  # cover depends on animals that were two sites away, and their way on the third
+    reach = 3  # cover depends on animals that were two sites away, and their direction on the third
     step: Kernel
 
     @property
@@ -35,7 +35,7 @@ class HerdModel(Model):
         per_site = 10 + 3 * len(self.species) + 36 * self.has_landscape + 60 * density
         if is_whole(
             subdomain.shape, self.checked
-        ):  # the frame is the subdomain, and animals are sorted
+        ):  # the buffer is the subdomain, and animals are sorted
             per_site += 10 + 5 * len(self.species) + 16 * density
         return sites * per_site if sites < 2**31 else math.inf
 

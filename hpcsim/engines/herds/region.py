@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcsim.engines.herds import blocks
-from hpcsim.engines.herds.blocks import Herds, animals_of, place_in_subdomain, site_in_frame
+from hpcsim.engines.herds.blocks import Herds, animals_of, place_in_subdomain, site_in_buffer
 from hpcsim.engines.herds.cover import new_regrowth, places_of
 from hpcsim.engines.herds.land import ANIMAL, COARSE, Land, Terrain, appeal
 from hpcsim.engines.individuals.planes import (
@@ -28,7 +28,7 @@ from hpcsim.kernels.structs import Box
 from hpcsim.lattice.stepping import Context
 from hpcsim.lattice.subdomain import Rect, Subdomain
 
-_WAYS = [(down, across) for down in (-1, 0, 1) for across in (-1, 0, 1) if down or across]
+_DIRECTIONS = [(down, across) for down in (-1, 0, 1) for across in (-1, 0, 1) if down or across]
 
 
 class HerdRegion(PopulationRegion):
@@ -50,7 +50,7 @@ class HerdRegion(PopulationRegion):
         count, sites = len(layout.blocks), self._lines[0].shape[1] * self._lines[1].shape[1]
         rows, columns = (subdomain.coordinates(axis)[self._lines[axis][:, 1:-1]] for axis in (0, 1))
         row_starts, columns, runs = places_of(rows, columns, subdomain.domain.torus[1])
-        land = _new_land(model, subdomain, self.planes, *layout.frame)
+        land = _new_land(model, subdomain, self.planes, *layout.buffer)
         hilly = model.has_landscape
         self.state = Herds(
             planes=self.planes,
@@ -79,14 +79,14 @@ class HerdRegion(PopulationRegion):
         self._share_out(walls, self.state.walls)
         super().set_walls(walls, sites)
 
-    def _share_out(self, plane: Array, frames: Array) -> None:
-        """Give each frame its part of the heights or the walls, and work its ways out anew."""
+    def _share_out(self, plane: Array, buffers: Array) -> None:
+        """Give each buffer its part of the heights or the walls, and work its directions out anew."""
         state = self.state
         for k, block in enumerate(state.layout.blocks):
             rows, columns = self._lines[0][block["row"]], self._lines[1][block["column"]]
-            frames[k] = plane[np.ix_(rows, columns)].ravel()
+            buffers[k] = plane[np.ix_(rows, columns)].ravel()
             own = {"heights": state.heights[k], "walls": state.walls[k], "bounds": state.bounds[k]}
-            compiled(_share_ways)(state.land.terrain._replace(**own), len(columns))
+            compiled(_share_directions)(state.land.terrain._replace(**own), len(columns))
 
     def start(self, start: Start, key: np.uint64) -> None:
         if start.lattice is not None and start.lattice.largest.max() > 255:
@@ -136,7 +136,7 @@ class HerdRegion(PopulationRegion):
         self._lay_planes()
 
     def _lay_planes(self) -> None:
-        """A frame has counts of its own, unless it is the whole subdomain."""
+        """A buffer has counts of its own, unless it is the whole subdomain."""
         state, counts = self.state, self.planes.counts
         before = counts[:0]
         if len(state.sizes) > 1:
@@ -176,13 +176,13 @@ def _untouched(length: int, dtype: np.dtype[np.generic]) -> Array:
 
 
 def _new_land(model: Model, subdomain: Subdomain, planes: Planes, rows: int, columns: int) -> Land:
-    """Of a frame, with all that is the same for every block."""
+    """Of a buffer, with all that is the same for every block."""
     species, stride = len(model.species) - 1, columns + 2
     length, back = plane_length(rows, stride), np.array([0, 1, -1])
     above_below, left_right = (np.array([1, *[0] * n, 2], np.uint8) for n in (rows, columns))
-    ways = [(0, -1), (0, 1)] * 4 if subdomain.domain.line else _WAYS
+    directions = [(0, -1), (0, 1)] * 4 if subdomain.domain.line else _DIRECTIONS
     terrain = Terrain(
-        steps=np.array([down * stride + across for down, across in ways]),
+        steps=np.array([down * stride + across for down, across in directions]),
         border=np.add.outer(3 * above_below, left_right).ravel(),
         wraps=np.add.outer(back * rows * stride, back * columns).ravel(),
         heights=np.zeros(0, np.float32),
@@ -197,7 +197,7 @@ def _new_land(model: Model, subdomain: Subdomain, planes: Planes, rows: int, col
         sizes=np.zeros(species, np.int64),
         first=np.zeros((species, length), np.uint32),
         following=np.zeros((species, 0), np.uint32),
-        luckiest=np.zeros(length, np.uint64),
+        largest=np.zeros(length, np.uint64),
         sites=np.zeros(length, np.uint32),
         chosen=np.zeros(0, np.uint32),
         rivals=np.zeros(0, np.uint32),
@@ -247,15 +247,15 @@ def _measure(box: Box, complete: bool, record: NDArray[np.int64]) -> None:
     count_zones(herds.planes, record)
 
 
-def _share_ways(terrain: Terrain, stride: int) -> None:
+def _share_directions(terrain: Terrain, stride: int) -> None:
     for site in range(stride + 1, len(terrain.heights) - stride - 1):
         total, so_far = 0.0, 0.0
-        for way in range(8):
-            total += appeal(terrain, site, way)
-        for way in range(8):
-            so_far += appeal(terrain, site, way)
-            share = so_far / total if total else (way + 1) / 8
-            terrain.bounds[8 * site + way] = min(COARSE - 1, COARSE * share)
+        for direction in range(8):
+            total += appeal(terrain, site, direction)
+        for direction in range(8):
+            so_far += appeal(terrain, site, direction)
+            share = so_far / total if total else (direction + 1) / 8
+            terrain.bounds[8 * site + direction] = min(COARSE - 1, COARSE * share)
 
 
 @kernel
@@ -278,7 +278,7 @@ def _copy_out(herds: Herds, rect: Rect, individuals: Array) -> None:
                 if _holds(rect, row, column) and animal.health >= 0:
                     one = individuals[n]
                     one.row, one.column, one.species = row - top, column - left, species
-                    one.tag, one.trait = animal.luck, animal.health
+                    one.tag, one.trait = animal.variate, animal.health
                     n += 1
     for row in range(top, bottom):
         for column in range(left, right):
@@ -315,8 +315,8 @@ def _copy_in(herds: Herds, rect: Rect, individuals: Array, by_row: Array, by_col
             return False
         if one.species < sizes.shape[1]:
             animal = animals_of(herds, table[index], one.species)[sizes[index, one.species]]
-            animal.luck, animal.health = one.tag, one.trait
-            animal.site = site_in_frame(herds, table[index], row, column)
+            animal.variate, animal.health = one.tag, one.trait
+            animal.site = site_in_buffer(herds, table[index], row, column)
             sizes[index, one.species] += 1
     for index, block in enumerate(table):
         if len(table) > 1 and _meets(rect, block):

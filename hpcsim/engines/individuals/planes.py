@@ -62,8 +62,8 @@ def plane_length(rows: int, stride: int) -> int:
 
 def inner(planes: Planes, array: Array) -> Array:
     """A view of planes as rows and columns, without the border."""
-    framed = array[..., : (planes.rows + 2) * planes.stride]
-    return framed.reshape(*array.shape[:-1], -1, planes.stride)[..., 1:-1, 1:-1]
+    bordered = array[..., : (planes.rows + 2) * planes.stride]
+    return bordered.reshape(*array.shape[:-1], -1, planes.stride)[..., 1:-1, 1:-1]
 
 
 @subroutine

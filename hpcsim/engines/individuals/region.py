@@ -93,8 +93,8 @@ class PopulationRegion(Region):
         counts = self.occupancy[:, owned.slices[0], owned.slices[1]]
         self.clear()
         if start.lattice is None:
-            recipe = (start.densities, start.counts, self._poisson_start)
-            compiled(_scatter)(counts, self.subdomain.placement(owned), *recipe, key, self._stream)
+            amounts = (start.densities, start.counts, self._poisson_start)
+            compiled(_scatter)(counts, self.subdomain.placement(owned), *amounts, key, self._stream)
         else:
             counts[...] = start.lattice.read(owned.moved(*self.subdomain.origin))
         for band in self._bands:

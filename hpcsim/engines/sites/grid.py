@@ -19,8 +19,8 @@ MIRRORED = 2
 
 WALL = 255  # as rules see it. It is stored as one more species.
 
-# What stands where in `Grid.geometry`. From WAYS on are the offsets of `towards`.
-STRIDE, ROWS, COLUMNS, ROW_MARGIN, COLUMN_MARGIN, SPECIES, WAYS = range(7)
+# What stands where in `Grid.geometry`. From DIRECTIONS on are the offsets of `towards`.
+STRIDE, ROWS, COLUMNS, ROW_MARGIN, COLUMN_MARGIN, SPECIES, DIRECTIONS = range(7)
 
 
 class Grid(NamedTuple):

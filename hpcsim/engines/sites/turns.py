@@ -46,7 +46,7 @@ class SiteList(Struct):
 def new_site_list(sites: Sites, checked: Literal[True] | None) -> SiteList:
     """Make room for every site of the buffer."""
     slots, free = np.zeros((2, 2 * len(sites.buffer)), np.uint32)
-    flags, geometry = np.zeros_like(sites.buffer), np.zeros(layout.WAYS + 5, np.int64)
+    flags, geometry = np.zeros_like(sites.buffer), np.zeros(layout.DIRECTIONS + 5, np.int64)
     geometry[layout.SPECIES] = sites.species
     return SiteList(
         sites=sites, flags=flags, slots=slots, free=free, geometry=geometry, checked=checked
@@ -125,8 +125,8 @@ def _list_occupied(lists: SiteList, tile: Record, stride: int) -> int:
         columns * sites.wraps[1],
         beside,
     )
-    for way, step in enumerate((1, -1, stride, -stride, 0)):
-        geometry[layout.WAYS + way] = step
+    for direction, step in enumerate((1, -1, stride, -stride, 0)):
+        geometry[layout.DIRECTIONS + direction] = step
     slots, lines, wall = 0, rows + 2 * above, geometry[layout.SPECIES]
     for row in range(lines):
         start, inside = row * stride, above <= row < lines - above

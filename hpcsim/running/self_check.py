@@ -21,7 +21,7 @@ _LONGEST_SECONDS = 600  # it takes a few, but every rank may first have to compi
 _TILE = 8
 
 
-def trial_run(world: Group) -> str:
+def check_run(world: Group) -> str:
     """Collective. An ensemble and a shared lattice must both give the data of one process."""
     experiment = {
         "model": "prey-predator",
@@ -30,7 +30,7 @@ def trial_run(world: Group) -> str:
         "seed": 1,
         "update": {"scheme": "tiled", "tile": _TILE},
     }
-    trials = {
+    checks = {
         "an ensemble": (experiment | {"size": 2 * _TILE, "replicas": 2 * world.size}, 1),
         "a shared lattice": (experiment, world.size),
     }
@@ -38,7 +38,7 @@ def trial_run(world: Group) -> str:
     def run(group: Group, name: str, ranks_per_replica: int) -> Path:
         path = folder / f"{name} on {group.size}.h5"
         request = Request(
-            trials[name][0], path, overwrite=True, ranks_per_replica=ranks_per_replica
+            checks[name][0], path, overwrite=True, ranks_per_replica=ranks_per_replica
         )
         run_on(group, StopRequest(), request, RunOptions(quiet=True))
         return path
@@ -52,7 +52,7 @@ def trial_run(world: Group) -> str:
     watchdog = threading.Timer(_LONGEST_SECONDS, _give_up, [world, folder])
     watchdog.start()
     try:
-        for name, (_, ranks_per_replica) in trials.items():
+        for name, (_, ranks_per_replica) in checks.items():
             path = run(world, name, ranks_per_replica)
             if world.size > 1:
                 world.from_leader(partial(compare, name, path))

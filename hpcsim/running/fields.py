@@ -18,8 +18,8 @@ from hpcsim.kernels.aliases import Array
 from hpcsim.kernels.random import folded
 from hpcsim.lattice.subdomain import Rect, Subdomain
 from hpcsim.maps.choosing import Mask
-from hpcsim.maps.painter import Painter
 from hpcsim.maps.placing import NOBODY, Amounts, Placer
+from hpcsim.maps.rasteriser import Rasteriser
 from hpcsim.parallel.group import Group
 
 _RANDOM_HABITAT = (
@@ -40,7 +40,7 @@ class _OnSubdomain:
         return self.planes[(..., *rect.moved(-self.origin[0], -self.origin[1]).slices)]
 
 
-class Scenery:
+class Fields:
     """Its methods are collective. After each, the caller renews the halo."""
 
     def __init__(
@@ -48,16 +48,16 @@ class Scenery:
     ) -> None:
         """It keeps `room` up to date: the habitable sites and bonds, and each zone's sites."""
         self._point, self._subdomain, self._region, self._group = point, subdomain, region, group
-        self._painter, self._room = Painter(point.geography.files, subdomain, group), room
-        self._placer = Placer(point.model, self._painter, group)
+        self._rasteriser, self._room = Rasteriser(point.field_spec.files, subdomain, group), room
+        self._placer = Placer(point.model, self._rasteriser, group)
         self._lived_in = False
         self._shown: dict[str, tuple[Term, ...]] = {}  # what the region has been given
         self._classes = SiteClasses()  # of the covariates among that
-        self.walls: Mask = self._painter.void
+        self.walls: Mask = self._rasteriser.void
 
     def turn_to(self, key: np.uint64, cleared: bool) -> None:
         """Turn to another replica. A region that has been `cleared` must be given all again."""
-        self._painter.key, self._lived_in = key, False
+        self._rasteriser.key, self._lived_in = key, False
         kept = {
             name: terms for name, terms in self._shown.items() if not any(map(is_random, terms))
         }
@@ -68,7 +68,7 @@ class Scenery:
         maps, region = stage.maps, self._region
         moved = self._is_new("habitat", step, maps.habitat)
         if moved:
-            habitable = self._painter.mask("the habitat", self._shown["habitat"][0])
+            habitable = self._rasteriser.mask("the habitat", self._shown["habitat"][0])
             self._set_walls(np.logical_not(habitable, out=habitable), step)
             self._shown = {"habitat": self._shown["habitat"]}
         self._lived_in = True
@@ -89,15 +89,15 @@ class Scenery:
 
     def zones(self) -> Iterator[Mask]:
         each = zip(self._point.record.zones, self._shown["zones"], strict=True)
-        return (self._painter.mask(f"the zone {name}", term) for name, term in each)
+        return (self._rasteriser.mask(f"the zone {name}", term) for name, term in each)
 
     def map_values(self, name: str) -> Array:
         """At the start. It is NaN where there are no data."""
         term = _at(self._point.before.maps.meanings[name], 0)
-        return np.where(self._painter.void, np.nan, self._painter.plane(term))
+        return np.where(self._rasteriser.void, np.nan, self._rasteriser.plane(term))
 
     def formula_values(self, formula: Formula, stage: Stage, step: int) -> Array:
-        return self._painter.plane(self._term(formula, "a formula", stage, step))
+        return self._rasteriser.plane(self._term(formula, "a formula", stage, step))
 
     def expect_room(self) -> None:
         model, counts, room = self._point.model, self._point.start.counts.clip(0), self._room[0]
@@ -204,7 +204,7 @@ class Scenery:
                 room[1] += np.count_nonzero(here & other)
         self._group.add_up(room)
         if not room[0] and not self._point.in_a_sweep and self._has_one_habitat():
-            raise ModelError(self._point.geography.why_empty())
+            raise ModelError(self._point.field_spec.why_empty())
         self._room[:2] = room
         if domain.has_walls:
             self._region.set_walls(walls, int(room[0]))
@@ -216,20 +216,20 @@ class Scenery:
 
     def _give_covariates(self, classes: SiteClasses) -> None:
         self._classes, terms = classes, self._shown["covariates"]
-        for lines, planes in self._painter.bands(terms) if terms else ():
+        for lines, planes in self._rasteriser.bands(terms) if terms else ():
             planes = [np.where(self.walls[lines], 0, plane) for plane in planes]
             self._region.set_covariates(lines.start, classes, planes)
 
     def _within(self, name: str, term: Term, low: float, high: float) -> Array:
         """It is 0 on walls."""
-        plane = np.where(self.walls, np.float32(0), self._painter.plane(term))
+        plane = np.where(self.walls, np.float32(0), self._rasteriser.plane(term))
         wrong = ~self.walls & ~((plane >= low - 1e-7) & (plane <= high + 1e-7))
         must = f"from {low:g} to {high:g}" if high < 1e30 else f"finite, and at least {low:g}"
-        self._painter.expect(name, wrong, plane, must=must)
+        self._rasteriser.expect(name, wrong, plane, must=must)
         return plane.clip(low, high)
 
     def _term(self, formula: Formula, key: str, stage: Stage, step: int) -> Term:
-        return _at(self._point.geography.term(formula, stage.maps.meanings, key), step)
+        return _at(self._point.field_spec.term(formula, stage.maps.meanings, key), step)
 
     def _is_new(self, name: str, step: int, *terms: Term) -> bool:
         before, self._shown[name] = self._shown.get(name), tuple(_at(term, step) for term in terms)

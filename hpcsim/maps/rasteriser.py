@@ -33,7 +33,7 @@ def ground_of(subdomain: Subdomain, key: np.uint64, group: Group) -> Ground:
     return Ground(key, shape, next(lines), next(lines), group.extremes)
 
 
-class Painter:
+class Rasteriser:
     """Its methods are collective, and their terms hold neither parameters nor the time."""
 
     def __init__(self, files: Mapping[str, MapFile], subdomain: Subdomain, group: Group) -> None:
@@ -93,7 +93,7 @@ class Painter:
 
     def _whole(self, term: Operation) -> Array:
         if term.name == "distance":
-            return distances(self._marked(term.operands[1]), self.subdomain, self._group)
+            return distances(self._targets(term.operands[1]), self.subdomain, self._group)
         mention, *operands, number = term.operands
         assert isinstance(mention, Leaf)
         key = self.key_of(str(mention.which))
@@ -109,18 +109,18 @@ class Painter:
         count = int(number * int(sites[0]) + 0.5)
         return highest(values, ~self.void, count, key, self.subdomain, self._group)
 
-    def _marked(self, term: Term) -> Mask:
+    def _targets(self, term: Term) -> Mask:
         """Where it is not 0 and its own files have data. That may be on another file's wall."""
-        marked = ~self._beyond()
+        targets = ~self._beyond()
         for part in parts(term):
             if isinstance(part, Leaf) and part.kind == "file":
                 packed = self._planes[str(part.which)][1]
-                marked &= np.unpackbits(packed, 1, self.subdomain.shape[1]) == 0
+                targets &= np.unpackbits(packed, 1, self.subdomain.shape[1]) == 0
         for lines, (values,) in self.bands([term]):
             wrong = np.isnan(values) & ~self.void[lines]
             self.expect("the map within distance(...)", wrong, values, lines)
-            marked[lines] &= np.abs(values) > 0
-        return marked
+            targets[lines] &= np.abs(values) > 0
+        return targets
 
     def _beyond(self) -> Mask:
         """The sites beyond a closed edge."""

@@ -20,19 +20,19 @@ Files = tuple[tuple[str, MapFile], ...]
 
 
 @functools.lru_cache(maxsize=1024)
-def survey(term: Term, habitat: Term, files: Files, shape: Shape) -> Range:
+def value_range(term: Term, habitat: Term, files: Files, shape: Shape) -> Range:
     """Exactly, over the habitable sites, as far as both are the same in every replica and step."""
     if isinstance(term, float):
         return Range(term, term, True)
     if _is_fixed(term):
         return _scan(term, habitat if _is_fixed(habitat) else 1.0, files, shape)
     if isinstance(term, Operation) and term.name == "distance":
-        marks = term.operands[1]
-        some = _is_fixed(marks) and not is_empty(marks, files, shape)
+        targets = term.operands[1]
+        some = _is_fixed(targets) and not is_empty(targets, files, shape)
         return Range(0.0, math.hypot(*shape) if some else math.inf, False)
     if isinstance(term, Leaf) or term.name in WHOLE:
         return Range(0.0, 1.0, isinstance(term, Operation) and term.name == "top")
-    inner = [survey(operand, habitat, files, shape) for operand in term.operands]
+    inner = [value_range(operand, habitat, files, shape) for operand in term.operands]
     low, high = interval_of(term.name, *(one[:2] for one in inner))
     # The product of two masks is one too.
     masks = term.name in ("*", "min", "max") and all(one == (0, 1, True) for one in inner)

@@ -10,7 +10,7 @@ from hpcsim.authoring.reading import first_line, pointing_at
 from hpcsim.engines.dynamics import Conditions, Dynamics
 from hpcsim.engines.interface import Start
 from hpcsim.errors import ModelError
-from hpcsim.experiment.geography import Geography
+from hpcsim.experiment.field_spec import FieldSpec
 from hpcsim.experiment.point import Point
 from hpcsim.experiment.recording import Recording
 from hpcsim.experiment.stages import Stage
@@ -26,7 +26,7 @@ _MOST_MAPPED = 2**20  # sites; more are left to the ranks that share them
 _PERTURBATIONS = 20
 
 
-def rehearse(points: Sequence[Point]) -> None:
+def smoke_run(points: Sequence[Point]) -> None:
     """The first and the last stage of the first and the last point. It leaves them compiled."""
     kind = type(points[0].model)
     for point in points[:: max(1, len(points) - 1)]:
@@ -56,23 +56,23 @@ def _try_maps(point: Point) -> None:
 
 def _records(point: Point, stage: Stage) -> list[list[int]]:
     model = type(point.model)(
-        {**dict.fromkeys(point.geography.names), **point.values}, point.domain.neighbourhood
+        {**dict.fromkeys(point.field_spec.names), **point.values}, point.domain.neighbourhood
     )
     rows, columns = (min(_SIDE, side) for side in point.domain.shape)
     domain = replace(point.domain, shape=(rows, columns), walled=False)
-    model.has_landscape |= bool(point.geography.landscape)
+    model.has_landscape |= bool(point.field_spec.landscape)
     if model.has_landscape:  # a model's own map may fit only the real lattice, so take its corner
         whole, shape = model.landscape, point.domain.shape
         vars(model)["landscape"] = lambda ground, values: np.asarray(
             whole(ground._replace(shape=shape), values)
         )[:rows, :columns]
     step_seconds = domain.sites * model.cost(stage.values, point.density)
-    bare = Geography((rows, columns), ())
+    bare = FieldSpec((rows, columns), ())
     conditions = Conditions(domain, range(_STEPS), stage.values, False, {})
     only = Stage(0, stage.values, Dynamics(model, conditions))
     small = replace(
         point,
-        schedule=replace(point.schedule, geography=bare),
+        schedule=replace(point.schedule, field_spec=bare),
         before=only,
         model=model,
         replicas=1,

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 from numpy import uint64
 
-from hpcsim.engines.sites.grid import SPECIES, WALL, WAYS, Grid, within_reach
+from hpcsim.engines.sites.grid import DIRECTIONS, SPECIES, WALL, Grid, within_reach
 from hpcsim.kernels.jit import kernel, signed
 from hpcsim.kernels.lanes import bits, count_ones, join, load
 from hpcsim.kernels.random import Stream, below
@@ -22,13 +22,13 @@ def _bit(down: int, across: int) -> int:
 _PLACE = np.array([_bit(*step) for step in _STEPS])
 _AROUND = np.array([sum(1 << _bit(r + dr, c + dc) for dr, dc in _STEPS[:4]) for r, c in _STEPS])
 
-# For four scores of three bits, a word: twelve picks of two bits in which each of the best ways
+# For four scores of three bits, a word: twelve picks of two bits in which each of the best directions
 # stands equally often, and above them the best score.
 _SCORES = np.array(list(itertools.product(range(8), repeat=4)))[:, ::-1]
 _BEST = _SCORES.max(axis=1)
 _TIED = (_BEST[:, None] == _SCORES) @ (1 << np.arange(4))
-_SETS = [[way for way in range(4) if tied >> way & 1] or [0] for tied in range(16)]
-_PICKS = np.array([ways * (12 // len(ways)) for ways in _SETS]) @ 4 ** np.arange(12)
+_SETS = [[k for k in range(4) if tied >> k & 1] or [0] for tied in range(16)]
+_PICKS = np.array([best * (12 // len(best)) for best in _SETS]) @ 4 ** np.arange(12)
 _CHOICES = (_BEST << 24 | _PICKS[_TIED]).astype(np.uint32)
 
 
@@ -52,7 +52,7 @@ def look(grid: Grid, site: int, species: int) -> int:
 
 @kernel
 def seen_at(view: int, way: int) -> int:
-    """1 if the species is at the end of a way, else 0."""
+    """1 if the species is on the neighbour in a direction, else 0."""
     if not RIGHT <= way <= HERE:
         raise ValueError("seen_at was given a way that is not from 0 to 4")
     return view >> _PLACE[way] & 1
@@ -60,7 +60,7 @@ def seen_at(view: int, way: int) -> int:
 
 @kernel
 def seen_around(view: int, way: int) -> int:
-    """How many of the species are next to the end of a way."""
+    """How many of the species are next to the neighbour in a direction."""
     if not RIGHT <= way <= HERE:
         raise ValueError("seen_around was given a way that is not from 0 to 4")
     return signed(count_ones(view & _AROUND[way]))
@@ -68,15 +68,15 @@ def seen_around(view: int, way: int) -> int:
 
 @kernel
 def towards(grid: Grid, site: int, way: int) -> int:
-    """The site that a way leads to."""
+    """The site that a direction leads to."""
     if grid.checked and not RIGHT <= way <= HERE:
         raise ValueError("towards was given a way that is not from 0 to 4")
-    return site + signed(grid.geometry[uint64(WAYS + way)])
+    return site + signed(grid.geometry[uint64(DIRECTIONS + way)])
 
 
 @kernel
 def best_way(stream: Stream, right: int, left: int, down: int, up: int) -> tuple[int, int]:
-    """The way with the highest score, from 0 to 7, and that score. Ties are broken at random."""
+    """The direction with the highest score, from 0 to 7, and that score. Ties are broken at random."""
     if uint64(signed(right) | signed(left) | signed(down) | signed(up)) > uint64(7):
         raise ValueError("best_way was given a score that is not from 0 to 7")
     scores = uint64(right + 8 * left + 64 * (down + 8 * up)) & uint64(4095)

@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import cast, get_args
 
 from hpcsim.errors import InputError, match_name, shown
-from hpcsim.experiment import fields, limits
-from hpcsim.experiment.fields import Document
+from hpcsim.experiment import limits, parsing
 from hpcsim.experiment.map_keys import Siting, read_file, read_siting
 from hpcsim.experiment.parameters import NAME, Resolved
+from hpcsim.experiment.parsing import Document
 from hpcsim.formulas.language import Formula, Vocabulary, parse
 from hpcsim.formulas.terms import (
     TIME,
@@ -34,7 +34,7 @@ MAP_ENDINGS = (
 
 
 @dataclass(frozen=True)
-class Geography:
+class FieldSpec:
     shape: Shape
     parameters: tuple[str, ...]
     names: tuple[str, ...] = ()  # of the maps, as they were listed
@@ -113,15 +113,15 @@ def map_names(document: Mapping[str, object] | Document) -> list[str]:
         if not NAME.fullmatch(name) or name == START:
             raise InputError(f"{shown(name)} cannot name a map: use letters, digits and _")
         is_box = isinstance(given, list) and not any(isinstance(one, list) for one in given)
-        own = "habitat", "landscape", *fields.OF_THE_GRID * (not is_box)
+        own = "habitat", "landscape", *parsing.OF_THE_GRID * (not is_box)
         if not isinstance(given, Mapping) and name.lower() not in own:
-            fields.refuse_slipped(name, given, "[maps]")
+            parsing.refuse_slipped(name, given, "[maps]")
     return list(maps)
 
 
-def read_geography(
+def read_field_spec(
     document: Document, parameters: Iterable[str], start: MapFile | None, folder: Path
-) -> Geography:
+) -> FieldSpec:
     parameters, names = tuple(parameters), tuple(map_names(document))
     maps = cast(Mapping[str, object], document.get("maps", {}))
     files, keys, formulas = {START: start} if start else {}, {}, {}
@@ -146,20 +146,20 @@ def read_geography(
         raise InputError(f"a map depends on itself: {circle}") from None
     habitat, landscape = (
         _formula(document[key], key, (*parameters, *names)) if key in document else None
-        for key in cast(list[fields.TopKey], ["habitat", "landscape"])
+        for key in cast(list[parsing.TopKey], ["habitat", "landscape"])
     )
     formulas = {name: formulas[name] for name in order if name in formulas}
-    return Geography(shape, parameters, names, files, formulas, habitat, landscape, keys, siting)
+    return FieldSpec(shape, parameters, names, files, formulas, habitat, landscape, keys, siting)
 
 
 def read_edges(given: object) -> tuple[Edge, Edge]:
-    words = fields.listed(given)
+    words = parsing.listed(given)
     if len(words) != (2 if isinstance(given, list) else 1):
         raise InputError(
             f"edges = {shown(given)} must be one word, or two: for top and bottom, and for the "
             "sides"
         )
-    edges = [fields.choice(word, "edges", get_args(Edge)) for word in words]
+    edges = [parsing.choice(word, "edges", get_args(Edge)) for word in words]
     return edges[0], edges[-1]
 
 
@@ -167,7 +167,7 @@ def _formula(given: object, key: str, words: tuple[str, ...], owner: str = "") -
     if isinstance(given, bool):
         return Formula(str(int(given)), float(given))
     if isinstance(given, int | float):
-        return Formula(f"{given}", fields.number(given, key, -1e30, 1e30))
+        return Formula(f"{given}", parsing.number(given, key, -1e30, 1e30))
     if not isinstance(given, str) or (
         given.strip().lower().endswith((".npy", *MAP_ENDINGS)) and not match_name(given, words)
     ):
@@ -186,7 +186,7 @@ def _formula(given: object, key: str, words: tuple[str, ...], owner: str = "") -
 def _shape(document: Document, files: list[MapFile]) -> Shape:
     if "size" in document:
         size = document["size"]
-        sides = fields.listed(size)
+        sides = parsing.listed(size)
         if len(sides) != (2 if isinstance(size, list) else 1):
             raise InputError(
                 f"size = {shown(size)} must be one number, or [rows, columns]. To try several, "
@@ -199,7 +199,7 @@ def _shape(document: Document, files: list[MapFile]) -> Shape:
         raise InputError(f"a line is one row: {why} {sides[0]} x 1, so turn it to [1, {sides[0]}]")
     least = [1, 2] if len(sides) == 2 else [2]
     checked = [
-        fields.whole(side, "size", low, limits.LONGEST_SIDE)
+        parsing.whole(side, "size", low, limits.LONGEST_SIDE)
         for side, low in zip(sides, least, strict=True)
     ]
     for file in files:
