@@ -19,6 +19,7 @@ from hpcsim.engines.reactions.surroundings import count_mixes, surroundings, sur
 from hpcsim.engines.reactions.table import OUTCOME, QUICK_STATES, ROW, TALLIED, Integers
 from hpcsim.kernels.aliases import Array
 from hpcsim.lattice.domain import Domain
+from hpcsim.lattice.stencil import MOST_OFFSETS
 
 _MOST_ROWS = 2048
 _MOST_CODES = 2**15
@@ -101,15 +102,18 @@ def lay_out(form: Form) -> Layout:
     mixes = [*itertools.combinations_with_replacement(choices, form.domain.neighbours * bool(near))]
     step, finder = radix ** len(near), _OutcomeFinder(form, cases)
     rows, outcomes, counts, alike = [], [], [], []
+    # In those, uniformization takes a site for its own partner, and needs a row that leaves it be.
+    has_idle_directions = MOST_OFFSETS % form.domain.neighbours > 0
     for (i, own), (j, partner), mix in itertools.product(
         enumerate(owns), enumerate(partners), mixes
     ):
-        if near and form.pairs and (partner[0] if partner[0] in near else -1) not in mix:
+        occurs = not (near and form.pairs) or (partner[0] if partner[0] in near else -1) in mix
+        if not (occurs or (has_idle_directions and own[0] == partner[0])):
             continue
         seen = [k for k in mix if k >= 0]
         code = (i * len(partners) + j) * step + sum(int(weights[k]) for k in seen)
         rows.append((code, own[0], partner[0], 0, 0, 0, 0))
-        outcomes.append([*finder.of_row(own, partner, seen if near else None)])
+        outcomes.append([*finder.of_row(own, partner, seen if near else None)] if occurs else [])
         alike.append(form.on_bonds and own == partner)
         counts.append([seen.count(k) for k in range(form.states * bool(near))])
 
