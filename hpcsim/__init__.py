@@ -42,7 +42,7 @@ _MODULES = {
 
 
 def __getattr__(name: str) -> object:
-    """numba and h5py take a second to import, and are loaded only when they are needed."""
+    """Import a name when it is first needed, since numba and h5py take a second to load."""
     if name not in __all__:
         raise AttributeError(f"module 'hpcsim' has no attribute '{name}'")
     try:

@@ -182,7 +182,7 @@ def _dispatch(given: _Arguments, world: Group, stop: StopRequest) -> int:
 
 @contextlib.contextmanager
 def _without_collecting() -> Iterator[None]:
-    """What is imported lasts. Searching it for garbage, now and at the exit, only takes time."""
+    """Keep the garbage collector off what is imported. That lasts, so searching it wastes time."""
     gc.disable()
     try:
         yield
@@ -281,7 +281,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _setting(text: str) -> tuple[str, object, str | None]:
-    """The key, its value, and a note on how that was read."""
+    """Return the key, its value, and a note on how that was read."""
     key, equals, value = text.partition("=")
     if not equals:
         raise argparse.ArgumentTypeError(f"{shown(text)} is not KEY=VALUE")

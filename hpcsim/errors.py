@@ -51,7 +51,7 @@ def in_the_way(path: Path) -> InputError:
 
 
 def explain(error: BaseException) -> str:
-    """Its cause in a line, or the traceback if it is a fault of ours."""
+    """Return its cause in a line, or the traceback if it is a fault of ours."""
     if isinstance(error, MemoryError):
         return f"out of memory. {error}".strip()
     if isinstance(error, RunError | OSError | ImportError | KeyboardInterrupt):
@@ -67,7 +67,7 @@ def note(text: str) -> None:
 
 
 def match_name(word: str, names: Iterable[Name]) -> Name | None:
-    """The name that `word` spells, in any letter case, with `-` for `_`, or the American way."""
+    """Return the name that `word` spells, in any case, with `-` for `_`, or the American way."""
     names = list(names)
     if word in names:
         return word
@@ -77,7 +77,7 @@ def match_name(word: str, names: Iterable[Name]) -> Name | None:
 
 
 def choose_name(word: object, names: Iterable[Name], what: str) -> Name:
-    """The name that `word` spells, or an error such as "unknown species 'x'" with the nearest."""
+    """Return the name that `word` spells, or raise an error that offers the nearest."""
     names = list(names)
     found = match_name(word, names) if isinstance(word, str) else None
     if found is None:
@@ -96,7 +96,7 @@ def suggestion(word: str, names: Iterable[str]) -> str:
 
 
 def shown(value: object) -> str:
-    """A user's value for a message: on one line, and short."""
+    """Format a user's value for a message: on one line, and short."""
     if isinstance(value, int) and abs(value) > 10**30:
         return "a huge number"
     text = str(value).lower() if isinstance(value, bool) else " ".join(repr(value).splitlines())

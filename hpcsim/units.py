@@ -31,7 +31,7 @@ def format_duration(seconds: float) -> str:
 
 
 def parse_duration(duration: str | float | timedelta, what: str) -> float:
-    """Seconds, from a number of them, from `1h30m`, or as Slurm writes a time with colons."""
+    """Read seconds from a number of them, from `1h30m`, or as Slurm writes a time with colons."""
     if isinstance(duration, timedelta):
         duration = duration.total_seconds()
     text = str(duration).strip().lower()

@@ -60,7 +60,7 @@ def check_model(kind: type[Model]) -> None:
 
 
 def doubts_about(kind: type[Model]) -> Iterator[str]:
-    """What is allowed but hardly meant, such as an attribute that only looks like one of ours."""
+    """Yield what is allowed but hardly meant, such as an attribute that only looks like ours."""
     if issubclass(kind, SiteModel) and _are_names(names := kind.species):
         for name in (name for name in names[1:] if name.casefold() == "empty"):
             yield (
@@ -77,7 +77,7 @@ def doubts_about(kind: type[Model]) -> Iterator[str]:
 
 
 def _wrong_attributes(kind: type[Model]) -> Iterator[tuple[str, str]]:
-    """The first only, since each check relies on those before it."""
+    """Yield what is wrong. Only the first counts, since each check relies on those before it."""
     species = kind.species
     if not issubclass(kind, (ReactionModel, *_RULES)):
         yield "", "a model derives from SiteModel, CrowdModel, HerdModel or ReactionModel"
@@ -128,7 +128,7 @@ def _takes(function: object, arguments: str) -> bool:
 
 
 def _unseeded(function: FunctionType) -> Iterator[tuple[Line, str]]:
-    """numba would compile these, with a generator of its own that no seed of ours reaches."""
+    """Yield the uses of other random numbers, which numba would compile with no seed of ours."""
     for names, value, number in references(function):
         owner = type(getattr(value, "__self__", None)).__module__
         modules = f"{getattr(value, '__module__', '')} {owner}"
@@ -142,7 +142,7 @@ def _unseeded(function: FunctionType) -> Iterator[tuple[Line, str]]:
 
 
 def _mixed_up(function: FunctionType, kind: type[Model]) -> Iterator[tuple[Line, str]]:
-    """Species and sites are both numbers, so these would compile, and run wrongly."""
+    """Yield the mix-ups of species and sites. Both are numbers, so those would compile."""
     known = {".".join(one.names): one.value for one in references(function)}
     key = ", ".join(f"{k} = {name}" for k, name in enumerate(kind.species))
     numbering = f"a species is one of these numbers: {key}"

@@ -32,7 +32,7 @@ class ModelFile:
     """
 
     def __init__(self, folder: Path, texts: dict[str, str], again: bool = False) -> None:
-        """`texts` are by file name, each after those that it imports."""
+        """Take the `texts` by file name, each after those that it imports."""
         self._folder, self.texts = folder, texts
         self.paths = [folder / name for name in texts]
         # Classes are pickled by their module's name, which is the same wherever the texts are.
@@ -51,7 +51,10 @@ def names_a_file(word: str) -> bool:
 
 
 def read_model_file(word: str, folder: Path) -> tuple[ModelFile, str, type[Model]]:
-    """The file, the model's name and its class. A file with one model needs no class name."""
+    """Return the file, the model's name and its class.
+
+    A file with one model needs no class name.
+    """
     named = _NAMED.fullmatch(word.strip())
     assert named
     path, texts = (folder / os.path.expanduser(named[1])).absolute(), dict[str, str]()
@@ -65,7 +68,7 @@ def read_model_file(word: str, folder: Path) -> tuple[ModelFile, str, type[Model
 
 
 def source_of(kind: type[Model]) -> dict[str, str]:
-    """Of a model that is given as a class or installed: its classes, kernels and constants."""
+    """Return the classes, kernels and constants of a model that is a class or installed."""
     texts = {}
     codes: list[type | FunctionType] = [*own_classes(kind), *own_functions(kind)]
     for code in codes:
@@ -79,7 +82,7 @@ def source_of(kind: type[Model]) -> dict[str, str]:
 
 
 def constants_of(kind: type[Model]) -> dict[str, str]:
-    """A digest of each number and array that it uses, since they may come from other files."""
+    """Return a digest of each number and array that it uses, which may come from other files."""
     values = {name: value for one in own_classes(kind) for name, value in vars(one).items()}
     for function in own_functions(kind):
         values |= {".".join(one.names): one.value for one in references(function)}
@@ -121,7 +124,7 @@ def _gather(path: Path, texts: dict[str, str], seen: set[Path]) -> None:
 
 
 def _is_taken(name: str) -> bool:
-    """As in Python, a file beside the model cannot displace a library that is already imported."""
+    """Say whether a library of this name is imported, which no file beside a model may displace."""
     return name in sys.modules and not is_users(sys.modules[name])
 
 
@@ -147,13 +150,13 @@ def _run(path: Path, text: str, tag: str) -> ModuleType:
 
 
 def _remember(path: Path, text: str) -> None:
-    """So that messages quote the text that was run."""
+    """Keep a file's text, so that messages quote the text that was run."""
     linecache.cache[str(path)] = len(text), None, text.splitlines(keepends=True), str(path)
 
 
 @contextlib.contextmanager
 def _importable(modules: dict[str, ModuleType]) -> Iterator[None]:
-    """Under their plain names, but only for a while: the next run may bring other files."""
+    """Make modules importable by their plain names for a while. The next run may bring others."""
     hidden = {name: sys.modules[name] for name in modules if name in sys.modules}
     names = list(modules)
     sys.modules.update(modules)
@@ -180,7 +183,7 @@ def _choose_class(module: ModuleType, wanted: str | None, path: Path) -> str:
 
 
 def _check_repeatable(kind: type[Model], twin: type[Model], path: Path) -> None:
-    """`twin` is the same class, from running its file a second time."""
+    """Refuse a class that differs from its `twin`, which comes from running its file again."""
     for function, other in zip(own_functions(kind), own_functions(twin), strict=False):
         for one, again in zip(references(function), references(other), strict=False):
             if not callable(one.value) and fingerprint(one.value) != fingerprint(again.value):

@@ -35,7 +35,7 @@ _MOST_LINES = 4
 
 @contextlib.contextmanager
 def explaining_mistakes(kind: type[Model]) -> Iterator[None]:
-    """Turns what a user's model raises, or makes numba or hpcsim raise, into a `ModelError`."""
+    """Turn what a user's model raises, or makes numba or hpcsim raise, into a `ModelError`."""
     try:
         yield
     except (ModelError, RunError, OSError, MemoryError):
@@ -47,7 +47,7 @@ def explaining_mistakes(kind: type[Model]) -> Iterator[None]:
 
 
 def explain_exception(error: BaseException, files: Collection[str]) -> str:
-    """One that Python raised, at its last line in these files."""
+    """Explain an error that Python raised, at its last line in these files."""
     cause = f"{type(error).__name__}: {error}"
     if isinstance(error, SyntaxError) and error.filename and error.lineno:
         return pointing_at(Line(error.filename, error.lineno), error.msg)
@@ -89,7 +89,7 @@ def _explain(error: Exception, kind: type[Model]) -> str | None:
 
 
 def _find_mistakes(function: FunctionType, kind: type[Model]) -> Iterator[_Mistake]:
-    """The usual reasons why a kernel does not compile, which numba does not put plainly."""
+    """Yield the usual reasons why a kernel does not compile, which numba does not put plainly."""
     file, code = function.__code__.co_filename, function.__code__
     if function not in DECORATORS:
         yield first_line(function), f"{function.__name__} needs @kernel on the line above it"
@@ -169,7 +169,10 @@ def _nearest(name: str, names: Collection[str]) -> str:
 
 
 def _from_numba(error: Exception, kind: type[Model], files: Collection[str]) -> _Mistake:
-    """numba wraps the first error in one for each caller, so the first user's line is the place."""
+    """Find the mistake behind an error of numba's.
+
+    numba wraps the first error in one for each caller, so the first user's line is the place.
+    """
     text = re.sub(r"\x1b\[[\d;]*m", "", str(error))
     places = re.findall(r'File "([^"]+)", line (\d+)', text) + re.findall(
         r" at (\S+) \((\d+)\)", text
@@ -193,7 +196,7 @@ def _from_numba(error: Exception, kind: type[Model], files: Collection[str]) -> 
 
 
 def _raised_in_kernel(error: Exception, kernels: list[FunctionType]) -> str | None:
-    """Compiled code leaves no traceback, so these are the lines that can have raised it."""
+    """Point at the lines that can have raised an error, since compiled code leaves no traceback."""
     name = str(error).partition(" ")[0]  # our checks begin with the name of the kernel
     lines = [
         line

@@ -34,24 +34,24 @@ def pointing_at(line: Line | None, cause: str) -> str:
 
 
 def own_classes(kind: type) -> list[type]:
-    """None for a built-in model."""
+    """Return the user's classes that make up a model. A built-in model has none."""
     return [one for one in kind.__mro__ if is_users(one)]
 
 
 def own_functions(kind: type[Model]) -> list[FunctionType]:
-    """The model's methods and rules, and all the user's functions that those refer to."""
+    """Return the model's methods and rules, and all the user's functions that those refer to."""
     attributes = [value for one in own_classes(kind) for value in vars(one).values()]
     return _reachable(attributes)
 
 
 def own_kernels(kind: type[Model]) -> list[FunctionType]:
-    """Those of its functions that are compiled, or that would have to be."""
+    """Return those of its functions that are compiled, or that would have to be."""
     marked = [function for function in own_functions(kind) if function in DECORATORS]
     return _reachable([getattr(kind, name, None) for name in ("turn", "step")] + marked)
 
 
 def syntax_of(code: FunctionType | type) -> Iterator[tuple[ast.AST, Line]]:
-    """Each statement and expression, if the source is to be had."""
+    """Yield each statement and expression, if the source is to be had."""
     try:
         (lines, first), file = inspect.getsourcelines(code), inspect.getfile(code)
         tree = ast.parse(textwrap.dedent("".join(lines)))
@@ -67,7 +67,7 @@ def first_line(code: FunctionType | type) -> Line | None:
 
 
 def line_of_attribute(kind: type, name: str) -> Line | None:
-    """Where the class sets it, or else where the class begins."""
+    """Find the line where the class sets an attribute, or else where the class begins."""
     for one in own_classes(kind):
         for node, line in syntax_of(one):
             assigned = isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)

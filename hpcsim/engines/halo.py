@@ -55,7 +55,10 @@ class Halo:
         )
 
     def _plan_colour(self, axis: int, parity: int) -> _Swap:
-        """At each border the tiles of one side have run, and may have changed the whole overlap."""
+        """Plan the exchange after a colour.
+
+        At each border the tiles of one side have run, and may have changed the whole overlap.
+        """
         swap, tiles = _Swap([], []), self._subdomain.tiles(axis)
         for side, tile in enumerate((tiles[0], tiles[-1])):
             strips = swap.outgoing if tile % 2 == parity else swap.incoming
@@ -63,7 +66,7 @@ class Halo:
         return swap
 
     def _strip(self, axis: int, side: int, near: int, far: int) -> _Strip:
-        """The lines from `near` to `far`, counted inward from one side of the subdomain."""
+        """Return the lines from `near` to `far`, counted inward from one side of the subdomain."""
         subdomain, length = self._subdomain, self._subdomain.shape[axis]
         bounds = list(subdomain.with_halo)
         bounds[2 * axis : 2 * axis + 2] = (length - far, length - near) if side else (near, far)

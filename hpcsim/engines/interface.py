@@ -73,7 +73,7 @@ class Removal(NamedTuple):
 
 
 def weights_in(removal: Removal, rect: Rect) -> NDArray[np.float32]:
-    """Empty if the pulse strikes everywhere alike."""
+    """Return a pulse's factors in a rectangle, or none if it strikes everywhere alike."""
     where = np.zeros((0, 0)) if removal.where is None else removal.where[rect.slices]
     return np.ascontiguousarray(where, np.float32)
 
@@ -117,32 +117,32 @@ class Model(ABC):
 
     @property
     def checked(self) -> Literal[True] | None:
-        """Whether kernels check what the rules ask of them, as they do for all but our own."""
+        """Say whether kernels check what the rules ask of them, as they do for all but our own."""
         return None if type(self).__module__.startswith("hpcsim.") else True
 
     @property
     def cover(self) -> str | None:
-        """A species of which a site has at most one, beneath any number of the others."""
+        """Return the species of which a site has at most one, beneath any number of the others."""
         return None
 
     def __init__(self, values: Values, neighbourhood: str) -> None:
         self.neighbourhood = neighbourhood
 
     def rules(self, values: Values) -> Rules:
-        """What kernels get as `rules`: by default, each parameter as an attribute."""
+        """Return what kernels get as `rules`: by default, each parameter as an attribute."""
         numbers = tuple(math.nan if value is None else value for value in values.values())
         return np.array(numbers or (0,), _record_type(tuple(values) or ("none",)))[()]
 
     def rate(self, values: Values) -> float:
-        """Turns that a site or an individual takes in a step."""
+        """Return how many turns a site or an individual takes in a step."""
         return 1.0
 
     def settled(self, values: Values, counts: Counts, pairs: Counts, sites: int) -> bool:
-        """Whether a lattice with these counts and neighbour pairs can no longer change."""
+        """Say whether a lattice with these counts and neighbour pairs can no longer change."""
         return False
 
     def can_arise(self, species: str) -> bool:
-        """Whether this species can appear where there is none of it."""
+        """Say whether this species can appear where there is none of it."""
         return False
 
     def stage_dynamics(self, conditions: Conditions, range_of: RangeFinder) -> Dynamics:
@@ -180,11 +180,11 @@ class Model(ABC):
         return {}
 
     def landscape(self, ground: Ground, values: Values) -> Array:
-        """A fixed value for each site of `ground`, new for each replica, if `has_landscape`."""
+        """Return a replica's own fixed value for each site of `ground`, if `has_landscape`."""
         return np.ones((len(ground.rows), len(ground.columns)))
 
     def description(self) -> Mapping[str, object]:
-        """What the results file should hold for the analysis, beyond the experiment."""
+        """Return what the results file should hold for the analysis, beyond the experiment."""
         return {}
 
     @abstractmethod
@@ -192,7 +192,7 @@ class Model(ABC):
 
     @abstractmethod
     def memory(self, subdomain: Subdomain, density: float) -> float:
-        """Bytes for a region with this many individuals a site."""
+        """Return the bytes of a region with this many individuals a site."""
 
     def cost(self, values: Values, density: float) -> float:
         """Return rough seconds per site and step, to balance the work."""
@@ -262,18 +262,18 @@ class Region(ABC):
 
     @abstractmethod
     def set_walls(self, walls: NDArray[np.bool_], sites: int) -> None:
-        """What lives on them is lost. The whole habitat has so many sites."""
+        """Take the walls, on which all life is lost. The whole habitat has so many sites."""
 
     @abstractmethod
     def set_zones(self, zones: Sequence[NDArray[np.bool_]]) -> None:
-        """Each is a mask of the owned sites."""
+        """Take the zones, each of which is a mask of the owned sites."""
 
     def set_covariates(self, top: int, classes: SiteClasses, planes: Sequence[Array]) -> None:
         """Take the values of the rules' covariates, in some rows from `top` on."""
         raise NotImplementedError("this region has no rates")
 
     def add(self, heads: Array, key: np.uint64) -> None:
-        """So many more of each species on each owned site."""
+        """Add so many more of each species on each owned site."""
         raise NotImplementedError("this region has one species a site")
 
     @abstractmethod
@@ -302,7 +302,7 @@ class Region(ABC):
 
     @abstractmethod
     def pack(self, rect: Rect) -> Bytes:
-        """All that a rectangle holds."""
+        """Return all that a rectangle holds."""
 
     @abstractmethod
     def unpack(self, rect: Rect, data: Bytes) -> None:
@@ -310,11 +310,11 @@ class Region(ABC):
 
     @abstractmethod
     def snapshot(self) -> Array:
-        """The subdomain: a species for each site, or a plane of counts for each species."""
+        """Return the subdomain: a species for each site, or a plane of counts for each species."""
 
 
 def pair_index(a: int, b: int) -> int:
-    """Where the pair of species a ≤ b stands among the pairs: 00, 01, 11, 02, 12, 22, ..."""
+    """Return where the pair of species a ≤ b stands among the pairs: 00, 01, 11, 02, 12, 22, ..."""
     return b * (b + 1) // 2 + a
 
 

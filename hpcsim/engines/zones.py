@@ -18,7 +18,7 @@ def no_zones() -> Planes:
 def pack_zones(
     zones: Sequence[NDArray[np.bool_]], length: int, owned: Callable[[Array], Array]
 ) -> Planes:
-    """`owned` gives the view of a flat plane's owned sites."""
+    """Pack the zones as bits. `owned` gives the view of a flat plane's owned sites."""
     planes = np.zeros((-(-len(zones) // 8), length), np.uint8)
     for k, zone in enumerate(zones):
         owned(planes[k // 8])[...] |= zone * np.uint8(1 << k % 8)

@@ -36,7 +36,7 @@ _COMMAS_IN_LIST = re.compile(r"^[^#\n]*\[\s*(\d+,\d+(?:[,;] +\d+(?:,\d+)?)+)\s*\
 
 
 def refuse_commas_in_file(text: str) -> None:
-    """TOML would read [0,5, 1,5] as four numbers."""
+    """Refuse decimal commas in a list, since TOML would read [0,5, 1,5] as four numbers."""
     if found := _COMMAS_IN_LIST.search(text):
         line = text.count("\n", 0, found.end()) + 1
         raise InputError(
@@ -51,13 +51,13 @@ def refuse_commas_in_value(text: str) -> None:
 
 
 def thousands_note(text: str) -> str | None:
-    """Some write a thousand as 1.000."""
+    """Return a note if the text may be meant as thousands, since some write those as 1.000."""
     odd = re.search(rf"(?:^\s*|\.)({WHOLE_KEYS} *= *(\d+)\.000)\b", text, re.MULTILINE)
     return odd and f"{odd[1]} is read as {odd[2]}. If thousands were meant, write {odd[2]}000"
 
 
 def comma_advice(number: str, whole: bool) -> str | None:
-    """What to write for a number with commas in it. None if it looks like a list."""
+    """Say what to write for a number with commas in it, or None if it looks like a list."""
     thousands = re.fullmatch(r"-?[1-9]\d{0,2}(,\d{3})+", number)
     decimal = re.fullmatch(r"-?\d+,\d+", number) and not whole and not number.endswith(",000")
     plain, pointed = number.replace(",", ""), number.replace(",", ".")

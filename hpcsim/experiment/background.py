@@ -8,7 +8,7 @@ from hpcsim.errors import InputError, choose_name, match_name, shown
 
 
 def read_background(given: object, species: Sequence[str]) -> str | Literal[False]:
-    """The value of the key `background`."""
+    """Read the value of the key `background`."""
     if not match_name(str(given), species) and str(given).lower() == "false":
         return False
     if given is True:
@@ -26,7 +26,7 @@ def impose_background(model: Model, given: object, model_name: str) -> None:
 
 
 def background_note(model: Model) -> str | None:
-    """What was guessed, if anything."""
+    """Say what was guessed, if anything."""
     if not model.background_guessed:
         return None
     if model.empty is None:

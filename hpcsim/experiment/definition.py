@@ -47,7 +47,10 @@ class Definition:
 
     @classmethod
     def read(cls, document: Mapping[str, object], folder: Path) -> "Definition":
-        """`document` need not have been checked yet. A model's file is looked for in `folder`."""
+        """Read the model from a document that may be unchecked.
+
+        Its file is looked for in `folder`.
+        """
         top = {match_name(str(word), parsing.TOP_LEVEL): item for word, item in document.items()}
         if "model" not in top:
             raise missing("model", document)
@@ -78,7 +81,7 @@ class Definition:
     def with_further(
         self, document: Mapping[str, object], overrides: Mapping[str, object]
     ) -> "Definition":
-        """With the parameters that are not the model's, but are given and used in a formula."""
+        """Add the parameters that are not the model's, but are given and used in a formula."""
         if self.kind is OwnReactions:
             return self
         top = {match_name(str(word), parsing.TOP_LEVEL): item for word, item in document.items()}
@@ -96,7 +99,7 @@ class Definition:
 
     @property
     def own(self) -> list[str]:
-        """The parameters that the model gets."""
+        """Return the parameters that the model gets."""
         return list(self.parameters if self.kind is OwnReactions else self.kind.parameters)
 
     def settings(self, table: object, maps: list[str]) -> Settings:
@@ -148,12 +151,12 @@ class Definition:
 
 
 def _is_a_word(value: object) -> bool:
-    """As the value of a top-level key would be, and neither a number nor a formula."""
+    """Say whether it is a word, as a top-level key's value would be, and no number or formula."""
     return isinstance(value, str) and bool(NAME.fullmatch(value)) and value != "t"
 
 
 def missing(key: TopKey, document: Mapping[Key, object]) -> InputError:
-    """The error for a required key, which has often just slipped under a table."""
+    """Return the error for a required key, which has often just slipped under a table."""
     for header, tables in document.items():
         for table in parsing.listed(tables):
             if isinstance(table, Mapping) and (word := match_name(key, map(str, table))):

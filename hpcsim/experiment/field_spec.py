@@ -47,7 +47,7 @@ class FieldSpec:
 
     @property
     def walled(self) -> bool:
-        """Whether some site within the edges may be a wall."""
+        """Say whether some site within the edges may be a wall."""
         return bool(self.habitat) or any(file.missing for file in self.files.values())
 
     def read(self, given: object, key: str, owner: str = "") -> Formula:
@@ -55,7 +55,7 @@ class FieldSpec:
         return _formula(given, key, (*self.parameters, *self.names), owner)
 
     def meanings(self, parameters: Resolved) -> Resolved:
-        """Of the maps and the parameters, as a map sees them: they change at whole steps."""
+        """Return what maps and parameters mean to a map, for which they change at whole steps."""
         stepwise = {TIME: join("floor", TIME)}
         found: Resolved = {
             name: substitute(term, stepwise) if isinstance(term, tuple) else term
@@ -73,7 +73,7 @@ class FieldSpec:
             raise InputError(f"{key} = {shown(formula.text)} {error}") from None
 
     def stated(self) -> dict[str, object]:
-        """The maps as the results file states them."""
+        """Return the maps as the results file states them."""
         return {
             name: self.formulas[name].text if name in self.formulas else self._stated_file(name)
             for name in self.names

@@ -22,7 +22,7 @@ _EXCHANGE_SECONDS = 40e-6  # along one axis, after one colour
 def choose_decompositions(
     points: Sequence[Point], tasks: Sequence[int], ranks: int, memory: float, wanted: int | None
 ) -> list[Decomposition]:
-    """A split for each point. `tasks` counts its replicas to run, and `memory` is a rank's."""
+    """Split each point. `tasks` counts its replicas to run, and `memory` is a rank's."""
     if wanted is not None and (wanted < 1 or ranks % wanted):
         divisors = [k for k in range(1, ranks + 1) if ranks % k == 0]
         raise InputError(
@@ -81,7 +81,7 @@ def _best_split(point: Point, ranks: int) -> Decomposition | None:
 
 
 def _split(point: Point, grid: Shape) -> Decomposition:
-    """Judged by its largest subdomain."""
+    """Return the decomposition on this grid, judged by its largest subdomain."""
     tiling, model, stage = point.tiling, point.model, point.stages[-1]
     share, place = 1.0, []
     for count, ranks in zip(tiling.counts, grid, strict=True):
@@ -101,7 +101,7 @@ def _split(point: Point, grid: Shape) -> Decomposition:
 
 
 def _bytes_of_maps(point: Point) -> float:
-    """For each site, at the peak. Choosing among all sites takes most."""
+    """Return the maps' bytes for each site, at the peak. Choosing among all sites takes most."""
     if not point.is_mapped:
         return 0
     field_spec, classes = point.field_spec, point.stages[-1].dynamics.site_classes

@@ -56,7 +56,7 @@ class Experiment:
 
     @property
     def inputs(self) -> list[Path]:
-        """The files that it was read from: its own, its model's, its maps and its starts."""
+        """Return the files that it was read from: its own, its model's, its maps and its starts."""
         paths = [self.source.path, *(self.model_file.paths if self.model_file else [])]
         for point in self.points:
             paths += [file.path for file in point.field_spec.files.values()]
@@ -69,7 +69,7 @@ class Experiment:
             raise InputError(f"{path} is an input of this run; choose another output")
 
     def to_json(self) -> str:
-        """The resolved experiment, as the results file holds it."""
+        """Return the resolved experiment, as the results file holds it."""
         points = [
             {"number": position.number, "swept": position.values, "control": position.control}
             | {"settings": settings_of(point)}
@@ -156,7 +156,7 @@ def load_experiment(
 
 
 def _snapshot_replicas_for_maps(points: list[Point]) -> int | None:
-    """A map of risk needs many replicas' snapshots. None if all places are alike."""
+    """Return how many replicas' snapshots a map of risk gets, or None if all places are alike."""
     size = sum(point.snapshot_bytes for point in points) * (1 + points[0].control)
     if size and any(point.is_mapped or point.start.lattice is not None for point in points):
         return default_snapshot_replicas(size)
@@ -223,7 +223,7 @@ def _assign(document: Document, path: KeyPath, value: object, definition: Defini
 
 
 def _as_understood(settings: Document, path: KeyPath, given: object) -> object:
-    """A swept value, for its column."""
+    """Return a swept value, for its column."""
     value = look_up(settings, path)
     if value is None and path[::2] == ("press", "over"):
         return 0
@@ -259,7 +259,7 @@ def _check_species(points: list[Point]) -> None:
 
 
 def _check_replicas(document: Document, axes: list[sweep.Axis]) -> None:
-    """Before the points are made, which takes a while if there are many."""
+    """Check the replicas before the points are made, which takes a while if there are many."""
     swept = [one.values for axis in axes for one in axis if one.path == ("replicas",)]
     given = swept[0] if swept else [document.get("replicas", 1)]
     most = max(parsing.whole(value, "replicas", 1, limits.MOST_REPLICAS) for value in given)

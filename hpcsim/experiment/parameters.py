@@ -36,7 +36,7 @@ _program = functools.lru_cache(maxsize=1024)(assemble)
 
 
 def read_setting(given: object, key: str, name: str, kinds: Mapping[str, Parameter]) -> Setting:
-    """The value of the parameter `name`, which messages call `key`."""
+    """Read the value of the parameter `name`, which messages call `key`."""
     if isinstance(given, str) and is_formula(given):
         try:
             return parse(given, Vocabulary("formula", tuple(kinds)))
@@ -57,7 +57,7 @@ def as_written(settings: Settings) -> dict[str, Number]:
 
 
 def words_of_formulas(node: object, depth: int = 0) -> Iterator[str]:
-    """In all texts within this part of an experiment."""
+    """Yield the words of all texts within this part of an experiment."""
     if isinstance(node, str):
         yield from words_in(node[:2000])
     elif isinstance(node, Mapping | list) and depth < 8:
@@ -68,7 +68,7 @@ def words_of_formulas(node: object, depth: int = 0) -> Iterator[str]:
 def further_parameters(
     names: list[str], used: set[str], own: Mapping[str, Parameter]
 ) -> dict[str, Parameter]:
-    """Those of these names that the model does not know, but a formula uses."""
+    """Return those of these names that the model does not know, but a formula uses."""
     further = [name for name in names if NAME.fullmatch(name) and not match_name(name, own)]
     return {name: ANY_NUMBER for name in sorted(further) if name in used and name != "at"}
 
@@ -103,7 +103,7 @@ def resolve(settings: Settings, kinds: Mapping[str, Parameter]) -> Resolved:
 
 
 def value_of(term: Term | None, time: float, kind: Parameter | None = None) -> Number:
-    """With its `kind`, as the model gets it."""
+    """Return a term's value at a time: with its `kind`, as the model gets it."""
     if not isinstance(term, tuple):
         return term
     value = value_at(_program(term), time)
@@ -116,7 +116,7 @@ def value_of(term: Term | None, time: float, kind: Parameter | None = None) -> N
 def check_range(
     name: str, term: Term, limits: tuple[float, float], steps: range, shift: float | None
 ) -> None:
-    """At so much after the start of each of these steps; or without a `shift`, at all times."""
+    """Check a term at `shift` after the start of each step, or without one, at all times."""
     whole, (low, high) = shift is not None, limits
     space = span_of_time(steps.start, max(steps.start, steps.stop - whole), whole)
     term = substitute(term, {TIME: join("+", TIME, shift or 0.0)})

@@ -44,7 +44,7 @@ SHADOWED: tuple[TopKey, ...] = (
 
 
 def press_keys(parameters: Iterable[str]) -> list[str]:
-    """A parameter that is called `over` has first claim to the word."""
+    """Return the keys of a press. A parameter that is called `over` has first claim to the word."""
     names = list(parameters)
     return ["at", *names, *["over"] * (not match_name("over", names))]
 
@@ -68,7 +68,7 @@ def number(value: object, key: str, low: float = 0, high: float = math.inf) -> f
 
 
 def whole(value: object, key: str, low: float = 0, high: float = math.inf) -> int:
-    """`1e4` and `100.0` are whole numbers too."""
+    """Read a whole number, which may be written as `1e4` or `100.0`."""
     if isinstance(value, str) and re.fullmatch(r"[0-9]{1,30}", value):
         value = int(value)
     elif isinstance(value, str):
@@ -102,7 +102,7 @@ def choice(value: object, key: str, choices: Iterable[Key]) -> Key:
 
 
 def refuse_several(value: object, key: str) -> None:
-    """A list or a range where one value belongs is nearly always meant as a sweep."""
+    """Refuse a list or a range where one value belongs. It is nearly always meant as a sweep."""
     if (isinstance(value, list) and value) or (isinstance(value, dict) and "from" in value):
         raise InputError(
             f"{key} = {shown(value)} must be one value. To try several, move it under [sweep], "
@@ -111,12 +111,12 @@ def refuse_several(value: object, key: str) -> None:
 
 
 def listed(value: object) -> list[object]:
-    """A list, or a single value as a list of one."""
+    """Return a list, or a single value as a list of one."""
     return list(value) if isinstance(value, list) else [value]
 
 
 def table(value: object, where: str, keys: Iterable[Key], noun: str = "key") -> dict[Key, object]:
-    """A table with its keys spelt properly. `where` is its header, or "" for the top level."""
+    """Return a table with its keys spelt properly. `where` is its header, or "" at the top."""
     if not isinstance(value, Mapping):
         raise InputError(f"{where} must be a table, not {shown(value)}")
     keys, spelt = list(keys), dict[Key, object]()
@@ -138,7 +138,7 @@ def table(value: object, where: str, keys: Iterable[Key], noun: str = "key") -> 
 
 
 def refuse_slipped(word: str, value: object, where: str) -> None:
-    """In TOML, a key after a header belongs to that table, which is easily overlooked."""
+    """Refuse a key that has slipped into a table, as in TOML any key after a header does."""
     if where and (key := match_name(word, TOP_LEVEL)):
         raise InputError(
             f"{key} = {shown(value)} stands under {where}, but is a top-level key. "

@@ -17,7 +17,7 @@ _LISTS = ("press", "pulse", "reactions")
 
 
 def resolve(key: str, parameters: Iterable[str]) -> KeyPath:
-    """A key's full path, spelt properly. Species under `initial` are checked later."""
+    """Return a key's full path, spelt properly. Species under `initial` are checked later."""
     parameters = list(parameters)
     first, *rest = (part.strip() for part in key.split("."))
     hidden = [key for key in parsing.SHADOWED if match_name(key, parameters)]
@@ -59,7 +59,7 @@ def takes_whole_numbers(path: KeyPath, parameters: Mapping[str, Parameter]) -> b
 
 
 def look_up(node: object, path: KeyPath) -> object:
-    """The value at a path that is known to be valid."""
+    """Return the value at a path that is known to be valid."""
     for key in path:
         if isinstance(node, dict):
             node = node.get(match_name(key, node))
@@ -69,7 +69,7 @@ def look_up(node: object, path: KeyPath) -> object:
 
 
 def assign(document: Mapping[Key, object], path: KeyPath, value: object) -> dict[Key, object]:
-    """A copy of the document with the value at that path. Untouched parts are shared."""
+    """Return a copy of the document with the value at that path. Untouched parts are shared."""
     return cast(dict[Key, object], _assign(document, path, value, ()))
 
 

@@ -36,7 +36,7 @@ class Pulse(NamedTuple):
         return range(self.at, min(steps, last + 1), self.every or 1)
 
     def stated(self) -> dict[str, object]:
-        """As the results file has it."""
+        """Return it as the results file has it."""
         found = self._asdict() | {"where": self.where and _stated(self.where)}
         found["add"] = self.add and {name: _stated(one) for name, one in self.add.items()}
         return {key: item for key, item in found.items() if item is not None}
@@ -82,7 +82,10 @@ def read_presses(presses: object, kinds: Mapping[str, Parameter], steps: int) ->
 
 
 def read_pulses(pulses: object, model: Model, steps: int, field_spec: FieldSpec) -> list[Pulse]:
-    """A pulse's random maps follow its turn in time, so that a later pulse cannot change them."""
+    """Read the pulses.
+
+    A pulse's random maps follow its turn in time, so that a later pulse cannot change them.
+    """
     tables = parsing.listed(pulses)
 
     def read(k: int, turn: int) -> Pulse:

@@ -70,13 +70,13 @@ class Point:
 
     @property
     def never_has_habitat(self) -> bool:
-        """As far as that is known before the run."""
+        """Say whether it is known before the run that there is never any habitat."""
         files, shape = tuple(self.field_spec.files.items()), self.domain.shape
         return all(is_empty(stage.maps.habitat, files, shape) for stage in self.stages)
 
     @property
     def is_mapped(self) -> bool:
-        """Whether anything differs from place to place, beyond the model's own landscape."""
+        """Say whether anything differs from place to place, beyond the model's own landscape."""
         local = any(pulse.where or pulse.add for pulse in self.pulses) or self.start.formulas
         covariates = any(stage.dynamics.site_classes.covariates for stage in self.stages)
         named = self.field_spec.names or self.field_spec.landscape
@@ -84,7 +84,7 @@ class Point:
 
     @property
     def start_needs_maps(self) -> bool:
-        """Whether the region cannot lay it by itself."""
+        """Say whether the region cannot lay it by itself."""
         start = self.start
         if start.formulas or not self.domain.has_walls:
             return bool(start.formulas)
@@ -92,7 +92,7 @@ class Point:
 
     @functools.cached_property
     def has_fixed_maps(self) -> bool:
-        """Say whether all that a region is given of the maps is the same in every replica and step."""
+        """Say whether the maps that a region is given are the same in every replica and step."""
         stages, first = (self.before, *self.stages), self.before
         given = {(*stage.maps.terms, stage.dynamics.site_classes) for stage in stages}
         terms = *first.maps.terms, *first.dynamics.site_classes.covariates
@@ -102,7 +102,7 @@ class Point:
 
     @property
     def start_is_fixed(self) -> bool:
-        """Whether it is given site by site, the same in every replica."""
+        """Say whether it is given site by site, the same in every replica."""
         start, maps, field_spec = self.start, self.before.maps, self.field_spec
         if is_random(maps.habitat) or start.lattice is not None:
             return not is_random(maps.habitat)
@@ -121,12 +121,12 @@ class Point:
 
     @property
     def counts_room(self) -> bool:
-        """Whether the habitat's and the zones' sizes are recorded."""
+        """Say whether the habitat's and the zones' sizes are recorded."""
         return self.domain.has_walls or bool(self.record.zones)
 
     @property
     def additions(self) -> list[Addition]:
-        """The counts that its pulses add, in the order of time and then of the species."""
+        """Return the counts that its pulses add, in the order of time and then of the species."""
         return [
             Addition(number, species, amount)
             for number in in_order_of_time(self.pulses)
@@ -144,7 +144,7 @@ class Point:
 
     @property
     def snapshot_bytes(self) -> int:
-        """What one replica's snapshots take, with their walls, zones and landscape."""
+        """Return what one replica's snapshots take, with their walls, zones and landscape."""
         model, times = self.model, len(self.record.snapshots)
         each = 1 if model.one_a_site else 4 * len(model.species)
         each += self.domain.walled + len(self.record.zones)
@@ -156,7 +156,7 @@ class Point:
 
     @property
     def most_individuals(self) -> int | None:
-        """By default 1,000 a site, lowered on large lattices so that a runaway fits in memory."""
+        """Return the limit: by default 1,000 a site, or less so that a runaway fits in memory."""
         if not self.model.unbounded:
             return None
         sites = self.domain.sites
@@ -164,14 +164,14 @@ class Point:
         return round((default if self.limit is None else self.limit) * sites)
 
     def unperturbed(self) -> "Point":
-        """This point's control. It keeps counts at the same steps."""
+        """Return this point's control, which keeps counts at the same steps."""
         try:
             return replace(self, presses=[], pulses=[], stages=self.schedule.stages([]))
         except InputError as error:
             raise InputError(f"in the control, which has no presses, {error}") from None
 
     def stage_after(self, step: int) -> int:
-        """Which stage takes the lattice on from this step."""
+        """Return which stage takes the lattice on from this step."""
         return bisect.bisect_right(self.stages, step, key=lambda stage: stage.at) - 1
 
     def values_at(self, stage: Stage, step: int) -> Values:
@@ -193,7 +193,7 @@ class Point:
         return stage.dynamics.cost(self.density) + (2e-10 * self.substeps(stage) if unsuited else 0)
 
     def seconds(self) -> float:
-        """A rough time for one replica on one core."""
+        """Return a rough time for one replica on one core."""
         ends = [stage.at for stage in self.stages[1:]] + [self.steps]
         return 1e-4 + sum(
             (end - stage.at) * (self.domain.sites * self.cost(stage) + self.overhead(stage))
@@ -201,12 +201,12 @@ class Point:
         )
 
     def overhead(self, stage: Stage) -> float:
-        """Rough seconds a step, on any lattice."""
+        """Return the rough seconds of a step, on any lattice."""
         return 5e-4 + 3e-8 * self.domain.sites if stage.maps.timed else stage.dynamics.overhead
 
 
 def read_point(document: Document, definition: Definition, folder: Path) -> Point:
-    """`document` has a seed."""
+    """Validate a point, from a document that has a seed."""
     settings = definition.settings(document.get("parameters", {}), map_names(document))
     values = definition.first_values(settings)
     if "steps" not in document:

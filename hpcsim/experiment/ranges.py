@@ -15,7 +15,7 @@ _OTHER_LANGUAGES = ("start", "stop", "end", "min", "max", "num", "by", "step")
 
 
 def is_range(table: Mapping[str, object]) -> bool:
-    """Or meant as one, as against the next part of a dotted key."""
+    """Say whether a table is a range or meant as one, and not the next part of a dotted key."""
     return any(
         match_name(str(key), ("from", "to"))
         or (match_name(str(key), _OTHER_LANGUAGES) and isinstance(value, int | float))
@@ -24,7 +24,7 @@ def is_range(table: Mapping[str, object]) -> bool:
 
 
 def read_range(table: Mapping[str, object], label: str, whole: bool) -> list[float]:
-    """Both ends are included. If the key takes `whole` numbers, a log range is rounded."""
+    """Read a range with both its ends. If the key takes `whole` numbers, a log range is rounded."""
     table = {"step" if key in ("every", "by") else key: item for key, item in table.items()}
     given = parsing.table(table, f"the range of {label}", _KEYS)
     if "from" not in given or "to" not in given or ("count" in given) == ("step" in given):
@@ -63,7 +63,7 @@ def _end(value: object, key: str, log: bool) -> float:
 
 
 def _last_step(first: float, last: float, step: float, label: str) -> tuple[float, int]:
-    """The last value that whole steps reach, going either way, and the number of values."""
+    """Return the last value that whole steps reach, up or down, and the number of values."""
     span, step = abs(last - first), abs(step)
     if not step or span / step >= limits.MOST_POINTS:
         raise InputError(

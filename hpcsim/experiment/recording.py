@@ -53,7 +53,7 @@ def states_snapshot_replicas(table: object) -> bool:
 
 
 def default_snapshot_replicas(bytes_each: int) -> int:
-    """How many take snapshots where places differ, if one replica of every point takes so much."""
+    """Return how many take snapshots where places differ, from one replica's bytes in all."""
     return max(1, min(MOST_PICTURED, SNAPSHOT_BYTES // bytes_each))
 
 
@@ -83,7 +83,7 @@ def _snapshot_times(given: object, steps: int) -> list[int]:
 
 
 def extra_steps(perturbed_at: Sequence[int], every: int, steps: int) -> list[int]:
-    """Steps between records at which the counts are kept, so that `every` hides no response.
+    """Return the steps between records whose counts are kept, so that no response is hidden.
 
     They are each perturbation's own step and those after it, ever sparser until the records are
     as close. `steps` only cuts the list short.

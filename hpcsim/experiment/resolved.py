@@ -14,7 +14,7 @@ from hpcsim.lattice.tiling import Scheme
 
 
 def settings_of(point: Point) -> Document:
-    """Shaped like an experiment file. Swept values are taken from here to key the streams."""
+    """Return the settings in an experiment file's shape. Their swept values key the streams."""
     model = point.model
     field_spec, edges = point.field_spec, point.domain.edges
     settings: Document = {
@@ -56,7 +56,7 @@ def settings_of(point: Point) -> Document:
 
 
 def derived_of(point: Point) -> dict[str, object]:
-    """What the analysis would otherwise need the model for."""
+    """Return what the analysis would otherwise need the model for."""
     model, domain = point.model, point.domain
     places = (file.georeferencing for file in point.field_spec.files.values())
     place = next(filter(None, places), None)
@@ -119,7 +119,7 @@ def _notes(point: Point, stage: Stage) -> Iterator[dict[str, object]]:
 
 
 def _of_maps(point: Point, stage: Stage) -> dict[str, object]:
-    """The parameters that the maps follow, and whether the habitat or a rate does so within it."""
+    """Return the parameters that the maps follow, and whether the maps change within the stage."""
     field_spec, meanings = point.field_spec, stage.maps.meanings
     formulas = [*field_spec.formulas.values(), field_spec.habitat, field_spec.landscape]
     used = {name for one in formulas if one for name in terms.parameters_in(one.term)}
@@ -132,7 +132,7 @@ def _of_maps(point: Point, stage: Stage) -> dict[str, object]:
 
 
 def _finite(value: object) -> object:
-    """JSON has no infinity, so it is written as the text "inf"."""
+    """Write infinity as the text "inf", since JSON has none."""
     if isinstance(value, Mapping):
         return {key: _finite(item) for key, item in value.items()}
     if isinstance(value, list):

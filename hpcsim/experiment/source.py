@@ -26,7 +26,7 @@ class Source(NamedTuple):
 
 
 def list_presets() -> dict[str, str]:
-    """Each preset's name, and a line on what it shows."""
+    """Return each preset's name, and a line on what it shows."""
     return {n: show_preset(n).partition("\n")[0].removeprefix("# ") for n in _preset_names()}
 
 
@@ -35,7 +35,7 @@ def _preset_names() -> list[str]:
 
 
 def show_preset(name: str) -> str:
-    """A preset's TOML."""
+    """Return a preset's TOML."""
     names = _preset_names()
     found = match_name(name, names)
     if found is None:
@@ -77,7 +77,7 @@ def read_source(source: ExperimentSource) -> Source:
 
 
 def plain_table(table: Mapping[str, object]) -> dict[str, object]:
-    """Python's own kinds of values as what TOML would give. Starts and maps stay arrays."""
+    """Turn Python's own kinds of values into what TOML would give. Starts and maps stay arrays."""
     found: dict[str, object] = {}
     for key, item in table.items():
         if match_name(str(key), ["maps"]) and isinstance(item, Mapping):

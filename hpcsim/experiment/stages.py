@@ -58,7 +58,10 @@ class Schedule:
     zones: Sequence[str]
 
     def stages(self, presses: Sequence[Press]) -> list[Stage]:
-        """Each is checked. The first is as it is before any press, even one at step 0."""
+        """Return the stages, checked.
+
+        The first is as it is before any press, even one at step 0.
+        """
         stages, changes = [], list(self._changes(presses))
         for (at, cause, settings), (end, _, _) in itertools.pairwise(
             [*changes, (self.steps, "", {})]
@@ -83,7 +86,7 @@ class Schedule:
         return 0.5
 
     def _changes(self, presses: Sequence[Press]) -> Iterator[tuple[int, str, Settings]]:
-        """Each stage's step, its name in a message, and its settings."""
+        """Yield each stage's step, its name in a message, and its settings."""
         settings, starting = dict(self.settings), defaultdict(list)
         targets: dict[str, tuple[int, Setting]] = {}  # of the last press, and when it is reached
         for press in presses:
@@ -139,7 +142,7 @@ class Schedule:
 
 
 def _ramp(name: str, old: Term | None, target: Setting, press: Press) -> Setting:
-    """In a straight line from the value that it has when the press comes."""
+    """Return a straight line to the target, from the value that it has when the press comes."""
     first, last = value_of(old, press.at), target.term if isinstance(target, Formula) else target
     if last is None or not all(
         isinstance(end, tuple) or (end is not None and math.isfinite(end)) for end in (first, last)

@@ -97,7 +97,7 @@ class _FromMap:
 
 
 def start_file(initial: object, species: Sequence[str], folder: Path) -> MapFile | None:
-    """If the start is in a file, and that is not an array of numpy's."""
+    """Return the start's file, if it has one that is not an array of numpy's."""
     if (
         isinstance(initial, dict)
         and match_name("file", initial)
@@ -111,7 +111,7 @@ def start_file(initial: object, species: Sequence[str], folder: Path) -> MapFile
 
 
 def shape_of_start(initial: object, folder: Path) -> tuple[int, ...] | None:
-    """If it is an array, or a file of one."""
+    """Return the start's shape, if it is an array or a file of one."""
     if isinstance(initial, str):
         return _lattice_file(initial, folder).shape[-2:]
     return np.shape(cast(Array, initial))[-2:] if getattr(initial, "ndim", 0) > 1 else None
@@ -120,7 +120,7 @@ def shape_of_start(initial: object, folder: Path) -> tuple[int, ...] | None:
 def read_start(
     initial: object, model: Model, domain: Domain, field_spec: FieldSpec, folder: Path
 ) -> tuple[Start, Stated]:
-    """The start, and how the results file states it."""
+    """Return the start, and how the results file states it."""
     count = len(model.species)
     densities, counts = np.zeros(count), np.full(count, -1)
     rows = isinstance(initial, list) and initial and isinstance(initial[0], list)
@@ -179,7 +179,7 @@ def _fill(
     sites: int,
     mapped: bool,
 ) -> list[int]:
-    """Returns the species that share what is left."""
+    """Share out what the start leaves, and return the species that get it."""
     counted = int(counts[counts > 0].sum())
     left = 1 - math.fsum(densities) - counted / sites
     parts = ", ".join(f"{name} = {value}" for name, value in stated.items())
@@ -241,5 +241,5 @@ def _lattice_file(name: str, folder: Path) -> Lattice:
 
 @functools.lru_cache(maxsize=16)
 def _scanned(path: Path, modified: int, size: int) -> Lattice:
-    """Every point of a sweep asks for the same file."""
+    """Scan a file only once, since every point of a sweep asks for the same one."""
     return Lattice(path)

@@ -66,7 +66,7 @@ def read_key(key: str, value: object, parameters: Mapping[str, Parameter]) -> Sw
 
 
 def override(axes: list[Axis], new: Swept) -> list[Axis]:
-    """With `new` in place of what was swept for its key. One value leaves a tie in place."""
+    """Put `new` in place of what was swept for its key. One value leaves a tie in place."""
     if not any(old.path == new.path for axis in axes for old in axis):
         return [*axes, [new]]
     changed = []
@@ -87,7 +87,7 @@ def count_points(axes: list[Axis]) -> int:
 
 
 def combinations(axes: list[Axis]) -> Iterator[list[tuple[Swept, object]]]:
-    """Each point's values. The last axis changes fastest."""
+    """Yield each point's values. The last axis changes fastest."""
     for indices in itertools.product(*(range(len(axis[0].values)) for axis in axes)):
         yield [
             (swept, swept.values[i])
@@ -111,7 +111,7 @@ def _check_lengths(axis: Axis) -> None:
 
 
 def _flatten(table: Mapping[str, object], prefix: str = "") -> Iterator[tuple[str, object]]:
-    """TOML reads an unquoted `press.1.m` as nested tables."""
+    """Yield dotted keys with their values. TOML reads an unquoted `press.1.m` as nested tables."""
     for word, value in table.items():
         inner = value if isinstance(value, Mapping) and prefix.count(".") < 4 else {}
         if inner and not is_range(inner):

@@ -35,7 +35,7 @@ def parse_toml(text: str) -> dict[str, object]:
 
 
 def parse_value(text: str) -> object:
-    """The value of a `--set`: as in TOML, but text needs no quotes, and .5 is a number."""
+    """Read the value of a `--set`: as in TOML, but text needs no quotes, and .5 is a number."""
     refuse_commas_in_value(text)
     for attempt in text, _BARE_VALUE.sub(_as_toml, text):
         try:
@@ -67,7 +67,7 @@ def _loads(text: str) -> dict[str, object]:
 
 
 def as_toml(value: object) -> str:
-    """On one line, as `--set` takes it."""
+    """Write a value on one line, as `--set` takes it."""
     if isinstance(value, list):
         return f"[{', '.join(map(as_toml, value))}]"
     if isinstance(value, dict):

@@ -187,7 +187,10 @@ class _Reader:
         raise self._mistake(f"has the unknown function {shown(word)}", at, at + len(word), advice)
 
     def _share(self, function: str, at: int, start: int) -> tuple[Leaf, int]:
-        """`near` or `density`, and where it ends. A species' name may hold brackets itself."""
+        """Read `near` or `density`, and say where it ends.
+
+        A species' name may hold brackets itself.
+        """
         if not self._species:
             advice = "Only the rate of a reaction can depend on the lattice"
             raise self._mistake(f"has {function}", at, at + len(function), advice)
@@ -265,7 +268,7 @@ class _Reader:
         return term
 
     def _of_maps(self, function: str, call: ast.Call, operands: list[Term]) -> Term:
-        """Each mention of a random one has random numbers of its own."""
+        """Apply a function of maps. Each mention of a random one has random numbers of its own."""
         if len(operands) != _OF_MAPS[function][0]:
             place, advice = self._place(call), f"It takes {_OF_MAPS[function][1]}"
             raise self._mistake(f"has a wrong {function}(...)", *place, advice)
@@ -337,5 +340,5 @@ class _Reader:
 
 
 def _first_words(species: Mapping[str, int]) -> list[str]:
-    """One name for each, without the signs that stand for the background."""
+    """Return one name for each, without the signs that stand for the background."""
     return list({k: word for word, k in species.items()}.values())

@@ -62,20 +62,20 @@ def _postfix(term: Term) -> Iterator[tuple[int, int, float]]:
 
 
 def bound_boxes(program: Array, lows: Floats, highs: Floats) -> Floats:
-    """The upper bound over each box, which is a row of variables. Of a point, it is the value."""
+    """Bound each box from above. A box is a row of variables, and a point's bound is its value."""
     tops = np.empty(len(lows))
     compiled(_bound_boxes)(bounds_at(), program, lows, highs, np.empty(STACK), tops)
     return tops
 
 
 def value_at(program: Array, time: float) -> float:
-    """Of a formula of the time alone."""
+    """Return the value of a formula of the time alone."""
     variables = np.full((1, 1), float(time))
     return float(bound_boxes(program, variables, variables)[0])
 
 
 def interval_of(name: str, *operands: Interval) -> Interval:
-    """Bounds on one operation."""
+    """Return bounds on one operation."""
     term = join(name, *(Leaf("covariate", k) for k in range(len(operands))))
     lows, highs = np.zeros((2, 1, SPECIES))
     for k, (low, high) in enumerate(operands):
@@ -87,7 +87,7 @@ def interval_of(name: str, *operands: Interval) -> Interval:
 
 
 def apply_to_each(name: str, *operands: Array) -> Floats:
-    """One operation on planes. numpy's own functions differ between processors in the last bit."""
+    """Apply an operation to planes. numpy's own differ between processors in the last bit."""
     shape = np.broadcast_shapes(*(operand.shape for operand in operands))
     first, last = (np.array(np.broadcast_to(operands[k], shape), float, order="C") for k in (0, -1))
     compiled(_apply_to_each)(_CODES[name], first.reshape(-1), last.reshape(-1))
@@ -191,7 +191,7 @@ def _apply_rarer(code: int, a: float, b: float) -> float:
 
 @subroutine
 def _of_one(code: int, a: float, b: float) -> Interval:
-    """For a below b."""
+    """Bound an operation whose operand is from a to b, for a below b."""
     if code == _NOT:
         return 0.0, 1.0 * (a <= 0 <= b)
     low, high = _ordered(_apply_rarer(code, a, 0.0), _apply_rarer(code, b, 0.0))
@@ -207,7 +207,7 @@ def _of_one(code: int, a: float, b: float) -> Interval:
 
 @kernel
 def _of_two(code: int, a: float, b: float, c: float, d: float) -> Interval:
-    """From a to b is the left operand, and from c to d the right."""
+    """Bound an operation whose left operand is from a to b, and whose right is from c to d."""
     if code == _ADD:
         return a + c, b + d
     if code == _SUBTRACT:

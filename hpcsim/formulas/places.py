@@ -27,12 +27,12 @@ def is_mapped(term: Term) -> bool:
 
 
 def is_random(term: Term) -> bool:
-    """Whether it differs between replicas. `fractal` and `top` hold such a leaf too."""
+    """Say whether it differs between replicas. `fractal` and `top` hold such a leaf too."""
     return any(leaf.kind == "random" for leaf in leaves(term))
 
 
 def parts(term: Term) -> Iterator[Leaf | Operation]:
-    """The leaves and the operations in `WHOLE`, but nothing within those."""
+    """Yield the leaves and the operations in `WHOLE`, but nothing within those."""
     if isinstance(term, Operation) and term.name not in WHOLE:
         for operand in term.operands:
             yield from parts(operand)
@@ -41,7 +41,7 @@ def parts(term: Term) -> Iterator[Leaf | Operation]:
 
 
 def lift_covariates(term: Term, covariates: list[Term]) -> Term:
-    """With a leaf for each largest part that depends on the place alone. Those join `covariates`.
+    """Move each largest part that depends on the place alone to `covariates`, leaving a leaf.
 
     Constant factors and offsets stay outside, so that `q` and `1 - q` are one covariate.
     """
@@ -63,7 +63,7 @@ def _is_rescaling(term: Operation) -> bool:
 
 
 def evaluate(term: Term, known: Callable[[Leaf | Operation], Floats]) -> Floats:
-    """`known` gives each of its `parts`. The arrays are broadcast against each other."""
+    """Work a term out from `known`, which gives each of its `parts`. Arrays are broadcast."""
     if isinstance(term, float):
         return np.full((1, 1), term)
     if isinstance(term, Leaf) or term.name in WHOLE:

@@ -47,18 +47,18 @@ def span_of_time(first: float, last: float, whole: bool) -> Space:
 
 
 def exceeding(term: Term, space: Space, level: float) -> Peak | None:
-    """A place at which the term is over this level, or is not a number."""
+    """Find a place at which the term is over this level, or is not a number."""
     peak = _search(term, space, level, math.inf)
     return None if peak.value <= level else peak
 
 
 def highest(term: Term, space: Space) -> float:
-    """To within a fifth, and at least 0."""
+    """Return a term's highest value to within a fifth, and at least 0."""
     return max(_search(term, space, 0, 1.2).value, 0)
 
 
 def _search(term: Term, space: Space, level: float, gain: float) -> Peak:
-    """Once a value over the level is found, only one that is `gain` times as high matters."""
+    """Search for a value over the level, and then only for one that is `gain` times as high."""
     program, best = assemble(term), Peak(-math.inf, np.zeros(0))
     scale = np.maximum((space.highs - space.lows).max(axis=0, initial=0), 1e-300)
     for _ in range(_MOST_HALVINGS):
@@ -83,7 +83,7 @@ def _search(term: Term, space: Space, level: float, gain: float) -> Peak:
 
 
 def _tightened(space: Space) -> Space:
-    """Without the counts whose sum is out of range, as far as boxes can be."""
+    """Cut off the counts whose sum is out of range, as far as boxes can."""
     lows, highs = space.lows[:, space.counts], space.highs[:, space.counts]
     room, excess = space.most - lows.sum(axis=1), highs.sum(axis=1) - space.least
     space.highs[:, space.counts] = np.minimum(highs, lows + room[:, None])
@@ -92,7 +92,7 @@ def _tightened(space: Space) -> Space:
 
 
 def _samples(space: Space) -> Floats:
-    """Three places in each box: its lowest corner, its middle and its highest, or near those."""
+    """Return three places in each box: at or near its lowest corner, its middle and its highest."""
     samples = []
     for share in 0, 0.5, 1:
         places = space.lows + share * (space.highs - space.lows)

@@ -18,8 +18,8 @@ ROUNDING = 1e-12
 class Leaf(NamedTuple):
     """`neighbours` and `count` are the whole numbers behind `near` and `density`.
 
-    A map's name is a `parameter` until its formula or its `file` is put in. A `covariate` stands for
-    a part of a rate that depends on the place alone.
+    A map's name is a `parameter` until its formula or its `file` is put in. A `covariate` stands
+    for a part of a rate that depends on the place alone.
     """
 
     kind: Literal[
@@ -84,7 +84,7 @@ def join(name: str, *operands: Term) -> Operation:
 
 
 def substitute(term: Term, meanings: Mapping[Leaf, Term]) -> Term:
-    """With other terms in place of some leaves. It is a float if nothing unknown is left."""
+    """Put other terms in place of some leaves. The result is a float if no unknown is left."""
     if not isinstance(term, Operation):
         return meanings.get(term, term) if isinstance(term, Leaf) else term
     operands = [substitute(operand, meanings) for operand in term.operands]
@@ -154,7 +154,7 @@ def degree(term: Term, kind: str) -> float:
 
 
 def jumps_with(term: Term, kind: str) -> bool:
-    """Whether such a leaf stands within a comparison, or under `and`, `or` or `not`."""
+    """Say whether such a leaf stands within a comparison, or under `and`, `or` or `not`."""
     if not isinstance(term, Operation):
         return False
     if term.name in LOGIC:
@@ -163,7 +163,7 @@ def jumps_with(term: Term, kind: str) -> bool:
 
 
 def stored(term: Term) -> Stored:
-    """As the results file has it: a number, ["t"], ["near", 1], or ["*", operand, operand]."""
+    """Return it as the results file has it: a number, ["t"], ["near", 1], or ["*", one, other]."""
     if isinstance(term, Operation):
         return [term.name, *map(stored, term.operands)]
     if isinstance(term, Leaf):

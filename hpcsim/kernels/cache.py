@@ -48,7 +48,7 @@ class KernelCache(NullCache):
     def load_overload(
         self, signature: Sequence[types.Type], context: BaseContext
     ) -> CompileResult | None:
-        """After a miss, this process alone compiles, and any others wait for it."""
+        """Load a kernel. After a miss, this process alone compiles, and any others wait for it."""
         path = self._path(signature, context)
         while True:
             with contextlib.suppress(Exception):
@@ -86,7 +86,7 @@ class KernelCache(NullCache):
                 draft.unlink()
 
     def release(self) -> None:
-        """Once the compilation is over, however it ended."""
+        """Release the lock once the compilation is over, however it ended."""
         if self._lock:
             self._lock.release()
             self._lock = None
@@ -133,14 +133,14 @@ def _is_private(found: os.stat_result) -> bool:
 
 
 def _outside_symbols(result: CompileResult) -> list[str]:
-    """What the machine code expects the process to have."""
+    """Return what the machine code expects the process to have."""
     module = result.library._final_module
     wanted = (one for one in (*module.functions, *module.global_variables) if one.is_declaration)
     return [one.name for one in wanted if not one.name.startswith("llvm.")]
 
 
 def _checksum(path: Path, payload: bytes) -> bytes:
-    """It covers the name too, so that a whole entry under another's name is refused."""
+    """Return a checksum that covers the name too, so that an entry under another's is refused."""
     return hashlib.blake2b(path.name.encode() + payload, digest_size=16).digest()
 
 
@@ -153,7 +153,7 @@ def _parts(signature: Sequence[types.Type]) -> Iterator[types.Type]:
 
 
 def _classes(signature: Sequence[types.Type]) -> list[type]:
-    """The named tuples among the arguments.
+    """Return the named tuples among the arguments.
 
     An entry refers to them by their place here. A user's class is a new one, in a module of
     another name, after each edit to its file.
@@ -189,7 +189,7 @@ def _tell(trouble: str) -> None:
 
 @functools.cache
 def cache_root() -> Path | None:
-    """The first folder that can hold compiled kernels, or None: then every run compiles."""
+    """Return the first folder that can hold compiled kernels, or None: then every run compiles."""
     for folder in _candidates():
         with contextlib.suppress(OSError):
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)

@@ -34,7 +34,7 @@ def is_users(value: object) -> bool:
 
 
 def is_users_kernel(value: object) -> bool:
-    """Made one by us, or by numba's own decorator."""
+    """Say whether it is a user's kernel, made one by us or by numba's own decorator."""
     if isinstance(value, Dispatcher):
         DECORATORS.setdefault(value.py_func, numba.jit(locals=value.locals, **value.targetoptions))
     function = _unwrapped(value)
@@ -46,7 +46,7 @@ def _unwrapped(value: object) -> object:
 
 
 def fingerprint(value: object, callers: tuple[object, ...] = ()) -> str | None:
-    """None if it depends on something whose workings cannot be seen, such as numba's `overload`."""
+    """Return a digest, or None if it depends on what cannot be seen, such as numba's `overload`."""
     parts: list[object]
     if is_users_kernel(value) and isinstance(function := _unwrapped(value), FunctionType):
         if function in callers:
@@ -78,7 +78,7 @@ def fingerprint(value: object, callers: tuple[object, ...] = ()) -> str | None:
 
 
 def frozen(kernel: object) -> Kernel:
-    """A copy that calls copies. The kernel must have a fingerprint."""
+    """Return a copy that calls copies. The kernel must have a fingerprint."""
     function = _unwrapped(kernel)
     assert isinstance(function, FunctionType)
     name = f"{function.__name__}_{fingerprint(kernel)}"
@@ -97,7 +97,7 @@ def frozen(kernel: object) -> Kernel:
 
 
 def _with_frozen(value: object, path: tuple[str, ...]) -> object:
-    """A kernel's copy, or a copy of the module in which it lies at this path."""
+    """Return a kernel's copy, or a copy of the module in which it lies at this path."""
     if isinstance(value, ModuleType):
         module = ModuleType(value.__name__)
         vars(module).update(vars(value))
@@ -107,7 +107,7 @@ def _with_frozen(value: object, path: tuple[str, ...]) -> object:
 
 
 def _instructions(code: CodeType) -> object:
-    """A docstring is a constant that none of them loads."""
+    """Return what the code does. A docstring is a constant that no instruction loads."""
     steps = [
         (step.opname, "code" if isinstance(step.argval, CodeType) else step.argrepr or step.arg)
         for step in dis.get_instructions(code)

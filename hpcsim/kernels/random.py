@@ -27,7 +27,7 @@ def new_stream(key: int = 0) -> Stream:
 
 @kernel
 def mix(word: uint64) -> uint64:
-    """SplitMix64's output function: a bijection of 64-bit words."""
+    """Apply SplitMix64's output function, which is a bijection of 64-bit words."""
     word = (word ^ (word >> uint64(30))) * uint64(0xBF58476D1CE4E5B9)
     word = (word ^ (word >> uint64(27))) * uint64(0x94D049BB133111EB)
     return word ^ (word >> uint64(31))
@@ -35,24 +35,24 @@ def mix(word: uint64) -> uint64:
 
 @kernel
 def nth_word(key: uint64, index: int) -> uint64:
-    """SplitMix64's draw number `index`, counted from 0, under this key."""
+    """Return SplitMix64's draw number `index`, counted from 0, under this key."""
     return mix(uint64(key) + (uint64(index) + uint64(1)) * _GAMMA)
 
 
 @kernel
 def fold(key: uint64, label: int) -> uint64:
-    """The key of the part of `key`'s randomness that is labelled `label`."""
+    """Return the key of the part of `key`'s randomness that is labelled `label`."""
     return mix(uint64(key) ^ nth_word(uint64(0), label))
 
 
 def folded(key: int | uint64, label: int) -> uint64:
-    """`fold`, for Python."""
+    """Call `fold` from Python."""
     return uint64(compiled(fold)(uint64(key), label))
 
 
 @kernel
 def scramble(counter: uint64) -> uint64:
-    """wyrand's output function."""
+    """Apply wyrand's output function."""
     high, low = full_product(counter, counter ^ uint64(0xE7037ED1A0B428DB))
     return high ^ low
 
@@ -65,42 +65,42 @@ def next_word(stream: Stream) -> uint64:
 
 @kernel
 def unit(word: uint64) -> float:
-    """A random word as a number in [0, 1), with 53 bits."""
+    """Turn a random word into a number in [0, 1), with 53 bits."""
     return signed(word >> uint64(11)) * 2.0**-53
 
 
 @kernel
 def uniform(stream: Stream) -> float:
-    """A number in [0, 1)."""
+    """Draw a number in [0, 1)."""
     return unit(next_word(stream))
 
 
 @kernel
 def chance(stream: Stream, probability: float) -> bool:
-    """True with the given probability."""
+    """Return True with the given probability."""
     return falls_below(next_word(stream), probability)
 
 
 @kernel
 def falls_below(word: uint64, probability: float) -> bool:
-    """As `unit(word) < probability`, but a constant probability is converted only once."""
+    """Say whether `unit(word) < probability`, converting a constant probability only once."""
     return signed(word >> uint64(11)) < math.ceil(min(1, max(0, probability)) * 2**53)
 
 
 @kernel
 def scale(word: uint64, n: int) -> int:
-    """A random word as a whole number in [0, n)."""
+    """Turn a random word into a whole number in [0, n)."""
     return signed(full_product(word, n)[0])
 
 
 @kernel
 def below(stream: Stream, n: int) -> int:
-    """A whole number from 0 to n - 1."""
+    """Draw a whole number from 0 to n - 1."""
     return scale(next_word(stream), n)
 
 
 def _ziggurat() -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """Edges and heights of 256 layers of equal area under exp(-x²/2)."""
+    """Return the edges and heights of 256 layers of equal area under exp(-x²/2)."""
     tail = 3.6541528853610088
     height = math.exp(-tail * tail / 2)
     area = tail * height + math.sqrt(math.pi / 2) * math.erfc(tail / math.sqrt(2))
@@ -117,7 +117,7 @@ _EDGES, _HEIGHTS = _ziggurat()
 
 @kernel
 def gaussian(stream: Stream) -> float:
-    """A standard normal number, by the ziggurat method (Marsaglia and Tsang, 2000)."""
+    """Draw a standard normal number, by the ziggurat method (Marsaglia and Tsang, 2000)."""
     while True:
         word = next_word(stream)
         layer = signed(word & uint64(255))
@@ -140,7 +140,7 @@ def _gaussian_tail(stream: Stream, edge: float) -> float:
 
 
 def _exponential_ziggurat() -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """Edges and heights of 256 layers of equal area under exp(-x)."""
+    """Return the edges and heights of 256 layers of equal area under exp(-x)."""
     tail = 7.69711747013105
     height = math.exp(-tail)
     area, edges = (tail + 1) * height, [tail + 1, tail]
@@ -156,7 +156,7 @@ _WAITS, _WAIT_HEIGHTS = _exponential_ziggurat()
 
 @kernel
 def exponential(word: uint64) -> float:
-    """A waiting time with a mean of 1, by the ziggurat method. It leaves bits 8 to 10 unused."""
+    """Draw a wait with a mean of 1, by the ziggurat method. It leaves bits 8 to 10 unused."""
     layer = word & uint64(255)
     x = unit(word) * _WAITS[layer]
     return x if x < _WAITS[layer + uint64(1)] else _exponential_beyond(word & ~uint64(7 << 8))
@@ -164,7 +164,7 @@ def exponential(word: uint64) -> float:
 
 @subroutine
 def _exponential_beyond(word: uint64) -> float:
-    """The rare cases, which take further words from a stream that starts at this one."""
+    """Draw the rare cases, which take further words from a stream that starts at this one."""
     counter, passed = mix(word), 0.0
     while True:
         layer = signed(word & uint64(255))
@@ -181,7 +181,7 @@ def _exponential_beyond(word: uint64) -> float:
 
 @subroutine
 def poisson(stream: Stream, mean: float) -> int:
-    """A Poisson number; from a mean of 10 by transformed rejection (Hörmann, 1993)."""
+    """Draw a Poisson number; from a mean of 10 by transformed rejection (Hörmann, 1993)."""
     if mean < 10:
         count, product, floor = 0, uniform(stream), math.exp(-mean)
         while product >= floor:
@@ -206,14 +206,14 @@ def poisson(stream: Stream, mean: float) -> int:
 
 @subroutine
 def time_left(stream: Stream, made: int, attempts: int) -> float:
-    """The share of an interval that is left after so many of its uniformly timed attempts."""
+    """Draw the share of an interval that is left after so many of its uniformly timed attempts."""
     later = _gamma(stream, attempts - made + 1.0)
     return later / (later + _gamma(stream, 1.0 * made))
 
 
 @subroutine
 def _gamma(stream: Stream, shape: float) -> float:
-    """By the method of Marsaglia and Tsang (2000)."""
+    """Draw a gamma variate, by the method of Marsaglia and Tsang (2000)."""
     d = shape - 1 / 3
     while True:
         x = gaussian(stream)
@@ -224,7 +224,7 @@ def _gamma(stream: Stream, shape: float) -> float:
 
 @kernel
 def shuffled_place(key: uint64, row: int, column: int, rows: int, columns: int) -> int:
-    """A site's place, from 0, in a random order of all sites, found without making the order.
+    """Return a site's place, from 0, in a random order of all sites, without making the order.
 
     This is a Feistel network on (row, column). A round leaves two sites related with probability
     1/side, so the rounds are repeated until that has fallen below 2⁻³².
@@ -243,7 +243,7 @@ def shuffled_place(key: uint64, row: int, column: int, rows: int, columns: int) 
 
 @kernel
 def site_in_place(key: uint64, place: int, rows: int, columns: int) -> tuple[int, int]:
-    """The row and column whose `shuffled_place` this is."""
+    """Return the row and column whose `shuffled_place` this is."""
     row, column = divmod(place, columns)
     side, rounds = min(rows, columns), 0
     related = 2.0**32 * side

@@ -21,7 +21,7 @@ class Reference(NamedTuple):
 
 
 def references(function: FunctionType) -> list[Reference]:
-    """To globals, built-ins and variables of an enclosing function."""
+    """List its references to globals, built-ins and variables of an enclosing function."""
     scope = vars(builtins) | function.__globals__ | enclosed(function)
     found: list[Reference] = []
     for code in codes(function.__code__):
@@ -47,7 +47,7 @@ def enclosed(function: FunctionType) -> dict[str, object]:
 
 
 def codes(code: CodeType) -> Iterator[CodeType]:
-    """With those of the functions that are defined within it."""
+    """Yield this code, and that of the functions that are defined within it."""
     yield code
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
@@ -55,7 +55,7 @@ def codes(code: CodeType) -> Iterator[CodeType]:
 
 
 def package_of(value: object) -> str:
-    """The top-level package that defines a function, a class or an object's type."""
+    """Return the top-level package that defines a function, a class or an object's type."""
     owner = getattr(value, "__self__", None)  # `random.random` is a method of a hidden object
     module = value.__name__ if isinstance(value, ModuleType) else getattr(value, "__module__", None)
     return str(module or type(value if owner is None else owner).__module__).partition(".")[0]

@@ -13,7 +13,7 @@ _LOADED = time.time()
 
 @functools.cache
 def source_digest(module: str) -> str | None:
-    """Of the module and all that it imports from hpcsim, at any depth.
+    """Return a digest of the module and all that it imports from hpcsim, at any depth.
 
     None if a file cannot be read, or has changed since this process may have imported it.
     """

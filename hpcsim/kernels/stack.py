@@ -15,7 +15,10 @@ from numba.np.arrayobj import populate_array
 
 @intrinsic
 def register(_: Any, value: Any) -> Any:
-    """An array of one number. It must not be passed to a `subroutine`, or outlive the function."""
+    """Return an array of one number.
+
+    It must not be passed to a `subroutine`, or outlive the function.
+    """
     kind = types.Array(types.unliteral(value), 1, "C")
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
@@ -30,7 +33,10 @@ def register(_: Any, value: Any) -> Any:
 
 @intrinsic
 def local(_: Any, rules: Any) -> Any:
-    """A copy of a record. Anything else is passed by value already, and is returned as it is."""
+    """Return a copy of a record.
+
+    Anything else is passed by value already, and is returned as it is.
+    """
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
         if not isinstance(rules, types.Record):
@@ -45,7 +51,7 @@ def local(_: Any, rules: Any) -> Any:
 
 @intrinsic
 def stand_alone(_: Any) -> Any:
-    """Keeps the subroutine that calls this out of its callers, so that it has all the registers."""
+    """Keep the subroutine that calls this out of its callers, so that it has all the registers."""
     return types.none(), lambda c, builder, s, args: builder.function.attributes.add("noinline")
 
 

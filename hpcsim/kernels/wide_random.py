@@ -19,7 +19,7 @@ Generators = tuple[Lanes, Lanes, Lanes, Lanes]
 
 @kernel
 def seed_wide(stream: Stream, seeds: NDArray[np.uint64]) -> Generators:
-    """The generators' state. Every word of it is a hash, so no warm-up is needed."""
+    """Return the generators' state. Every word of it is a hash, so no warm-up is needed."""
     for i in range(12):
         seeds[i] = next_word(stream)
     return load(seeds, 0, 4), load(seeds, 4, 4), load(seeds, 8, 4), repeat(np.uint64(1), 4)
@@ -38,7 +38,7 @@ def take_wide(words: NDArray[np.uint64]) -> Generators:
 
 @kernel
 def draw_wide(state: Generators) -> tuple[Lanes, Generators]:
-    """Sixteen uint16 lanes, and the next state."""
+    """Draw sixteen uint16 lanes, and the next state."""
     a, b, c, counter = state
     words = a + b + counter
     rotated = (c << 24) | (c >> 40)

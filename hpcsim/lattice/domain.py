@@ -33,7 +33,10 @@ class Domain:
 
     @cached_property
     def torus(self) -> Shape:
-        """The shape with its strips, which lie below and to the right. A line has one below."""
+        """Return the shape with its strips, which lie below and to the right.
+
+        A line has one below.
+        """
         closed = self.edges[0] == "closed" or self.line, self.edges[1] == "closed"
         rows, columns = (self.shape[a] + self.thickness * closed[a] for a in (0, 1))
         return rows, columns
@@ -44,7 +47,7 @@ class Domain:
 
     @property
     def well_mixed(self) -> bool:
-        """Whether a site meets any other. Its pairs are still counted with the four nearest."""
+        """Say whether a site meets any other. Its pairs are still counted with the four nearest."""
         return self.neighbourhood == "well-mixed"
 
     @cached_property
@@ -67,12 +70,15 @@ class Domain:
 
     @property
     def dilution(self) -> float:
-        """How many partners the torus offers a site for each that the lattice does."""
+        """Return how many partners the torus offers a site for each that the lattice does."""
         return (self.torus[0] * self.torus[1] - 1) / (self.sites - 1) if self.well_mixed else 1
 
     @property
     def bonds(self) -> int:
-        """Pairs of neighbouring sites. Two sites that touch round the edge as well count twice."""
+        """Count the pairs of neighbours.
+
+        Two sites that touch round the edge as well count twice.
+        """
         (rows, columns), torus = self.shape, self.torus
         return sum(
             max(0, rows - down * (torus[0] > rows))
@@ -81,5 +87,5 @@ class Domain:
         )
 
     def wrap(self, axis: int, lines: NDArray[np.int64]) -> NDArray[np.int64]:
-        """The torus's rows (or columns) that these stand for."""
+        """Return the torus's rows (or columns) that these stand for."""
         return lines % self.torus[axis]

@@ -197,7 +197,7 @@ def _begin(driver: Driver) -> int:
 
 @kernel
 def _recount(driver: Driver) -> int:
-    """Rates may follow the counts, so those are taken anew after a change from outside."""
+    """Take the counts anew after a change from outside, since rates may follow them."""
     clock = driver.clock
     if not clock.is_measured:
         call(None, driver.measure, (driver.state, False, driver.records.now))
@@ -270,7 +270,7 @@ def _take_substep(driver: Driver) -> int:
 
 @kernel
 def _close_step(driver: Driver, horizon: int) -> int:
-    """Counts are taken at every step. Pairs and traits cost more, and are taken when needed."""
+    """End a step with its counts. Pairs and traits cost more, and are taken only when needed."""
     clock, records, known = driver.clock, driver.records, driver.interval.reachability
     asks = clock.quiet > clock.patience
     if not clock.is_measured:

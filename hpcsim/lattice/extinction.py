@@ -92,7 +92,7 @@ def is_outdated(known: Reachability, fates: Fates, counts: NDArray[np.int64], st
 def note_extinctions(
     known: Reachability, fates: Fates, counts: NDArray[np.int64], step: int
 ) -> bool:
-    """Bring the fates up to date with this step's counts, and say whether a species has died out."""
+    """Update the fates with this step's counts, and say whether a species has died out."""
     missing, noted = False, fates.noted
     for species in range(len(noted)):
         if counts[species] == 0:

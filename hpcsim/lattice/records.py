@@ -35,7 +35,7 @@ class Records(Struct):
 
 @kernel
 def note_steps(records: Records, steps: int, step: int) -> bool:
-    """Note that the counts are those of `now` for so many steps up to this. True if they changed."""
+    """Note the counts of `now` for so many steps up to this, and say whether they changed."""
     changed = False
     for species in range(len(records.counts)):
         count = records.now[species]

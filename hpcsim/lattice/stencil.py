@@ -20,7 +20,7 @@ class Stencil:
 
     @cached_property
     def offsets(self) -> tuple[Offset, ...]:
-        """Return the offset of each direction. An even one is forward, and the next its opposite."""
+        """Return each direction's offset. An even one is forward, and the next its opposite."""
         return tuple((sign * r, sign * c) for r, c in self.forward for sign in (1, -1))
 
     @cached_property

@@ -59,6 +59,6 @@ def colour_tiles(subdomain: Subdomain, scheme: Scheme) -> tuple[Array, NDArray[n
 
 
 def colours_with_tiles(tiling: Tiling, scheme: Scheme) -> NDArray[np.bool_]:
-    """Say of each colour whether any rank has a tile of it. None has, unless the scheme is tiled."""
+    """Say of each colour whether any rank has a tile of it. None has, unless the run is tiled."""
     down, across = (count > 1 and scheme is Scheme.TILED for count in tiling.counts)
     return np.array([down or across, across, down, down and across])

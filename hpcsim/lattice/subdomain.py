@@ -50,7 +50,7 @@ class Placement(NamedTuple):
 
 
 def share_tiles(count: int, ranks: int) -> list[int]:
-    """Where each rank's tiles start along an axis; in pairs if possible, to balance the colours."""
+    """Return each rank's first tile along an axis. Pairs stay together, to balance the colours."""
     unit = 2 if count >= 2 * ranks else 1
     return [unit * (i * (count // unit) // ranks) for i in range(ranks)] + [count]
 
@@ -76,7 +76,7 @@ class Subdomain:
         return self.reach if self.grid[axis] > 1 else 0
 
     def ghosts(self, axis: int) -> int:
-        """How far a tile reaches into its neighbours along this axis."""
+        """Return how far a tile reaches into its neighbours along this axis."""
         return self.reach if self.tiling.counts[axis] > 1 else 0
 
     def tiles(self, axis: int) -> range:
@@ -84,19 +84,19 @@ class Subdomain:
         return range(starts[self.place[axis]], starts[self.place[axis] + 1])
 
     def edges(self, axis: int) -> list[int]:
-        """Edges of this rank's tiles, in the subdomain's coordinates."""
+        """Return the edges of this rank's tiles, in the subdomain's coordinates."""
         tiles = self.tiles(axis)
         own = self.tiling.edges(axis)[tiles.start : tiles.stop + 1]
         return [edge - own[0] + self.halo(axis) for edge in own]
 
     def block_edges(self, axis: int) -> list[int]:
-        """Of all the ranks' blocks, on the lattice."""
+        """Return the edges of all the ranks' blocks, on the lattice."""
         side, count = self.domain.torus[axis], self.tiling.counts[axis]
         return [start * side // count for start in share_tiles(count, self.grid[axis])]
 
     @cached_property
     def origin(self) -> Shape:
-        """Lattice coordinates of the subdomain's first site; negative if the halo wraps."""
+        """Return where on the lattice its first site lies, which is negative if the halo wraps."""
         row, column = (self.tiling.edges(a)[self.tiles(a).start] - self.halo(a) for a in (0, 1))
         return row, column
 
@@ -115,19 +115,19 @@ class Subdomain:
 
     @cached_property
     def footprint(self) -> Shape:
-        """Shape of the largest tile with its ghost layer."""
+        """Return the shape of the largest tile with its ghost layer."""
         rows, columns = (int(np.diff(self.edges(a)).max()) + 2 * self.ghosts(a) for a in (0, 1))
         return rows, columns
 
     def coordinates(self, axis: int) -> NDArray[np.int64]:
-        """The lattice's row (or column) for each of the subdomain's."""
+        """Return the lattice's row (or column) for each of the subdomain's."""
         return self.domain.wrap(axis, np.arange(self.shape[axis]) + self.origin[axis])
 
     def placement(self, rect: Rect) -> Placement:
         return Placement(rect.top + self.origin[0], rect.left + self.origin[1], *self.domain.torus)
 
     def bands(self, sites: int = 2**22) -> list[Rect]:
-        """The owned block in whole rows of tiles, each band about `sites` large."""
+        """Cut the owned block into bands of whole rows of tiles, each about `sites` large."""
         edges = self.edges(0)
         stride = max(1, sites // ((edges[1] - edges[0]) * self.owned.shape[1]))
         cuts = [*edges[:-1:stride], edges[-1]]

@@ -37,7 +37,7 @@ class Tiling:
 
     @classmethod
     def cut(cls, domain: Domain, tile: int, reach: int) -> "Tiling":
-        """Tiles of about `tile` sites a side.
+        """Cut a lattice into tiles of about `tile` sites a side.
 
         Colours alternate round a torus only if the count is even. Tiles are at least twice the
         reach wide, so two of one colour never touch the same site. A side too short for two tiles
@@ -58,7 +58,7 @@ class Tiling:
         return self.counts == (1, 1)
 
     def substeps(self, rate: float, length: float | None, feedback: float = 0) -> int:
-        """How many a step has, for a model that makes `rate` attempts per site and step.
+        """Count the substeps of a step, for a model that makes `rate` attempts per site and step.
 
         The tiling error grows as (rate · length)² / side, so the default length holds that
         constant. A single tile has no such error: its substeps are only places to pause.
@@ -74,5 +74,5 @@ class Tiling:
 
 
 def default_tile(shape: Shape, largest: int) -> int:
-    """As large as the cache allows, but small enough to give several ranks a share."""
+    """Return a side as large as the cache allows, but small enough for several ranks to share."""
     return max(32, min(largest, max(shape) // 8))

@@ -29,7 +29,7 @@ ALL_REPLICAS = 2**62
 
 
 class Event(NamedTuple):
-    """Something that happens after a step. Unless it has a `kernel`, Python carries out its work."""
+    """Something that happens after a step. Unless it has a `kernel`, Python carries it out."""
 
     step: int
     kind: int

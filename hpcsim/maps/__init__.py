@@ -1,1 +1,1 @@
-"""Maps: reading their files, working their formulas out on a subdomain, and placing things by them."""
+"""Maps: reading their files, rasterising their formulas, and placing things by them."""

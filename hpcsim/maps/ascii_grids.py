@@ -85,7 +85,7 @@ class AsciiGrid(Reader):
 
     @functools.cached_property
     def _index(self) -> tuple[list[int], list[int]]:
-        """Places between words, in bytes, and how many cells come before each."""
+        """Return places between words, in bytes, and how many cells come before each."""
         offsets, counts, rest = [self._start], [0], b""
         with unpacked(self._path) as file:
             file.seek(self._start)

@@ -18,7 +18,7 @@ _THROWS = 2**20  # at a time
 
 
 def site_words(key: np.uint64, subdomain: Subdomain, lines: slice = slice(None)) -> Words:
-    """A random word for each site in these rows of the subdomain. No two of a lattice are equal."""
+    """Return a random word for each site in these rows. No two of a lattice are equal."""
     places = subdomain.coordinates(0)[lines, None] * subdomain.domain.torus[
         1
     ] + subdomain.coordinates(1)
@@ -26,14 +26,17 @@ def site_words(key: np.uint64, subdomain: Subdomain, lines: slice = slice(None))
 
 
 def site_draws(key: np.uint64, subdomain: Subdomain, lines: slice = slice(None)) -> Floats:
-    """From 0 to below 1."""
+    """Return a random number from 0 to below 1 for each site in these rows."""
     return np.asarray((site_words(key, subdomain, lines) >> np.uint64(11)) * 2.0**-53)
 
 
 def highest(
     values: Array, eligible: Mask, count: int, key: np.uint64, subdomain: Subdomain, group: Group
 ) -> Mask:
-    """Collective. So many of the eligible sites, or all if there are fewer. Ties go at random."""
+    """Choose so many of the highest eligible sites, or all if there are fewer.
+
+    Ties go at random. It is collective.
+    """
     if count <= 0:
         return np.zeros(subdomain.shape, bool)
     bits = (values + np.float64(0)).view(np.uint64)
@@ -49,14 +52,14 @@ def highest(
 def by_weight(
     weights: Array, count: int, key: np.uint64, subdomain: Subdomain, group: Group
 ) -> Mask:
-    """Collective. One site after another, none twice (Efraimidis and Spirakis, 2006)."""
+    """Draw sites collectively, one after another and none twice (Efraimidis and Spirakis, 2006)."""
     with np.errstate(divide="ignore", invalid="ignore"):
         values = apply_to_each("log", site_draws(key, subdomain)) / weights
     return highest(values, weights > 0, count, key, subdomain, group)
 
 
 def throw(weights: Array, count: int, key: np.uint64, subdomain: Subdomain, group: Group) -> Array:
-    """Collective. How many of so many independent throws fall on each owned site."""
+    """Count, collectively, how many of so many independent throws fall on each owned site."""
     own, found = weights[subdomain.owned.slices], np.zeros(subdomain.owned.shape, np.uint32)
     if not (heaviest := group.extremes(own)[1]):
         return found
@@ -82,7 +85,10 @@ def throw(weights: Array, count: int, key: np.uint64, subdomain: Subdomain, grou
 
 
 def _nth_largest(words: Words, n: int, group: Group) -> tuple[np.uint64, int]:
-    """Over all ranks, and how many that equal it are among the n. It is 0 if there are fewer."""
+    """Find the nth largest word of all ranks, and how many that equal it are among the n.
+
+    It is 0 if there are fewer.
+    """
     if group.size == 1:
         least = np.partition(words, len(words) - n)[-n] if n <= len(words) else np.uint64(0)
         return least, n - int((words > least).sum())

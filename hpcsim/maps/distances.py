@@ -18,7 +18,10 @@ _FAR = 2**28  # rows, which stands for none in the column
 
 
 def distances(targets: Mask, subdomain: Subdomain, group: Group) -> Floats:
-    """Collective. In cells, round periodic edges too. It is infinite if there is no target."""
+    """Return each site's distance to a target, in cells, and round periodic edges too.
+
+    It is infinite if there is no target. The call is collective.
+    """
     domain, owned = subdomain.domain, subdomain.owned.moved(*subdomain.origin)
     gaps = _down_the_columns(targets[subdomain.owned.slices], owned, subdomain, group)
     rows, columns = subdomain.coordinates(0), subdomain.coordinates(1).clip(0, domain.shape[1] - 1)
@@ -39,7 +42,7 @@ def distances(targets: Mask, subdomain: Subdomain, group: Group) -> Floats:
 
 
 def _down_the_columns(targets: Mask, owned: Rect, subdomain: Subdomain, group: Group) -> Array:
-    """For each owned site, how many rows away its column's nearest target site is."""
+    """Return how many rows away from each owned site its column's nearest target is."""
     domain, own = subdomain.domain, subdomain.place[0]
     rows = np.arange(owned.top, owned.bottom, dtype=np.int32)[:, None]
     above = np.maximum.accumulate(np.where(targets, rows, -_FAR))

@@ -82,7 +82,7 @@ class MapFile:
         )
 
     def read(self, rect: Rect) -> Window:
-        """The values, which are 0 where there are no data, and where that is."""
+        """Return the values, which are 0 where there are no data, and where that is."""
         if _stamps(*(stamp[0] for stamp in self._stamps)) != self._stamps:
             raise InputError(f"{self.name} has changed during the run")
         values, missing = (self._warped or self._recoded).read(rect)
@@ -136,7 +136,7 @@ def _on(file: MapFile, grid: Grid) -> MapFile:
 def open_map(
     given: object, band: int | None, folder: Path, key: str, options: Options | None = None
 ) -> MapFile:
-    """From a file's name, or from an array. Only the header is read."""
+    """Open a map from a file's name, or from an array. Only the header is read."""
     if not isinstance(given, str):
         array = InMemory(_as_array(given, key), f"the array given as {key}")
         return MapFile(array, (), Options(coding=Coding(nodata=False)), key)

@@ -29,7 +29,7 @@ class Grid(NamedTuple):
 
     @property
     def matrix(self) -> Floats:
-        """From (column, row, 1) to (x, y, 1)."""
+        """Return the matrix that takes (column, row, 1) to (x, y, 1)."""
         return np.array([*self.place.transform, 0, 0, 1], float).reshape(3, 3)
 
     @property
@@ -48,7 +48,7 @@ class Grid(NamedTuple):
 
     @property
     def projection(self) -> str:
-        """The name of its coordinate system."""
+        """Return the name of its coordinate system."""
         named = re.search(r'"(.*?)"', self.place.crs)
         return named[1] if named else "no projection"
 
@@ -88,7 +88,7 @@ class Grid(NamedTuple):
         return Grid((self.shape[0] * parts, self.shape[1] * parts), place)
 
     def shares_coordinates(self, other: "Grid") -> bool:
-        """A grid with no projection is taken to have the other's."""
+        """Say whether both have one projection. A grid with none is taken to have the other's."""
         if self.place.crs == other.place.crs or not (self.place.crs and other.place.crs):
             return True
         with gdal("a georeferenced map"):

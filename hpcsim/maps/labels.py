@@ -80,14 +80,14 @@ def find_margins(rows: list[list[str]], labels: Labels | None, name: str) -> tup
 
 
 def _are_names(cells: Sequence[str]) -> bool:
-    """Whether they are text. A spreadsheet's errors, or one mark throughout, are no names."""
+    """Say whether they are text. A spreadsheet's errors, or one mark throughout, are no names."""
     given = [cell for cell in cells if cell]
     text = all(as_number(cell) is None and not _NO_NAME.fullmatch(cell) for cell in given)
     return text and len({*given}) >= min(2, len(given)) > 0
 
 
 def _are_labels(cells: Sequence[str], fewest: int) -> bool:
-    """Whether they are names, or count, or are evenly spaced as coordinates are."""
+    """Say whether they are names, or count, or are evenly spaced as coordinates are."""
     steps = np.diff(np.array([*map(as_number, cells)], float))
     even = len(steps) > 1 and steps[0] and np.allclose(steps, steps[0], 0.02, 0)
     return len(cells) >= fewest and bool(
@@ -100,7 +100,7 @@ def _count(cells: Sequence[str]) -> bool:
 
 
 def _is_gradient(rows: list[list[str]]) -> bool:
-    """Whether the first row and column go on as the next ones do, and repeat none that counts."""
+    """Say whether the first row and column go on as the next do, and repeat none that counts."""
     columns = [*zip(*rows[:4], strict=False)][:4]
     corner = np.array([[*map(as_number, column)] for column in columns], float, ndmin=2)
     straight = all(np.allclose(np.diff(corner, 2, axis), 0) for axis in (0, 1))
@@ -109,7 +109,7 @@ def _is_gradient(rows: list[list[str]]) -> bool:
 
 
 def _refuse_a_list(rows: list[list[str]], name: str) -> None:
-    """In a list of cells, two columns side by side name each place once and fill out a grid."""
+    """Refuse a list of cells, in which two adjacent columns name each place of a grid once."""
     columns = [*zip(*rows, strict=False)] if len(rows) > len(rows[0]) > 2 else []
     for x, y in itertools.pairwise(columns[:4]):
         across, down = len({*x}), len({*y})

@@ -41,7 +41,7 @@ class Placer:
     def one_a_site(
         self, amounts: Amounts, free: Mask, key: np.uint64, fillers: Mapping[int, float], room: int
     ) -> Array:
-        """A species or NOBODY for each site. The counts are placed first.
+        """Return a species or NOBODY for each site. The counts are placed first.
 
         At a start, densities are shares of all the `room`, and the `fillers` share what they leave.
         """
@@ -80,7 +80,10 @@ class Placer:
     def round_densities(
         self, amounts: Amounts, free: Mask, key: np.uint64, fillers: Mapping[int, float], room: int
     ) -> Array:
-        """A start whose densities differ by place. The counts take sites that fillers would get."""
+        """Lay a start whose densities differ by place.
+
+        The counts take sites that fillers would get.
+        """
         chosen = self.one_a_site(amounts._replace(counts={}), free, key, {NOBODY: 1}, room)
         left = free & (chosen == NOBODY)
         spare = np.array([np.count_nonzero(left[self._subdomain.owned.slices])])
@@ -98,7 +101,7 @@ class Placer:
     def any_number(
         self, amounts: Amounts, free: list[Mask], single: list[bool], key: np.uint64, crowded: bool
     ) -> Array:
-        """A plane of head counts for each species. One that is `single` gets at most one a site.
+        """Return a plane of head counts for each species. A `single` one gets at most one a site.
 
         A density is a Poisson mean if `crowded`, and otherwise the probability of one.
         """
@@ -132,7 +135,7 @@ class Placer:
     def _densities(
         self, amounts: Amounts, free: Mask, most: float
     ) -> Iterator[tuple[slice, dict[int, Array]]]:
-        """Some rows at a time."""
+        """Yield the densities, some rows at a time."""
         for lines, (where, *planes) in self._rasteriser.bands(
             [amounts.where, *amounts.densities.values()]
         ):

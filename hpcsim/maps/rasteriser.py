@@ -27,7 +27,7 @@ _KEPT_SITES = 2**24  # in planes that may be needed again
 
 
 def ground_of(subdomain: Subdomain, key: np.uint64, group: Group) -> Ground:
-    """Lines of wall beyond an edge stand for those at the opposite one."""
+    """Return a subdomain's ground. Walls beyond an edge stand for the lines at the opposite one."""
     shape = subdomain.domain.shape
     lines = ((np.arange(subdomain.shape[a]) + subdomain.origin[a]) % shape[a] for a in (0, 1))
     return Ground(key, shape, next(lines), next(lines), group.extremes)
@@ -46,11 +46,11 @@ class Rasteriser:
         )
 
     def plane(self, term: Term, dtype: DTypeLike = np.float32) -> Array:
-        """It is 0 in the void, and must not be written to."""
+        """Return a term's values, which are 0 in the void, and must not be written to."""
         return self._kept(term, np.dtype(dtype), self.key if is_random(term) else None)
 
     def mask(self, name: str, term: Term) -> Mask:
-        """Where it is not 0."""
+        """Return where a term is not 0."""
         mask = np.empty(self.subdomain.shape, bool)
         for lines, (values,) in self.bands([term]):
             self.expect(name, np.isnan(values) & ~self.void[lines], values, lines)
@@ -58,7 +58,7 @@ class Rasteriser:
         return mask
 
     def bands(self, terms: Sequence[Term]) -> Iterator[tuple[slice, list[Floats]]]:
-        """Some rows at a time, and each term's values in them."""
+        """Yield some rows at a time, and each term's values in them."""
         whole = [part for term in terms for part in parts(term) if isinstance(part, Operation)]
         planes = {one: self._kept(one, None, self.key if is_random(one) else None) for one in whole}
         height, width = self.subdomain.shape
@@ -110,7 +110,10 @@ class Rasteriser:
         return highest(values, ~self.void, count, key, self.subdomain, self._group)
 
     def _targets(self, term: Term) -> Mask:
-        """Where it is not 0 and its own files have data. That may be on another file's wall."""
+        """Return where it is not 0 and its own files have data.
+
+        That may be on another file's wall.
+        """
         targets = ~self._beyond()
         for part in parts(term):
             if isinstance(part, Leaf) and part.kind == "file":
@@ -123,7 +126,7 @@ class Rasteriser:
         return targets
 
     def _beyond(self) -> Mask:
-        """The sites beyond a closed edge."""
+        """Return the sites beyond a closed edge."""
         rows, columns = self.subdomain.domain.shape
         return (self._rows >= rows)[:, None] | (self._columns >= columns)
 
@@ -139,7 +142,7 @@ class Rasteriser:
         return self._rows[lines, None] if part.kind == "row" else self._columns[None]
 
     def _read(self, file: MapFile) -> tuple[Array, Array]:
-        """The subdomain's part in the file's own type, and as bits its gaps, which join the void."""
+        """Read the subdomain's part in its own type, and as bits its gaps, which join the void."""
         gaps = np.zeros(self.subdomain.shape, bool)
         plane, step = None, max(1, BAND // self.subdomain.shape[1])
         for i, top, rows in _runs(self._rows, file.shape[0], step):
@@ -155,7 +158,7 @@ class Rasteriser:
 
 
 def _runs(lines: Array, side: int, longest: int) -> Iterator[tuple[int, int, int]]:
-    """Of adjoining lines within a file: the subdomain's first, the file's, and how many."""
+    """Yield runs of adjoining lines: the subdomain's first, the file's first, and how many."""
     cuts = np.flatnonzero((np.diff(lines, prepend=-2) != 1) | (lines == side)).tolist()
     for start, end in zip(cuts, [*cuts[1:], len(lines)], strict=True):
         for first in range(start, end, longest) if lines[start] < side else ():

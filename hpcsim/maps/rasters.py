@@ -133,7 +133,10 @@ def _open(address: str, drivers: list[str]) -> "DatasetReader":
 
 
 def _expect_self_contained(path: Path) -> None:
-    """GDAL opens a mask or an overview with any driver, and HDF5 follows its own links."""
+    """Refuse a raster that refers to other files.
+
+    GDAL opens a mask or an overview with any driver, and HDF5 follows its own links.
+    """
     import h5py
     from rasterio.errors import RasterioIOError
 

@@ -82,7 +82,7 @@ def map_npy(path: Path) -> Array:
 
 
 def choose_band(name: str, bands: int, band: int | None) -> int:
-    """Counted from 1."""
+    """Return the number of the band to read, counted from 1."""
     if band is None and bands > 1:
         raise InputError(f"{name} has {bands} bands. Name one, as in {{ file = ..., band = 1 }}")
     if band is not None and band > bands:

@@ -132,7 +132,7 @@ class Recoded(Reader):
         return np.where(whole, scaled.round(min(10, max(0, places))), scaled)
 
     def _classified(self, values: Array, listed: bool = False) -> Array:
-        """With `listed`, `other` is left out. What has no class is NaN."""
+        """Return each value's class, or NaN if it has none. With `listed`, `other` is left out."""
         keys, meanings = np.array([*(self._coding.classes or ()), (math.inf, math.nan)]).T
         places = keys[:-1].searchsorted(values := _doubles(values))
         other = math.nan if listed or self._coding.other is None else self._coding.other

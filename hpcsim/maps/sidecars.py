@@ -23,7 +23,7 @@ def sidecars_of(path: Path) -> list[Path]:
 
 
 def places_png(beside: Path) -> bool:
-    """Whether a side-car says more of a PNG than its statistics, so that GDAL must read it."""
+    """Say whether a side-car says more of a PNG than its statistics, so that GDAL must read it."""
     if beside.name.lower().endswith(".png.aux.xml"):
         return bool(re.search(rb"<(GeoTransform|NoDataValue|Scale|Offset)", beside.read_bytes()))
     return beside.name.lower().endswith((".pgw", ".pngw", ".wld", ".png.msk"))

@@ -21,7 +21,10 @@ Files = tuple[tuple[str, MapFile], ...]
 
 @functools.lru_cache(maxsize=1024)
 def value_range(term: Term, habitat: Term, files: Files, shape: Shape) -> Range:
-    """Exactly, over the habitable sites, as far as both are the same in every replica and step."""
+    """Return a term's range over the habitable sites.
+
+    It is exact as far as both are the same in every replica and step.
+    """
     if isinstance(term, float):
         return Range(term, term, True)
     if _is_fixed(term):
@@ -43,7 +46,10 @@ def value_range(term: Term, habitat: Term, files: Files, shape: Shape) -> Range:
 
 @functools.lru_cache(maxsize=1024)
 def is_empty(habitat: Term, files: Files, shape: Shape) -> bool:
-    """Whether it is known to have no site. One that takes the whole lattice to work out is not."""
+    """Say whether it is known to have no site.
+
+    One that takes the whole lattice to work out is not.
+    """
     if isinstance(habitat, float) and not (habitat and any(one.missing for _, one in files)):
         return not habitat
     if not _is_fixed(habitat):
@@ -60,7 +66,7 @@ def _is_fixed(term: Term) -> bool:
 def _bands(
     term: Term, habitat: Term, files: Files, shape: Shape
 ) -> Iterator[tuple[int, Array, Floats]]:
-    """Each band's first row, its habitable sites, and the term's values."""
+    """Yield each band's first row, its habitable sites, and the term's values."""
     wanted = {leaf.which for one in (term, habitat) for leaf in leaves(one) if leaf.kind == "file"}
     for rect in bands_of(Rect(0, shape[0], 0, shape[1])):
         known: dict[Leaf | Operation, Floats] = {

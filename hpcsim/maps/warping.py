@@ -110,7 +110,10 @@ class Warped(Reader):
         return values, empty & (self._source.fill is None)
 
     def _resample(self, cells: Array, own: Grid, grid: Grid) -> Array:
-        """A file in degrees is laid down once for each turn at which it meets the lattice."""
+        """Resample a file's cells onto the lattice.
+
+        A file in degrees is laid down once for each turn at which it meets the lattice.
+        """
         fine, method = grid.divided(self._parts), "nearest" if self._parts > 1 else self._method
         wanted = (-180, 180) if self._projected else grid.box(grid.whole)[::2]
         turns = _turns(own.box(own.whole)[::2], wanted) if own.in_degrees else [0]
@@ -174,7 +177,7 @@ def _widened(rect: Rect, by: int) -> Rect:
 
 
 def _has_same_cells(own: Grid, grid: Grid) -> bool:
-    """Whether the lattice's cells are the file's own, in whatever order."""
+    """Say whether the lattice's cells are the file's own, in whatever order."""
     change = np.linalg.solve(own.matrix, grid.matrix)[:2]
     whole = change.round()
     drift = np.abs(change - whole) @ [grid.shape[1], grid.shape[0], 1]

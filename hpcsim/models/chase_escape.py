@@ -74,7 +74,7 @@ def prey_turn(grid: Grid, site: int, rules: Rules, stream: Stream) -> None:
 
 @kernel
 def best_empty(stream: Stream, empty: int, seen: int, sign: int) -> tuple[int, int]:
-    """The most appealing way to an empty site, and its appeal: 0 if there is no such way."""
+    """Return the most appealing way to an empty site, and its appeal, or 0 if there is none."""
     return best_way(
         stream,
         seen_at(empty, RIGHT) * appeal(seen, RIGHT, sign),
@@ -86,7 +86,7 @@ def best_empty(stream: Stream, empty: int, seen: int, sign: int) -> tuple[int, i
 
 @kernel
 def appeal(seen: int, way: int, sign: int) -> int:
-    """From 1 to 5: it rises, or falls, with the number of the other species next to a site."""
+    """Return 1 to 5, rising or falling with the number of the other species next to a site."""
     return 3 + sign * (seen_around(seen, way) - 2)
 
 

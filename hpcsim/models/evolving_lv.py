@@ -56,7 +56,7 @@ def turn(crowd: Crowd, me: int, rules: Rules, stream: Stream) -> None:
 
 @kernel
 def efficiency(stream: Stream, centre: float, width: float) -> float:
-    """A Gaussian, redrawn until it lies in 0..1. An infinite width gives a uniform number."""
+    """Draw a Gaussian until it lies in 0..1. An infinite width gives a uniform number."""
     if width == 0:
         return centre
     while width < 0.4:

@@ -19,7 +19,7 @@ _BUILT_IN = {
 
 
 def find_model(word: object) -> tuple[str, type[Model]]:
-    """The model's proper name and its class. From Python, `word` may be the class itself."""
+    """Return the model's proper name and its class. From Python, `word` may be the class itself."""
     if isinstance(word, type) and issubclass(word, Model):
         return word.__name__, word
     offers = {name: EntryPoint(name, target, GROUP) for name, target in _BUILT_IN.items()}

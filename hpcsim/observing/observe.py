@@ -135,7 +135,7 @@ def _write(
     lattices: Mapping[tuple[int, int], NDArray[np.uint8]],
     began: float,
 ) -> None:
-    """`lattices` are by replica and time."""
+    """Write the results file. `lattices` are by replica and time."""
     schema, point, alone = _ImageSchema(experiment), experiment.points[0], Group()
     create_results(path, schema)
     with reading.open_results(path) as file:

@@ -47,7 +47,7 @@ class Group:
         return Group(cast("MPI.Intracomm", self.comm.Split(colour, self.rank)))
 
     def place_on_host(self) -> tuple[int, int]:
-        """Collective. This rank's number among those on its host, and how many they are."""
+        """Find, collectively, this rank's number among those on its host, and how many they are."""
         host = self.split(zlib.crc32(socket.gethostname().encode()) >> 1)
         host.free()
         return host.rank, host.size
@@ -57,21 +57,21 @@ class Group:
             self.comm.Free()
 
     def barrier(self) -> None:
-        """Waits asleep: it may be for long, and the core may be shared."""
+        """Wait for all ranks asleep, since it may be for long, and the core may be shared."""
         if self.size > 1:
             sleep_until(self.comm.Ibarrier().Test)
 
     def combine(self, value: T, both: Callable[[T, T], T]) -> T:
-        """All ranks' values, put together two at a time and in the ranks' order."""
+        """Put all ranks' values together, two at a time and in the ranks' order."""
         self.barrier()
         return cast(T, self.comm.allreduce(value, both)) if self.size > 1 else value
 
     def first(self, value: T | None) -> T | None:
-        """That of the first rank that has one."""
+        """Return the value of the first rank that has one."""
         return self.combine(value, lambda one, other: other if one is None else one)
 
     def scatter(self, values: Sequence[T]) -> T:
-        """The leader's values, one to each rank."""
+        """Hand out the leader's values, one to each rank."""
         return cast(T, self.comm.scatter(values)) if self.size > 1 else values[0]
 
     def from_leader(self, task: Callable[[], T]) -> T:
@@ -100,7 +100,7 @@ class Group:
 
     @contextlib.contextmanager
     def in_turn(self, at_once: int) -> Iterator[None]:
-        """Collective. At most so many ranks are inside at any time."""
+        """Let at most so many ranks inside at any time. It is collective."""
         if self.rank >= at_once:
             sleep_until(self.comm.Irecv(bytearray(), self.rank - at_once, _TURN).Test)
         yield
@@ -114,7 +114,7 @@ class Group:
             wait_until(self.comm.Iallreduce(mine, numbers).Test)
 
     def any(self, *flags: bool) -> list[bool]:
-        """Whether each flag is set on some rank."""
+        """Say whether each flag is set on some rank."""
         import numpy as np
 
         votes = np.array(flags, np.int64)
@@ -127,7 +127,7 @@ class Group:
 
     @contextlib.contextmanager
     def failing_together(self) -> Iterator[None]:
-        """An exception on one rank would leave the others waiting for ever, so it ends them all.
+        """End all ranks on an exception in one, which would leave the others waiting for ever.
 
         An InputError passes: all ranks raise that together.
         """

@@ -28,7 +28,7 @@ _NO_LIBRARY = (
 
 
 def launched() -> tuple[str, int] | None:
-    """The variable by which a launcher announces its ranks, and their number."""
+    """Return the variable by which a launcher announces its ranks, and their number."""
     for name in [] if _typed_at_sruns_shell() else _LAUNCHERS:
         if os.environ.get(name, "").isdigit():
             return name, int(os.environ[name])
@@ -36,7 +36,10 @@ def launched() -> tuple[str, int] | None:
 
 
 def _typed_at_sruns_shell() -> bool:
-    """`srun -n 4 --pty bash` announces four ranks, but what is typed there runs only once."""
+    """Say whether the command was typed at a shell that srun started.
+
+    `srun -n 4 --pty bash` announces four ranks, but what is typed there runs only once.
+    """
     task = os.environ.get("SLURM_TASK_PID", "")
     if "SLURM_PTY_PORT" not in os.environ or task == str(os.getpid()):
         return False
@@ -49,7 +52,7 @@ def _typed_at_sruns_shell() -> bool:
 
 
 def load_mpi() -> ModuleType:
-    """mpi4py's MPI module, which is not initialised by this."""
+    """Import mpi4py's MPI module, without initialising MPI."""
     try:
         import mpi4py
 
@@ -66,7 +69,7 @@ def library_name(mpi: ModuleType) -> str:
 
 
 def join_world(comm: "MPI.Intracomm | None" = None, need_mpi: bool = False) -> Group:
-    """All the ranks of this run. MPI is loaded only if a launcher or the caller uses it."""
+    """Return all the ranks of this run. MPI is loaded only if a launcher or the caller uses it."""
     if comm is not None:
         return Group(comm.Dup())
     if _typed_at_sruns_shell():  # or MPI would wait for the shell's three siblings

@@ -41,7 +41,7 @@ class Relay:
 
     @property
     def work_done(self) -> float:
-        """On rank 0, that of all ranks."""
+        """Return the work done, which on rank 0 is that of all ranks."""
         return self._own + self._others
 
     def poll(self, work_done: float, stop: bool) -> None:
@@ -55,7 +55,7 @@ class Relay:
         self.stopping |= self._hear()
 
     def first_work(self, group_size: int) -> list[Batch]:
-        """Collective, so that no rank waits for it while rank 0 sets up its own lattice."""
+        """Hand out the first work collectively, so that none waits while rank 0 sets itself up."""
         leaders = range(0, self._world.size - group_size + 1, group_size)
         ranks = range(self._world.size if self._world.leads else 0)
         return self._world.scatter([self._take(0, Demand()) if k in leaders else [] for k in ranks])
@@ -68,7 +68,7 @@ class Relay:
             self._asked = True
 
     def answer(self) -> list[Batch] | None:
-        """To the last request, or None if it has not come yet."""
+        """Return the answer to the last request, or None if it has not come yet."""
         if self._asked and (message := self._receive(0, _WORK)):
             self._answer, self._asked = cast(list[Batch], message[1]), False
         return None if self._asked else self._answer
@@ -114,7 +114,7 @@ class Relay:
         return self._told
 
     def _receive(self, source: int, tag: int) -> tuple[int, object] | None:
-        """The sender and the content, if there is such a message."""
+        """Return the sender and the content, if there is such a message."""
         comm, status = self._world.comm, load_mpi().Status()
         # A probe may only fetch a message from the network, for the next one to find.
         if not (comm.Iprobe(source, tag, status) or comm.Iprobe(source, tag, status)):

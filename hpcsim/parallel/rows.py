@@ -18,7 +18,7 @@ class RowExchange:
         self.messages = self.bytes = 0
 
     def whole_rows(self, plane: Array) -> Iterator[tuple[int, Array]]:
-        """Collective. From a subdomain's plane, this rank's share of rows, and where they start.
+        """Yield this rank's share of a plane's whole rows, and where they start. It is collective.
 
         The ranks that lie side by side divide their rows among them.
         """

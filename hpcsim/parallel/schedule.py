@@ -53,7 +53,7 @@ class Demand(NamedTuple):
 
 
 def phases_of(work: Sequence[Batch], decompositions: Sequence[Decomposition]) -> list[Phase]:
-    """The largest groups come first."""
+    """Group the work into phases, with the largest groups first."""
     counts = Counter[int]()
     for batch in work:
         counts[decompositions[batch.point].ranks] += len(batch.replicas)
@@ -65,7 +65,8 @@ class Queue:
 
     def __init__(self, work: Sequence[Batch], groups: int) -> None:
         # Begun replicas go first, or checkpoints would pile up over many short runs. Then come the
-        # costliest. Like points are shuffled, since neighbours in a sweep are often costly together.
+        # costliest. Like points are shuffled, since neighbours in a sweep are often costly
+        # together.
         def order(batch: Batch) -> tuple[float, ...]:
             shuffled = zlib.crc32(b"%d" % batch.point) if groups > 1 else batch.point
             return not batch.begun, -batch.seconds * (groups > 1), shuffled, batch.replicas.start
@@ -74,7 +75,7 @@ class Queue:
         self._seconds = sum(batch.seconds * len(batch.replicas) for batch in work)
 
     def take(self, demand: Demand) -> list[Batch]:
-        """Empty once all has been handed out."""
+        """Return the next batches, or none once all has been handed out."""
         if self._groups == 1:
             taken, self._work = self._work[::-1], []
             return taken
@@ -97,7 +98,7 @@ class Queue:
 
 
 def queues_of(work: Sequence[Batch], splits: Sequence[Decomposition], ranks: int) -> list[Queue]:
-    """One for each phase."""
+    """Return a queue for each phase."""
     return [
         Queue([one for one in work if splits[one.point].ranks == size], ranks // size)
         for size, _ in phases_of(work, splits)
@@ -105,7 +106,7 @@ def queues_of(work: Sequence[Batch], splits: Sequence[Decomposition], ranks: int
 
 
 def duration(work: Sequence[Batch], decompositions: Sequence[Decomposition], ranks: int) -> float:
-    """The time of the busiest rank, if the estimates are right."""
+    """Return the time of the busiest rank, if the estimates are right."""
     loads = [0.0] * ranks
     for size, _ in phases_of(work, decompositions):
         groups, even = ranks // size, 0.0

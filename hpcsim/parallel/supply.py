@@ -20,14 +20,14 @@ class Supply:
         self._since = time.monotonic(), 0.0  # when the work in hand came, and what was done by then
 
     def advance(self, work: float) -> None:
-        """So much more has been done."""
+        """Note that so much more has been done."""
         self._done += work
         speed, lead = self._demand
         if not self._asked and self._taken - self._done < speed * lead:
             self._ask()
 
     def next(self, idle: Callable[[], object]) -> list[Batch]:
-        """Empty when the phase has no more. `idle` is called while it waits."""
+        """Return the next batches, or none at the phase's end. `idle` is called while it waits."""
         batches, self._first = self._first, None
         if batches is None:
             batches = self._await(idle)

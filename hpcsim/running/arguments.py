@@ -100,7 +100,10 @@ def names_a_folder(request: Request) -> bool:
 
 
 def output_path(request: Request, name: str) -> Path:
-    """An output that is a folder, or ends in /, gets the file under the experiment's `name`."""
+    """Return the path of the results file.
+
+    An output that is a folder, or ends in /, gets the file under the experiment's `name`.
+    """
     suffix = "-{}-of-{}".format(*request.part) if request.part else ""
     given = os.fspath(os.curdir if request.output is None else request.output)
     is_folder = names_a_folder(request)
@@ -116,7 +119,7 @@ def output_path(request: Request, name: str) -> Path:
 
 
 def _kind(path: str | Path) -> int | None:
-    """Unlike the tests of `os.path`, this does not take one failed call for an answer."""
+    """Return a path's kind. Unlike `os.path`, this does not take one failed call for an answer."""
     try:
         return stat.S_IFMT(patiently(lambda: os.stat(path)).st_mode)
     except OSError:
@@ -124,7 +127,7 @@ def _kind(path: str | Path) -> int | None:
 
 
 def check_agreement(world: Group, request: Request, options: RunOptions) -> None:
-    """Collective. Only rank 0's request is run, so no other rank may believe that its own was."""
+    """Check collectively that the ranks' requests agree, since only that of rank 0 is run."""
     if world.size == 1:
         return
     named = isinstance(request.experiment, str | os.PathLike) and os.path.isfile(request.experiment)

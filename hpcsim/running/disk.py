@@ -40,7 +40,7 @@ class DiskNeed(NamedTuple):
         return cls(schema.disk_bytes(), 2 * one_each, certain, kept, any(p.stops for p in points))
 
     def check(self, folder: Path, freed: int = 0) -> str | None:
-        """Refuses what will not fit, and returns a note on what may not."""
+        """Refuse what will not fit, and return a note on what may not."""
         try:
             free = shutil.disk_usage(folder).free + freed
         except OSError as error:
@@ -60,7 +60,7 @@ class DiskNeed(NamedTuple):
 
 
 def _under_way(pairs: Sequence[tuple[Point, Decomposition]], ranks: int) -> int:
-    """A checkpoint of each replica that can be running at one time, the largest first."""
+    """Return the bytes of a checkpoint of each replica that can run at one time, largest first."""
     total = 0
     for point, split in sorted(pairs, key=lambda pair: -_state_bytes(pair[0]) / pair[1].ranks):
         count = min(point.replicas, -(-ranks // split.ranks))

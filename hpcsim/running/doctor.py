@@ -150,7 +150,7 @@ def check_under_launcher() -> None:
 
 
 def check_write(world: Group) -> str:
-    """Every rank writes a row of one file in the current folder, as a run would."""
+    """Have every rank write a row of one file in the current folder, as a run would."""
 
     def create() -> Path:
         try:

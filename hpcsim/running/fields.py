@@ -92,7 +92,7 @@ class Fields:
         return (self._rasteriser.mask(f"the zone {name}", term) for name, term in each)
 
     def map_values(self, name: str) -> Array:
-        """At the start. It is NaN where there are no data."""
+        """Return a map's values at the start, with NaN where there are no data."""
         term = _at(self._point.before.maps.meanings[name], 0)
         return np.where(self._rasteriser.void, np.nan, self._rasteriser.plane(term))
 
@@ -136,7 +136,7 @@ class Fields:
         self._region.start(start._replace(lattice=_OnSubdomain(planes, subdomain.origin)), key)
 
     def pulse(self, pulse: Pulse, name: str, stage: Stage, step: int, key: np.uint64) -> Array:
-        """First it removes, and then it adds. Returns how many of each species it has added."""
+        """Remove and then add, and return how many of each species have been added."""
         model, weights = self._point.model, None
         where: Term = 1.0
         if pulse.where:
@@ -210,7 +210,7 @@ class Fields:
             self._region.set_walls(walls, int(room[0]))
 
     def _has_one_habitat(self) -> bool:
-        """Whether it is the same in every replica and at every step."""
+        """Say whether it is the same in every replica and at every step."""
         first, *others = {stage.maps.habitat for stage in (self._point.before, *self._point.stages)}
         return not (others or is_random(first) or follows_time(first))
 
@@ -221,7 +221,7 @@ class Fields:
             self._region.set_covariates(lines.start, classes, planes)
 
     def _within(self, name: str, term: Term, low: float, high: float) -> Array:
-        """It is 0 on walls."""
+        """Return a term's values, which must lie within these limits, and are 0 on walls."""
         plane = np.where(self.walls, np.float32(0), self._rasteriser.plane(term))
         wrong = ~self.walls & ~((plane >= low - 1e-7) & (plane <= high + 1e-7))
         must = f"from {low:g} to {high:g}" if high < 1e30 else f"finite, and at least {low:g}"

@@ -36,7 +36,7 @@ class Monitor:
         self.totals: dict[Activity | Traffic, float] = defaultdict(float)
 
     def batches(self, group: Group, phase: int, first: list[Batch] | None) -> Iterator[Batch]:
-        """Collective. All that the group gets of a phase, unless the run is stopped."""
+        """Yield, collectively, all that the group gets of a phase, unless the run is stopped."""
         supply = Supply(self._relay, phase, first)
         self._supply = supply if group.leads else None
         while True:
@@ -48,17 +48,17 @@ class Monitor:
             yield from batches
 
     def worked(self, seconds: float) -> None:
-        """The group has done so much more, as estimated for one rank."""
+        """Note that the group has done so much more, as estimated for one rank."""
         if self._supply:
             self._work_done += seconds
             self._supply.advance(seconds)
 
     def saved(self, first: bool = False) -> None:
-        """Nothing would be lost if the run died now."""
+        """Note that nothing would be lost if the run died now."""
         self._due = time.monotonic() + self._every * (self._head_start if first else 1)
 
     def poll(self, group: Group) -> tuple[bool, bool]:
-        """Whether to stop, and whether a checkpoint is due. The group agrees on both."""
+        """Say whether to stop, and whether a checkpoint is due. The group agrees on both."""
         self._attend()
         stop, due = self._relay.stopping, group.leads and time.monotonic() >= self._due
         if group.size > 1:

@@ -66,7 +66,7 @@ def new_records(point: Point, sizes: Integers) -> Records:
 
 
 class Output:
-    """The records that have not been taken yet. `extras` is the number of the point's extra steps."""
+    """The records that have not been taken yet. `extras` counts the point's extra steps."""
 
     def __init__(self, records: Records, fates: Fates, extras: int) -> None:
         self._records, self._organisms, self._extras = records, fates.organisms, extras

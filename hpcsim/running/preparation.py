@@ -60,7 +60,7 @@ class Preparation:
         self.queues: list[Queue] = []
 
     def check_and_lock(self) -> tuple[Path, str]:
-        """Returns the results file, and the token in its lock."""
+        """Check and lock the results file, and return it with the token in its lock."""
         request = self._request
         if request.overwrite and (request.resume or request.extend):
             other = "--extend" if request.extend else "--resume"
@@ -97,7 +97,10 @@ class Preparation:
             self._lock = None
 
     def is_worth_keeping(self, _: Task, position: Position) -> bool:
-        """Of a replica that is done. A kill may have come before its last lattice was kept."""
+        """Say whether a done replica's checkpoint should stay.
+
+        A kill may have come before its last lattice was kept.
+        """
         return position.kept or self._options.keep_state
 
     def _continues(self) -> bool:
@@ -145,7 +148,7 @@ class Preparation:
             )
 
     def _growth(self) -> list[int]:
-        """Where each stored point goes, or nothing if the experiment is the stored one."""
+        """Return where each stored point goes, or nothing if the experiment is the stored one."""
         with reading.open_results(self._path) as file:
             stored = reading.stored_experiment(file)
         wanted: reading.StoredExperiment = json.loads(self._schema.experiment.to_json())
@@ -201,7 +204,10 @@ class Preparation:
     def _usable(
         self, checkpoints: Checkpoints, left: list[list[range]], last_step: h5py.Dataset, runs: int
     ) -> dict[Task, Position]:
-        """Before a file's first run, all checkpoints are of a file that it replaced."""
+        """Return the checkpoints that can be resumed.
+
+        Before a file's first run, all checkpoints are of a file that it replaced.
+        """
         points = self._schema.experiment.points
 
         def is_left(task: Task) -> bool:
@@ -240,7 +246,7 @@ def refuse_to_replace(
 def batches_of(
     experiment: Experiment, left: list[list[range]], saved: dict[Task, Position]
 ) -> list[Batch]:
-    """Replicas with a checkpoint stand alone, since they have less to do."""
+    """Cut the work into batches. Replicas with a checkpoint stand alone, having less to do."""
     work, begun = [], sorted(saved)
     for index, (point, runs) in enumerate(zip(experiment.points, left, strict=True)):
         seconds = point.seconds()

@@ -50,7 +50,7 @@ class RunLog:
         self._write()
 
     def close(self, totals: dict[Activity | Traffic, float], seconds: float) -> None:
-        """`totals` are this rank's. The entry has their means, and the largest counts."""
+        """Close the entry with the means of all ranks' `totals`, and the largest counts."""
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
         counts = {name: totals.get(name, 0) for name in get_args(Traffic)}
         sums = self._world.combine(Counter(totals), operator.add)

@@ -62,7 +62,7 @@ class Recorder:
         block: Array,
         last: bool,
     ) -> None:
-        """Each has so many of the block's rows, which go to the first so many of `rows`."""
+        """Write so many of the block's rows for each replica, to the first so many of `rows`."""
         shape, starts = (len(lengths), *self._shapes[name][2:]), np.cumsum(lengths) - lengths
         if len(lengths) == 1:
             self._write_rows(name, task, rows, block, last)
@@ -100,7 +100,7 @@ class Recorder:
         return parts
 
     def _split(self, task: Task, when: str, rows: Array) -> dict[Dataset, Array]:
-        """Extra records, into their datasets."""
+        """Split extra records, into their datasets."""
         point = self._schema.experiment.points[task[0]]
         species, zones = len(point.model.species), len(point.record.zones)
         parts, room = {"counts": rows[:, :species]}, rows[:, species * (1 + zones) :]
@@ -180,7 +180,7 @@ class Recorder:
     def _write_rows(
         self, name: Dataset, task: Task, rows: NDArray[np.int64], block: Array, last: bool
     ) -> None:
-        """Other points may record in between, for longer, or with more species."""
+        """Write some rows. Other points may record in between, for longer, or with more species."""
         length, *inner = self._shapes[name][2:]
         first, end, width = int(rows[0]), int(rows[-1]) + 1, math.prod(inner)
         if last and (length - end) * width <= _MOST_PADDING:

@@ -10,7 +10,7 @@ from hpcsim.parallel.group import Group
 
 
 def node_memory() -> float:
-    """The machine's memory, or less if a control group or Slurm says so."""
+    """Return the machine's memory, or less if a control group or Slurm says so."""
     bounds = [float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")), *_cgroup_limits()]
     megabytes = _number("SLURM_MEM_PER_NODE") or _number("SLURM_MEM_PER_CPU") * _number(
         "SLURM_CPUS_ON_NODE"
@@ -19,7 +19,7 @@ def node_memory() -> float:
 
 
 def memory_a_rank(world: Group) -> float:
-    """Collective. The least that any rank can count on."""
+    """Find, collectively, the least memory that any rank can count on."""
     mine = node_memory() / world.place_on_host()[1]
     address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
     if address_space != resource.RLIM_INFINITY:

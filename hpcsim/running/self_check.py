@@ -22,7 +22,7 @@ _TILE = 8
 
 
 def check_run(world: Group) -> str:
-    """Collective. An ensemble and a shared lattice must both give the data of one process."""
+    """Check collectively that an ensemble and a shared lattice give the data of one process."""
     experiment = {
         "model": "prey-predator",
         "size": [_TILE * 2 * world.size, _TILE * 2],
@@ -64,7 +64,7 @@ def check_run(world: Group) -> str:
 
 
 def _give_up(world: Group, folder: Path) -> None:
-    """The main thread may be stuck inside MPI, where no exception can reach it."""
+    """End the process, whose main thread may be stuck inside MPI, beyond any exception's reach."""
     if world.leads:
         print(
             f"Problem: a small run did not finish in {_LONGEST_SECONDS} s. The ranks may not "

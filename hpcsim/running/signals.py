@@ -31,7 +31,7 @@ class StopRequest:
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
 
     def pass_on(self) -> None:
-        """After leaving: let the program meet what was sent, as it would have without a run.
+        """Let the program meet what was sent, after leaving, as it would have without a run.
 
         USR1 is only a warning, so it goes on only to a handler of the program's own.
         """

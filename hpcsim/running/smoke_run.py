@@ -27,7 +27,7 @@ _PERTURBATIONS = 20
 
 
 def smoke_run(points: Sequence[Point]) -> None:
-    """The first and the last stage of the first and the last point. It leaves them compiled."""
+    """Try the first and the last stage of the first and the last point, and leave them compiled."""
     kind = type(points[0].model)
     for point in points[:: max(1, len(points) - 1)]:
         if point.is_mapped and point.domain.sites <= _MOST_MAPPED:
@@ -47,7 +47,7 @@ def smoke_run(points: Sequence[Point]) -> None:
 
 
 def _try_maps(point: Point) -> None:
-    """One replica's start, and its first perturbations one right after the other."""
+    """Try one replica's start, and its first perturbations one right after the other."""
     events = Simulation(point, 0, Group(), (1, 1)).events
     events.start(0, np.uint64(0))
     for step in events.perturbation_steps[:_PERTURBATIONS]:
@@ -96,7 +96,7 @@ def _records(point: Point, stage: Stage) -> list[list[int]]:
 
 
 def _start(point: Point) -> Start:
-    """The point's densities, but with a few of each species that it starts with."""
+    """Return the point's densities, but with a few of each species that it starts with."""
     start, count = point.start, len(point.model.species)
     densities = start.densities + start.counts.clip(0) / point.domain.sites
     if start.lattice is not None:

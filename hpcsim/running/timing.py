@@ -24,7 +24,7 @@ _WRITING = 4e-9  # seconds for a recorded number
 
 
 def seconds_by_timing_run(points: Sequence[Point]) -> dict[int, float]:
-    """For a replica of each point that can be tried. Of many, the nearest one tried serves."""
+    """Time a replica of each point that can be tried. Of many, the nearest one tried serves."""
     able = [index for index, point in enumerate(points) if _can_try(point)]
     if sum(points[i].seconds() * points[i].replicas for i in able) < _WORTH_TIMING:
         return {}
@@ -137,7 +137,7 @@ def _reached(simulation: Simulation) -> float:
 def _rest(
     point: Point, history: list[tuple[float, float]], first: float, end: int
 ) -> tuple[float, float]:
-    """The seconds until this step, and those of a step by then.
+    """Return the seconds until this step, and those of a step by then.
 
     The cost of a step goes on as a power of time, at most until it is that of a busy lattice.
     """

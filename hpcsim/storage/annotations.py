@@ -90,7 +90,7 @@ def _copy_members(
 def _copy_attributes(
     source: h5py.HLObject, target: h5py.HLObject, twins: dict[h5py.HLObject, h5py.HLObject]
 ) -> None:
-    """Ours stay as they have just been written, but for the labels, which a user may edit."""
+    """Copy attributes. Ours stay as just written, but for the labels, which a user may edit."""
     for name in source.attrs:
         if name not in _OF_AXES and (name not in target.attrs or name == "long_name"):
             value, stored = source.attrs[name], source.attrs.get_id(name)

@@ -135,7 +135,7 @@ class Checkpoints:
             yield from ((Rect(*band["rect"]), read_band(self.folder, band)) for band in bands)
 
     def drop(self, task: Task, group: Group) -> None:
-        """Collective."""
+        """Remove a replica's checkpoint. It is collective."""
         if group.leads:
             remove(self._path(task))
         self._remove_pieces(task, group)
@@ -192,7 +192,7 @@ class Checkpoints:
         return manifest
 
     def _remove_pieces(self, task: Task, group: Group) -> None:
-        """Of the manifest that the leader has just replaced or removed."""
+        """Remove the pieces of the manifest that the leader has just replaced or removed."""
         group.barrier()
         if old := self._held.pop(task, None):
             for name in old.files(group.rank, group.size):

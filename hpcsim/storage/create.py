@@ -38,7 +38,7 @@ def create_results(
     fill: Callable[[h5py.File], None] = lambda _: None,
     like: os.stat_result | None = None,
 ) -> None:
-    """The file appears whole or not at all, and only then replaces an older one.
+    """Create the file, which appears whole or not at all, and only then replaces an older one.
 
     It gets the group and the permissions of `like`, where the file system allows.
     """
@@ -133,7 +133,7 @@ def _keep_map_files(file: h5py.File, schema: Schema) -> None:
 
 
 def reserve(file: h5py.File, name: str, shape: tuple[int, ...], dtype: str) -> h5py.Dataset:
-    """Contiguous, placed now and not filled: a hole in the file at a known offset."""
+    """Make a dataset that is contiguous, placed now and not filled: a hole at a known offset."""
     settings = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
     settings.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
     return file.create_dataset(name, shape, dtype, dcpl=settings, fill_time="never")

@@ -26,7 +26,10 @@ class PatientFile(io.FileIO):
 
 
 def exists(path: Path) -> bool:
-    """Python's own takes some failures for a no, and a file would then be replaced."""
+    """Say whether a file exists.
+
+    Python's own takes some failures for a no, and a file would then be replaced.
+    """
     try:
         return bool(patiently(path.stat))
     except (FileNotFoundError, NotADirectoryError):
@@ -34,7 +37,7 @@ def exists(path: Path) -> bool:
 
 
 def read_part(path: Path, offset: int, length: int) -> bytes:
-    """A negative offset counts from the end. Fewer bytes come back if the file is short."""
+    """Read some bytes, or fewer if the file is short. A negative offset counts from the end."""
 
     def read() -> bytes:
         with path.open("rb") as file:
@@ -45,7 +48,7 @@ def read_part(path: Path, offset: int, length: int) -> bytes:
 
 
 def remove(path: Path) -> None:
-    """For what is only in the way, and will be tried again by the next run."""
+    """Remove what is only in the way, and will be tried again by the next run."""
     with contextlib.suppress(OSError):
         patiently(path.unlink)
 
@@ -75,7 +78,7 @@ def write_whole(path: Path, data: bytes) -> None:
 
 
 def replace_durably(draft: Path, path: Path) -> None:
-    """The draft has been synced, through the descriptor that wrote it."""
+    """Rename a draft that has been synced, through the descriptor that wrote it."""
     os.replace(draft, path)
     try:
         sync(path.parent)

@@ -217,7 +217,7 @@ def _runs_of(flags: NDArray[np.bool_]) -> list[list[int]]:
 
 
 def _boxes(ranges: list[range]) -> Iterator[list[slice]]:
-    """Of bounded size, cut along the outermost axis that will do."""
+    """Yield boxes of bounded size, cut along the outermost axis that will do."""
     if math.prod(map(len, ranges)) <= _BLOCK:
         yield [slice(one.start, one.stop) for one in ranges]
         return

@@ -42,7 +42,7 @@ class Manifest(NamedTuple):
     contents: Pieces | list[Band]  # format 1 lists every band here
 
     def files(self, first: int = 0, step: int = 1) -> list[str]:
-        """All of its pieces, or every so many."""
+        """Return all of its pieces, or every so many."""
         if isinstance(pieces := self.contents, Pieces):
             count = (len(pieces.rows) - 1) * (len(pieces.columns) - 1)
             return [pieces.file(number) for number in range(first, count, step)]

@@ -15,7 +15,7 @@ _FREE = ("steps", "replicas", "control", "press", "pulse", "record")
 
 
 def match_points(stored: StoredExperiment, wanted: StoredExperiment, in_parts: bool) -> list[int]:
-    """For each stored point, its place among the wanted ones. The error says what is in the way."""
+    """Return each stored point's place among the wanted ones. The error says what is in the way."""
     for change in source_changes(stored, wanted):
         raise InputError(change)
     before, now = _keying_paths(stored), _keying_paths(wanted)
@@ -44,7 +44,7 @@ def match_points(stored: StoredExperiment, wanted: StoredExperiment, in_parts: b
 
 
 def _keying_paths(experiment: StoredExperiment) -> dict[str, str]:
-    """The swept keys that enter the random streams: each one's path, and its label."""
+    """Return the swept keys that enter the random streams: each one's path, and its label."""
     if experiment["points"][0]["settings"]["paired"]:
         return {}
     paths = {path: label for label, path in experiment["swept"].items()}

@@ -55,7 +55,7 @@ class StoredExperiment(TypedDict):
 
 @contextlib.contextmanager
 def open_results(path: Path) -> Iterator[h5py.File]:
-    """Through a Python file, so that no lock or open handle of HDF5's own can be in the way."""
+    """Open it through a Python file, so that no lock or handle of HDF5's own can be in the way."""
     with contextlib.ExitStack() as opened:
         try:
             file = opened.enter_context(h5py.File(opened.enter_context(PatientFile(path)), "r"))
@@ -78,7 +78,10 @@ def is_results(path: Path) -> bool:
 
 
 def is_open_here(path: Path) -> bool:
-    """HDF5 cannot write to a file that the same process has opened with other settings."""
+    """Say whether this process has the file open.
+
+    HDF5 cannot write to a file that the same process has opened with other settings.
+    """
     for handle in h5py.h5f.get_obj_ids(types=h5py.h5f.OBJ_FILE):
         with contextlib.suppress(OSError, RuntimeError, ValueError, NotImplementedError):
             if os.path.samestat(os.fstat(handle.get_vfd_handle()), path.stat()):
@@ -146,7 +149,7 @@ def logged_runs(file: h5py.File) -> list[RunEntry]:
 
 
 def unfinished(file: h5py.File) -> list[list[range]]:
-    """For each point, the runs of replicas that are not done."""
+    """Return the runs of replicas that are not done, for each point."""
     left: list[list[range]] = []
     done = file["done"]
     for point, replicas in enumerate(file["replicas"][...].tolist()):
@@ -172,7 +175,7 @@ def source_changes(stored: StoredExperiment, wanted: StoredExperiment) -> list[s
 
 
 def differences(stored: StoredExperiment, wanted: StoredExperiment) -> list[str]:
-    """In words, how two resolved experiments differ in what the user can set."""
+    """Say in words how two resolved experiments differ in what the user can set."""
     if changes := source_changes(stored, wanted):
         return changes
     old, new = (

@@ -57,7 +57,10 @@ class Schema:
 
     @cached_property
     def map_files(self) -> dict[str, MapFile]:
-        """By the map's name. If a sweep has several for one, the later ones are numbered."""
+        """Return the files by their map's name.
+
+        If a sweep has several, the later ones are numbered.
+        """
         alike: dict[str, dict[object, MapFile]] = {}
         for point in self.experiment.points:
             for name, file in point.field_spec.files.items():
@@ -71,7 +74,7 @@ class Schema:
 
     @cached_property
     def maps(self) -> list[str]:
-        """Those that are formulas."""
+        """Return the maps that are formulas."""
         each = (point.field_spec for point in self.experiment.points)
         return list(dict.fromkeys(n for one in each for n in one.names if n in one.formulas))
 
@@ -137,7 +140,7 @@ class Schema:
         return variables
 
     def _of_room(self, count: str) -> dict[Dataset, Variable]:
-        """At the records, at the extra steps and at the last step."""
+        """Return the habitat's and zones' datasets: at records, extra steps and the last step."""
         kinds: dict[str, Variable] = {
             "habitable_sites": Variable((), count, "sites that are not walls"),
             "habitable_bonds": Variable((), count, "pairs of those that are neighbours"),
@@ -155,7 +158,7 @@ class Schema:
         }
 
     def _between_records(self, count: str) -> dict[Dataset, Variable]:
-        """What keeps `record.every` from hiding anything."""
+        """Return the datasets that keep `record.every` from hiding anything."""
         each: Final = (*_REPLICA, "species")
         variables: dict[Dataset, Variable] = {
             "last_counts": Variable(each, count, "number of individuals at the last step"),
@@ -175,7 +178,7 @@ class Schema:
         return tuple(self.sizes[dimension] for dimension in self.variables[name].dimensions)
 
     def disk_bytes(self) -> int:
-        """What the file takes if every replica runs all its steps."""
+        """Return what the file takes if every replica runs all its steps."""
         total = 2**17 + 8 * len(self.times)
         total += sum(
             math.prod(one.shape) * (4 if one.narrow else 8) for one in self.map_files.values()

@@ -30,7 +30,7 @@ def lock_results(results: Path) -> Lock:
 def expect_token(
     world: Group, path: Path, token: str, offset: int = 0, locked: bool = False
 ) -> None:
-    """Collective. Rank 0 has just written the token into this file."""
+    """Check collectively that all ranks see the token that rank 0 has just put into this file."""
 
     def look() -> None:
         for pause in _PAUSES:
@@ -56,7 +56,10 @@ def expect_token(
 
 
 def expect_same_file(world: Group, path: Path, offset: int) -> None:
-    """Collective. The token goes into the slot of the log that this run is about to fill."""
+    """Check collectively that all ranks see one file.
+
+    The token goes into the slot of the log that this run is about to fill.
+    """
 
     def put(text: bytes) -> bytes:
         before = read_part(path, offset, RUN_BYTES)
@@ -77,7 +80,7 @@ def expect_same_file(world: Group, path: Path, offset: int) -> None:
 
 
 def check_locks(folder: Path) -> None:
-    """On NFS, MPI-IO locks what it writes, and aborts the job if it cannot."""
+    """Check that files can be locked. On NFS, MPI-IO does so, and aborts the job if it cannot."""
     forced = os.environ.get("ROMIO_FSTYPE_FORCE", "")
     if not (forced or _file_system(folder)).lower().startswith("nfs"):
         return

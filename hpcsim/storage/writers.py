@@ -47,7 +47,7 @@ def choose_writer(wanted: str, ranks: int) -> str:
 
 
 def agree_on_writer(wanted: str, world: Group) -> str:
-    """Collective. Hosts may have different builds of h5py, and `mpio` needs it on all."""
+    """Choose a writer collectively. Hosts may differ in their h5py, and `mpio` needs it on all."""
     own = world.everywhere(lambda: choose_writer(wanted, world.size))
     return world.combine(own, lambda one, other: one if one == other else "mpi-io")
 
@@ -98,11 +98,11 @@ class Writer(ABC):
             self.traffic["fsyncs"] += 1
 
     def close(self) -> None:
-        """What has not been flushed is dropped."""
+        """Close the file, and drop what has not been flushed."""
         os.close(self._descriptor)
 
     def _sync(self) -> None:
-        """HDF5's own sync is collective, so the file system is asked directly."""
+        """Ask the file system directly to sync, since HDF5's own sync is collective."""
         os.fsync(self._descriptor)
 
     def _append(self, name: Dataset, start: int, run: Array, dtype: np.dtype[np.generic]) -> None:
@@ -131,7 +131,7 @@ class Writer(ABC):
 
     @abstractmethod
     def _write(self, name: Dataset, start: int, values: Array) -> None:
-        """From that element on, counted through the whole dataset."""
+        """Write from that element on, counted through the whole dataset."""
 
 
 class _Hdf5Writer(Writer):
@@ -151,7 +151,7 @@ class _Hdf5Writer(Writer):
             raise OSError("HDF5 could not read its description of the file") from None
 
     def _write(self, name: Dataset, start: int, values: Array) -> None:
-        """HDF5 takes boxes, so this goes by the largest that fit."""
+        """Write the largest boxes that fit, since HDF5 takes boxes."""
         shape, strides = self._extents[name].shape, self._strides[name]
         while len(values):
             corner = [start // stride % side for side, stride in zip(shape, strides, strict=True)]
@@ -186,7 +186,10 @@ class _MpiIoWriter(Writer):
             raise OSError("only part of the data was written")
 
     def _sync(self) -> None:
-        """MPI may hold data back until it is asked. On COMM_SELF, that waits for no other rank."""
+        """Sync through MPI, which may hold data back.
+
+        On COMM_SELF, that waits for no other rank.
+        """
         self._file.Sync()
         super()._sync()  # not every MPI reports a failure
 
@@ -207,7 +210,7 @@ def open_writer(name: str, path: Path, extents: dict[Dataset, Extent], world: Gr
 
 
 def explain_failure(path: Path, error: BaseException) -> str:
-    """The cause in a few words, out of what the system, HDF5 or MPI said."""
+    """Return the cause in a few words, out of what the system, HDF5 or MPI said."""
     number = getattr(error, "errno", None)
     if quoted := re.search(r"errno = (\d+)", str(error)):
         number = int(quoted[1])

@@ -1,7 +1,7 @@
 """Where individuals are kept between substeps: an ordered list for each bin of sites.
 
-The lattice is cut along every tile's edges, and one site inside them. A tile with its ghost layer, a
-halo strip and a band of a checkpoint are then all made of whole bins, and the order within a bin,
+The lattice is cut along every tile's edges, and one site inside them. A tile with its ghost layer,
+a halo strip and a band of a checkpoint are then all made of whole bins, and the order within a bin,
 on which the dynamics depend, is the same however the lattice is shared among ranks.
 """
 
@@ -38,7 +38,7 @@ def new_bins(subdomain: Subdomain, row_shift: int) -> Bins:
 
 
 def _edges(subdomain: Subdomain, axis: int) -> NDArray[np.int64]:
-    """Three bins a tile, even if the middle one has no sites, and one for each halo."""
+    """Return the edges of three bins a tile, even if the middle one is empty, and one a halo."""
     tiles = np.array(subdomain.edges(axis))
     if not subdomain.ghosts(axis):
         return tiles
@@ -59,7 +59,7 @@ def capacity_for(count: int) -> int:
 
 @kernel
 def shortfall(one: Record, count: int) -> int:
-    """How much unused memory a bin would take in order to hold `count` members."""
+    """Return how much unused memory a bin would take in order to hold `count` members."""
     return capacity_for(count) if count > one.room else 0
 
 
@@ -84,7 +84,7 @@ def repack(bins: Bins, members: Array) -> None:
 
 
 def copy_out(bins: Bins, span: Span, individuals: Array) -> None:
-    """An individual's tag is its place in its bin."""
+    """Copy the individuals out of some bins. An individual's tag is its place in its bin."""
     top, bottom, left, right = span
     n = 0
     for i in range(top, bottom):
@@ -101,7 +101,7 @@ def copy_out(bins: Bins, span: Span, individuals: Array) -> None:
 def copy_in(
     bins: Bins, span: Span, individuals: Array, rows: Array, columns: Array, counts: Array
 ) -> int:
-    """Returns 0, or else the unused memory needed, having changed nothing.
+    """Copy individuals into bins, and return 0; or change nothing, and return the memory needed.
 
     `rows` and `columns` give the bin of each row and column of the rectangle.
     """

@@ -68,7 +68,7 @@ def trait_of(crowd: Crowd, who: int) -> float:
 
 @kernel
 def landscape_at(crowd: Crowd, who: int) -> float:
-    """The landscape's value on an individual's site."""
+    """Return the landscape's value on an individual's site."""
     if crowd.checked and not _lives(crowd, who):
         raise ValueError("landscape_at was given NOBODY, or an individual that has died")
     row, column = position(crowd, cell_of(crowd, who))
@@ -77,7 +77,7 @@ def landscape_at(crowd: Crowd, who: int) -> float:
 
 @kernel
 def first_on_site(crowd: Crowd, who: int, species: int) -> int:
-    """One individual of a findable species on the same site as `who`, or NOBODY."""
+    """Return one individual of a findable species on the same site as `who`, or NOBODY."""
     if crowd.checked and not (_lives(crowd, who) and 0 <= species < crowd.species):
         raise ValueError("first_on_site was given one that is dead, or a species that is none")
     if not crowd.memory[uint64(HEADS_OF + species)]:
@@ -87,7 +87,7 @@ def first_on_site(crowd: Crowd, who: int, species: int) -> int:
 
 @kernel
 def next_on_site(crowd: Crowd, who: int) -> int:
-    """The next of its species on its site, or NOBODY. Ask before `who` is changed."""
+    """Return the next of its species on its site, or NOBODY. Ask before `who` is changed."""
     return signed(crowd.memory[uint64(who + NEXT)])
 
 

@@ -68,7 +68,10 @@ run_crowd: Kernel = unbound
 
 
 def advance_tile(box: Box, boxed: Box, context: Context) -> bool:
-    """The bins are not touched until all has gone well, so a tile that lacks room can run again."""
+    """Run a tile through its substep.
+
+    The bins are not touched until all has gone well, so a tile that lacks room can run again.
+    """
     state, rules = box.value, boxed.value
     state.stream[0] = context.key
     down, across = _lay_out(state, context.tile)
@@ -92,7 +95,7 @@ def _lay_out(state: Population, tile: Record) -> tuple[int, int]:
 
 @subroutine
 def _find_bins(axis: Axis, edges: Array, tile: int, line_at: Array, stride: int) -> int:
-    """A tile's five bins are its ghost layer, its own first line, middle and last line, and its ghost layer."""
+    """Find a tile's five bins: ghosts, its own first line, middle and last line, and ghosts."""
     parts, line = (SPAN if axis.ghosts else 1), 0
     for part in range(parts):
         found = (3 * tile + axis.halo - axis.ghosts + part) % (len(edges) - 1)
@@ -106,13 +109,13 @@ def _find_bins(axis: Axis, edges: Array, tile: int, line_at: Array, stride: int)
 
 @subroutine
 def _fill_steps(steps: Array, moves: Array, axis: Axis, parts: int, shift: int, flag: int) -> None:
-    """Tabulate, for each line and direction, what a hop adds to an individual's cell along this axis.
+    """Tabulate what a hop adds to a cell along this axis, for each line and direction.
 
     A cell has the row and the column in bit fields, so a hop is one addition for each axis:
     -1, 0 or 1, moved to the field by `shift`. Only the tile's first and last lines differ. A hop
-    outward from them also adds `flag`, the bit that says that the individual is in the ghost layer and
-    takes no more turns. If the tile spans the lattice, there is no ghost layer, and the hop goes back
-    by all its lines instead. Negative steps wrap modulo 2³², as the cells do.
+    outward from them also adds `flag`, the bit that says that the individual is in the ghost layer
+    and takes no more turns. If the tile spans the lattice, there is no ghost layer, and the hop
+    goes back by all its lines instead. Negative steps wrap modulo 2³², as the cells do.
     """
     lines = axis.starts[parts]
     for line in range(lines):
@@ -128,7 +131,7 @@ def _fill_steps(steps: Array, moves: Array, axis: Axis, parts: int, shift: int, 
 
 @subroutine
 def _gather(state: Population, down: int, across: int) -> int:
-    """Returns the number of individuals, or its negative if the crowd has too few slots."""
+    """Gather a tile's individuals, and return their number: negated, if there are too few slots."""
     crowd, bins, rows, columns = state.crowd, state.bins, state.rows, state.columns
     slots = 0
     for i in range(down):

@@ -2,7 +2,8 @@
 
 The method is that of `sites/turns.py`: attempts fall on slots at a constant rate, some slots are
 kept free for births, and the substep is begun afresh when those run short. Here a slot is an
-individual's own memory. One that has hopped into the tile's ghost layer waits for its new tile's turn.
+individual's own memory. One that has hopped into the tile's ghost layer waits for its new tile's
+turn.
 """
 
 import numpy as np
@@ -37,7 +38,7 @@ def take_turns(
     stream: Stream,
     picks: NDArray[np.int64],
 ) -> int:
-    """Returns the slots in use afterwards, or their negative if the crowd has too few."""
+    """Take the turns, and return the slots in use afterwards: negated, if there are too few."""
     # The same crowd, with its two counters where the compiler can keep them in registers.
     crowd = Crowd(*crowd[:3], register(0), register(0), *crowd[5:])  # type: ignore[arg-type]
     heads = FIRST_SLOT + WORDS * len(crowd.free)
@@ -52,7 +53,7 @@ def take_turns(
         for k in range(PICKS):
             picks[k] = _pick(crowd, own, slots)
         while made < attempts and crowd.spare[0] > MOST_BIRTHS:
-            # `picks` is a circular queue: take the oldest, draw one in its place, and prefetch for a third.
+            # Take the oldest of `picks`, draw one in its place, and prefetch for a third.
             pick, soon = picks[made & (PICKS - 1)], picks[(made + 3) & (PICKS - 1)]
             picks[made & (PICKS - 1)] = _pick(crowd, own, slots)
             prefetch_turn(crowd, soon >> 3, soon & 7, heads)
@@ -67,7 +68,7 @@ def take_turns(
 
 @kernel
 def _pick(crowd: Crowd, stream: Stream, slots: int) -> int:
-    """A slot, and in three bits below it, the direction that it will hop."""
+    """Draw a slot, and in three bits below it, the direction in which it will hop."""
     word = next_word(stream)
     who = FIRST_SLOT + WORDS * scale(word, slots)
     prefetch(crowd.memory, who)

@@ -36,8 +36,8 @@ _SPARE = 2  # empty lines in a buffer, so that no animal goes round it
 _OUTSIDE = 9
 _STEP = 0, -1, 1
 
-# Its place among the blocks, its edges in the subdomain, which of `Blocks.parts` is its own, and its
-# animals' place in the pool. There each species has `room`.
+# Its place among the blocks, its edges in the subdomain, which of `Blocks.parts` is its own, and
+# its animals' place in the pool. There each species has `room`.
 _BLOCK = np.dtype(
     [(name, np.int64) for name in ("row", "column", "top", "bottom", "left", "right", "shape")]
     + [("start", np.int64), ("room", np.int64)]
@@ -54,7 +54,7 @@ class Layout(NamedTuple):
     targets: Array  # by block and part; -1 ends them
 
     def lines(self, axis: int, side: int) -> NDArray[np.int64]:
-        """By row (or column) of blocks, the subdomain's lines that a buffer and its border have."""
+        """Return the subdomain's lines in each buffer and its border, by line of blocks."""
         firsts = np.unique(self.blocks[("top", "left")[axis]]) - self.halo[axis]
         return np.asarray((firsts[:, None] + np.arange(-1, self.buffer[axis] + 1)) % side)
 
@@ -79,7 +79,7 @@ class Herds(NamedTuple):
 
 
 def cut_into_blocks(shape: Shape, reach: int, side: int) -> Layout:
-    """`side` is at least three times the reach."""
+    """Cut a subdomain into blocks. `side` is at least three times the reach."""
     wanted = (max(side, side**2 // other) for other in shape[::-1])
     counts = [max(1, round(whole / own)) for whole, own in zip(shape, wanted, strict=True)]
     edges = [np.arange(n + 1) * whole // n for whole, n in zip(shape, counts, strict=True)]
@@ -113,7 +113,7 @@ def cut_into_blocks(shape: Shape, reach: int, side: int) -> Layout:
 
 
 def _parts(length: int, halo: int, side: int) -> NDArray[np.int64]:
-    """Along one axis of a buffer and its border."""
+    """Say in which part each line lies, along one axis of a buffer and its border."""
     line = np.arange(-1, length + 1) - halo
     return np.select(
         [(line < 0) | (line >= side), line < halo, line >= side - halo], [_OUTSIDE, 1, 2]
@@ -121,19 +121,22 @@ def _parts(length: int, halo: int, side: int) -> NDArray[np.int64]:
 
 
 def is_whole(shape: Shape, checked: bool | None) -> bool:
-    """Nothing checks a user's `reach`, and on one rank a wrong one must do no harm."""
+    """Say whether a subdomain is stepped as one block.
+
+    Nothing checks a user's `reach`, and on one rank a wrong one must do no harm.
+    """
     return bool(checked) or shape[0] * shape[1] <= LARGEST_WHOLE
 
 
 @inlined
 def animals_of(herds: Herds, block: Record, species: int) -> Array:
-    """With the room after them."""
+    """Return a block's animals of one species, with the room after them."""
     start = block.start + species * block.room
     return herds.pool[start : start + block.room]
 
 
 def room_needed(herds: Herds, needs: NDArray[np.int64]) -> None:
-    """In each block, for a step: every animal of its buffer may breed."""
+    """Note the room that each block needs for a step, in which every animal may breed."""
     for index in range(len(needs)):
         needs[index] = _need(herds, index)
 
@@ -154,7 +157,7 @@ step: Kernel = unbound
 
 
 def step_blocks(herds: Herds, rules: Rules, key: uint64) -> bool:
-    """False, with nothing changed, if there is too little room."""
+    """Step every block. Return False, with nothing changed, if there is too little room."""
     blocks, counts, cut = herds.layout.blocks, herds.planes.counts, len(herds.before) > 0
     for index, block in enumerate(blocks):
         if _need(herds, index) > block.room:
@@ -192,7 +195,7 @@ def _buffer(herds: Herds, index: int) -> Land:
 
 @subroutine
 def _sort(herds: Herds) -> None:
-    """The only block's animals, roughly by site: a pass over them is then one over the lattice."""
+    """Sort the only block's animals roughly by site, so a pass over them follows the lattice."""
     aside, starts = herds.aside, herds.land.sites[: len(herds.land.sites) // 64 + 1]
     for species in range(herds.sizes.shape[1]):
         animals = animals_of(herds, herds.layout.blocks[0], species)[: herds.sizes[0, species]]
@@ -209,7 +212,7 @@ def _sort(herds: Herds) -> None:
 
 @subroutine
 def _share_rims(herds: Herds) -> None:
-    """Copies of them go after the animals of the other buffers."""
+    """Copy the animals on the rims to the other buffers, after those that are there."""
     layout, sizes, own = herds.layout, herds.sizes, herds.own
     for index, block in enumerate(layout.blocks):
         parts, targets = layout.parts[block.shape], layout.targets[index]
@@ -257,7 +260,7 @@ def trim(herds: Herds, index: int) -> None:
 
 @subroutine
 def _copy_in(herds: Herds, block: Record) -> None:
-    """The cover of its buffer, which may wrap round the subdomain. The animals are counted anew."""
+    """Copy in a buffer's cover, which may wrap round the subdomain, and count its animals anew."""
     subdomain, buffer, halo = herds.planes, herds.land.planes, herds.layout.halo
     source, target, done = herds.before[0], buffer.counts[-1], 0
     while done < buffer.stride - 2:
@@ -292,7 +295,7 @@ def _copy_out(herds: Herds, block: Record) -> None:
 
 @kernel
 def site_in_buffer(herds: Herds, block: Record, row: int, column: int) -> int:
-    """From a row and column of the subdomain."""
+    """Return the site of a block's buffer at a row and column of the subdomain."""
     halo, stride = herds.layout.halo, herds.land.planes.stride
     return signed((row - block.top + halo[0] + 1) * stride + column - block.left + halo[1] + 1)
 

@@ -36,7 +36,7 @@ class Regrowth(NamedTuple):
 
 
 def new_regrowth(length: int) -> Regrowth:
-    """With no place yet."""
+    """Make a `Regrowth` that has no place yet."""
     nowhere, planes = np.zeros(0, np.int64), (aligned_zeros(length, uint8) for _ in range(2))
     return Regrowth(
         nowhere,
@@ -49,7 +49,7 @@ def new_regrowth(length: int) -> Regrowth:
 
 
 def places_of(rows: Array, columns: Array, width: int) -> tuple[Array, Array, Array]:
-    """The first three of a `Regrowth`, for each list of the lattice's rows, and of its columns."""
+    """Return the first three of a `Regrowth`, for each list of the lattice's rows and columns."""
     firsts = [np.flatnonzero(np.diff(own, prepend=-2) != 1) for own in columns]
     runs = np.zeros((len(columns), max(map(len, firsts)), 3), np.int64)
     for own, starts, found in zip(columns, firsts, runs, strict=True):
@@ -68,7 +68,7 @@ def strip(land: Land, site: int) -> None:
 
 @subroutine
 def spread(land: Land, key: uint64, chances: NDArray[np.float64]) -> None:
-    """All at once, a bare site with k covered neighbours of eight is covered with `chances[k]`.
+    """Cover each bare site that has k covered neighbours of eight with `chances[k]`, all at once.
 
     Each site draws one byte, and 32 sites at a time compare theirs with the whole part of
     256 · chance. One site in 256 ties, and draws more bits, so the chances are exact.
@@ -100,7 +100,7 @@ def spread(land: Land, key: uint64, chances: NDArray[np.float64]) -> None:
 
 @kernel
 def _draw_bytes(regrowth: Regrowth, rows: int, stride: int, key: uint64) -> None:
-    """What a run writes beyond its end is set again by the next."""
+    """Draw a byte for each site. What a run writes beyond its end is set again by the next."""
     for row in range(1, rows + 1):
         for run in range(len(regrowth.runs)):
             at, column, length = regrowth.runs[run, 0], regrowth.runs[run, 1], regrowth.runs[run, 2]
@@ -123,7 +123,7 @@ def _cut(before: NDArray[np.uint8], at: int, stride: int, cuts: Lanes) -> Lanes:
 
 @kernel
 def _finer_draw(regrowth: Regrowth, site: int, stride: int, key: uint64) -> float:
-    """A site's byte with the bits after it, for when the byte alone cannot decide."""
+    """Return a site's byte with the bits after it, for when the byte alone cannot decide."""
     place = regrowth.row_starts[site // stride] + regrowth.columns[site % stride]
     return signed(regrowth.draws[site]) + unit(fold(key, place))
 

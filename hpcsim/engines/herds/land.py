@@ -55,7 +55,10 @@ class Land(NamedTuple):
 
 @inlined
 def herd(land: Land, species: int) -> Array:
-    """The animals of a species. Each has a `site`, and a `health` that is below 0 if dead."""
+    """Return the animals of a species.
+
+    Each has a `site`, and a `health` that is below 0 if dead.
+    """
     if land.checked and not (0 <= species < len(land.sizes)):
         raise ValueError("herd was given a species that is none of the model's animals")
     return land.animals[species][: land.sizes[species]]
@@ -63,7 +66,7 @@ def herd(land: Land, species: int) -> Array:
 
 @subroutine
 def wander(land: Land, species: int, key: uint64, toll: int) -> None:
-    """Every animal moves to one of its eight neighbours, in proportion to the landscape there.
+    """Move every animal to one of its eight neighbours, in proportion to the landscape there.
 
     A wall counts as much as the animal's own site, and if that is chosen, the animal stays. It
     loses `toll` health, and dies if it falls below 0. A step starts with this for each species.
@@ -114,7 +117,7 @@ def appeal(terrain: Terrain, site: int, direction: int) -> float:
 
 @kernel
 def _direction_uphill(terrain: Terrain, site: int, variate: uint64) -> int:
-    """The number of bounds that 15 bits of the variate exceed. A tie is settled by 17 more."""
+    """Count the bounds that 15 bits of the variate exceed. A tie is settled by 17 more."""
     coarse, bounds = int16(variate & uint64(COARSE - 1)), load(terrain.bounds, 8 * signed(site), 8)
     direction = signed(count_ones(bits(view(repeat(coarse, 8) > bounds, uint8)))) >> 1
     if terrain.bounds[uint64(8 * signed(site) + direction)] == coarse:
@@ -125,7 +128,7 @@ def _direction_uphill(terrain: Terrain, site: int, variate: uint64) -> int:
 
 @subroutine
 def direction_of(terrain: Terrain, site: int, draw: float) -> int:
-    """The direction in whose share of [0, 1) a number falls."""
+    """Return the direction in whose share of [0, 1) a number falls."""
     total, so_far, direction = 0.0, 0.0, 0
     for k in range(8):
         total += appeal(terrain, site, k)
@@ -144,7 +147,7 @@ def count_at(land: Land, species: int, site: int) -> int:
 
 @inlined
 def meetings(land: Land, one: int, other: int) -> NDArray[np.uint32]:
-    """The sites that have both species of animal."""
+    """Return the sites that have both species of animal."""
     if land.checked and not (0 <= one <= len(land.sizes) and 0 <= other <= len(land.sizes)):
         raise ValueError("meetings was given a species that the model does not have")
     a, b, found = land.planes.counts[one], land.planes.counts[other], 0
@@ -162,7 +165,7 @@ def meetings(land: Land, one: int, other: int) -> NDArray[np.uint32]:
 
 @inlined
 def draw_lots(land: Land, species: int, site: int, wanted: int) -> NDArray[np.uint32]:
-    """Where in their herd `wanted` random animals of a site are. Once a site, species and step."""
+    """Return the indices of `wanted` random animals of a site, once a site, species and step."""
     if land.checked and not (0 <= species < len(land.sizes)):
         raise ValueError("draw_lots was given a species that is none of the model's animals")
     if land.checked and not 0 <= wanted <= count_at(land, species, site):
@@ -182,7 +185,7 @@ def draw_lots(land: Land, species: int, site: int, wanted: int) -> NDArray[np.ui
 
 @inlined
 def grazers(land: Land, species: int) -> NDArray[np.uint32]:
-    """Where in their herd one random living animal of each covered site is."""
+    """Return the index in its herd of one random living animal on each covered site."""
     if land.checked and not (0 <= species < len(land.sizes)):
         raise ValueError("grazers was given a species that is none of the model's animals")
     animals, largest, chosen = herd(land, species), land.largest, land.chosen
@@ -218,7 +221,7 @@ def kill(land: Land, species: int, animal: Animal) -> None:
 
 @kernel
 def breed(land: Land, species: int, parent: Animal, probability: float, health: int) -> None:
-    """With this probability, add one young on the parent's site. Once an animal and step."""
+    """Add a young on the parent's site with this probability, at most once an animal and step."""
     if land.checked and not (0 <= species < len(land.sizes)):
         raise ValueError("breed was given a species that is none of the model's animals")
     if land.checked and land.sizes[species] >= land.animals.shape[1]:

@@ -80,7 +80,7 @@ class HerdRegion(PopulationRegion):
         super().set_walls(walls, sites)
 
     def _share_out(self, plane: Array, buffers: Array) -> None:
-        """Give each buffer its part of the heights or the walls, and work its directions out anew."""
+        """Give each buffer its part of the heights or the walls, and renew its directions."""
         state = self.state
         for k, block in enumerate(state.layout.blocks):
             rows, columns = self._lines[0][block["row"]], self._lines[1][block["column"]]
@@ -122,7 +122,7 @@ class HerdRegion(PopulationRegion):
 
     @functools.cached_property
     def _homes(self) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
-        """What each row and each column of the subdomain adds to the number of a site's block."""
+        """Return what each row and column of the subdomain adds to the number of a site's block."""
         tops, lefts = (np.unique(self.state.layout.blocks[edge]) for edge in ("top", "left"))
         rows, columns = map(np.arange, self.subdomain.shape)
         row, column = tops.searchsorted(rows, "right") - 1, lefts.searchsorted(columns, "right") - 1
@@ -136,7 +136,7 @@ class HerdRegion(PopulationRegion):
         self._lay_planes()
 
     def _lay_planes(self) -> None:
-        """A buffer has counts of its own, unless it is the whole subdomain."""
+        """Give the buffer counts of its own, unless it is the whole subdomain."""
         state, counts = self.state, self.planes.counts
         before = counts[:0]
         if len(state.sizes) > 1:
@@ -146,7 +146,7 @@ class HerdRegion(PopulationRegion):
         self.state = state._replace(planes=self.planes, before=before, land=land)
 
     def _reserve(self, needs: NDArray[np.int64]) -> None:
-        """Room for so many of each species in each block."""
+        """Make room for so many of each species in each block."""
         old, table = self.state, self.state.layout.blocks
         if (needs <= table["room"]).all():
             return
@@ -168,7 +168,7 @@ class HerdRegion(PopulationRegion):
 
 
 def _untouched(length: int, dtype: np.dtype[np.generic]) -> Array:
-    """Zeros that take memory only where they are written. numpy would ask for huge pages."""
+    """Return zeros that take memory only where they are written. numpy would ask for huge pages."""
     memory = mmap.mmap(-1, max(1, length) * dtype.itemsize, mmap.MAP_PRIVATE)
     with contextlib.suppress(AttributeError, OSError):
         memory.madvise(mmap.MADV_NOHUGEPAGE)
@@ -176,7 +176,7 @@ def _untouched(length: int, dtype: np.dtype[np.generic]) -> Array:
 
 
 def _new_land(model: Model, subdomain: Subdomain, planes: Planes, rows: int, columns: int) -> Land:
-    """Of a buffer, with all that is the same for every block."""
+    """Make the land of a buffer, with all that is the same for every block."""
     species, stride = len(model.species) - 1, columns + 2
     length, back = plane_length(rows, stride), np.array([0, 1, -1])
     above_below, left_right = (np.array([1, *[0] * n, 2], np.uint8) for n in (rows, columns))
@@ -216,7 +216,10 @@ def _advance(box: Box, rules: Box, context: Context) -> bool:
 
 @subroutine
 def _may_overflow(planes: Planes) -> bool:
-    """A site draws on three rows of three sites, and each animal that comes may breed."""
+    """Say whether a count may overflow in the next step.
+
+    A site draws on three rows of three sites, and each animal that comes may breed.
+    """
     most = 255 // (3 * 2)
     for species in range(len(planes.counts) - 1 if planes.counts.itemsize == 1 else 0):
         counts = planes.counts[species]
@@ -298,7 +301,7 @@ def _count_arrivals(
 
 
 def _copy_in(herds: Herds, rect: Rect, individuals: Array, by_row: Array, by_column: Array) -> bool:
-    """False if a count overflowed."""
+    """Copy individuals into their blocks. Return False if a count overflowed."""
     table, sizes, counts = herds.layout.blocks, herds.sizes, herds.planes.counts
     for index, block in enumerate(table):
         for species in range(sizes.shape[1] * _meets(rect, block)):

@@ -15,12 +15,12 @@ _BAND = 2**19  # sites made at a time
 
 
 def site_values(ground: Ground, draw: Kernel, *arguments: float) -> Floats:
-    """`draw(stream, *arguments)` for each site, independently. `draw` is a kernel."""
+    """Call the kernel `draw(stream, *arguments)` for each site, independently."""
     return _draws(ground.key, ground.rows, ground.columns, draw, arguments)
 
 
 def fractal(ground: Ground, hurst: float) -> NDArray[np.float32]:
-    """Periodic midpoint displacement with the given Hurst exponent, rescaled to 0..1.
+    """Return heights from 0 to 1, by periodic midpoint displacement with this Hurst exponent.
 
     The surface's sides are the next powers of two, and it is sampled evenly to fit the lattice.
     """
@@ -51,7 +51,7 @@ class _Surface:
         self.key, self.shape, self.hurst = key, shape, hurst
 
     def heights_at(self, spacing: int, rows: range, columns: range) -> Floats:
-        """Heights at these multiples of `spacing`."""
+        """Return the heights at these multiples of `spacing`."""
         if spacing >= max(self.shape):
             return np.zeros((len(rows), len(columns)))
         wider = [range(lines.start // 2 - 1, lines.stop // 2 + 2) for lines in (rows, columns)]

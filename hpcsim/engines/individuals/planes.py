@@ -56,12 +56,12 @@ def new_planes(subdomain: Subdomain, species: int, dtype: type[np.integer]) -> P
 
 
 def plane_length(rows: int, stride: int) -> int:
-    """With room for lanes that overshoot."""
+    """Return the length of a plane, with room for lanes that overshoot."""
     return ((rows + 3) * stride + 192) // 64 * 64
 
 
 def inner(planes: Planes, array: Array) -> Array:
-    """A view of planes as rows and columns, without the border."""
+    """Return a view of planes as rows and columns, without the border."""
     bordered = array[..., : (planes.rows + 2) * planes.stride]
     return bordered.reshape(*array.shape[:-1], -1, planes.stride)[..., 1:-1, 1:-1]
 

@@ -82,7 +82,7 @@ class PopulationRegion(Region):
 
     @abstractmethod
     def take(self, rect: Rect) -> Array:
-        """Copies of the individuals in a rectangle of the subdomain."""
+        """Return copies of the individuals in a rectangle of the subdomain."""
 
     @abstractmethod
     def replace(self, rect: Rect, individuals: Array) -> None:
@@ -134,7 +134,7 @@ def _scatter(
     key: np.uint64,
     stream: Stream,
 ) -> None:
-    """Each species on its own: at random with any number a site if `crowded`, else at most one."""
+    """Scatter each species by itself: any number a site if `crowded`, and else at most one."""
     top, left, rows, columns = where
     for species in range(len(planes)):
         plane, own_key = planes[species], fold(key, species)

@@ -61,7 +61,7 @@ def _renew(
     margin: int,
     habitable: int,
 ) -> None:
-    """The bands' middles are multiples of the tolerance, so that bounds can often be kept."""
+    """Renew the bounds. Bands are centred on multiples of the tolerance, so many can be kept."""
     own, reach = table.formulas, tolerance + margin if tolerance else 0
     fresh = math.isnan(own.first)
     changed = fresh or (table.timed and (own.first, own.last) != times)

@@ -49,7 +49,7 @@ class ReactionModel(Model):
         ]
 
     def guess_background(self, network: Sequence[Reaction]) -> str | None:
-        """The first species, if it is called empty or if reactions make it from others."""
+        """Return the first species, if it is called empty or if reactions make it from others."""
         first = self.species[0]
         made = any(0 in r.after and 0 not in r.before for r in network)
         return first if len(self.fillers) == 1 and (made or first.casefold() == "empty") else None

@@ -37,7 +37,7 @@ class Reaction:
         return self.before, self.after
 
     def rate_at(self, values: Mapping[str, Term | None], shape: Shape) -> Term:
-        """Put the parameters in. The rate is then a number, unless it follows the lattice or time."""
+        """Put the parameters in. That leaves a number, unless it follows the lattice or time."""
         try:
             rate = with_shape(with_parameters(self.rate.term, values), shape)
         except Undefined as error:
@@ -85,7 +85,7 @@ def _parse(
 
 
 def _sides(scheme: str, species: Sequence[str], words: Mapping[str, int]) -> list[tuple[int, ...]]:
-    """The plain arrow is tried first, since a species' name may end in - or <."""
+    """Read both sides, trying the plain arrow first, since a species' name may end in - or <."""
     error = InputError(_FORM)
     for arrow in ARROW, _OTHER_ARROWS:
         if len(sides := arrow.split(scheme)) == 2:
@@ -135,7 +135,7 @@ def _side(text: str, species: Sequence[str], words: Mapping[str, int]) -> tuple[
 
 
 def _as_names(text: str, words: Mapping[str, int]) -> tuple[int, ...] | None:
-    """One or two species, whose names may themselves hold a + or start with a 2."""
+    """Read one or two species, whose names may themselves hold a + or start with a 2."""
     cuts = [[text[:k], text[k + 1 :]] for k, sign in enumerate(text) if sign == "+"]
     named = ([match_name(word.strip(), words) or "" for word in cut] for cut in [[text], *cuts])
     readings = {tuple(words[name] for name in names) for names in named if all(names)}

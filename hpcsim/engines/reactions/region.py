@@ -125,7 +125,7 @@ class ReactionRegion(SiteRegion):
         super().unpack(rect, data)
 
     def starter(self, start: Start) -> Action | None:
-        """On a habitat, a start with counts must have only one density, and one tile."""
+        """Return the start as an action. On a habitat, counts need one density and one tile."""
         densities, counts, domain = start.densities, start.counts.clip(0), self.subdomain.domain
         counted_among_walls = domain.has_walls and counts.any()
         ground = start.fillers[0] if counted_among_walls else int(densities.argmax())

@@ -28,13 +28,13 @@ class Surroundings(NamedTuple):
     unknown: Integers  # and so many more hold some species that is not looked for
 
     def without(self, species: Sequence[int]) -> Integers:
-        """At least so many sites hold none of these."""
+        """Return how many sites at least hold none of these species."""
         known = np.delete(self.holding, list(species), axis=1).sum(axis=1)
         return np.asarray(known + self.unknown * (set(species) <= set(self.looked_for)))
 
 
 def in_whole_numbers(term: Term, own: int, domain: Domain) -> Term:
-    """With `near` and `density` as quotients, for a site that holds the species `own`."""
+    """Write `near` and `density` as quotients, for a site that holds the species `own`."""
     meanings: dict[Leaf, Term] = {}
     for leaf in leaves(term):
         count, sites = Leaf("count", leaf.which), Leaf("sites")
@@ -56,7 +56,7 @@ def count_mixes(looked_for: int, domain: Domain) -> int:
 def surroundings(
     before: tuple[int, ...], looked_for: tuple[int, ...], species: int, domain: Domain
 ) -> Surroundings:
-    """Of the first site of a reaction whose sites hold `before`. A wall is the last species."""
+    """Return what can surround the first site of `before`. A wall is the last species."""
     rest = [k for k in range(species) if k not in looked_for]
     # The last column is for any of the rest, unless there is only one.
     choices = [*looked_for, *(rest if len(rest) < 2 else [species])]
@@ -105,7 +105,7 @@ def space_of(
     whole_time: bool,
     extents: Sequence[Range],
 ) -> Space:
-    """All that can occur for a rate in whole numbers, while only these species are present."""
+    """Return all that can occur for a rate in whole numbers, while only these are present."""
     looked_for, counted = species_in(term, "neighbours"), list(species_in(term, "count"))
     seen, there = surroundings(before, looked_for, len(present), domain), np.array(present)
     lows, highs = np.zeros((2, len(seen.unknown), count_at(max([0, *looked_for, *counted])) + 1))
@@ -126,7 +126,7 @@ def space_of(
 
 
 def describe(term: Term, variables: Floats, names: Sequence[str], domain: Domain) -> str:
-    """A place in `space_of` the term, in the words of the language."""
+    """Describe a place in `space_of` the term, in the words of the language."""
     parts = [
         f"near({names[k]}) = {_share(variables[neighbours_at(k)], domain.neighbours)}"
         for k in species_in(term, "neighbours")

@@ -1,4 +1,4 @@
-"""From reactions to transitions: on the torus, for each class of site, and on bonds if that pays."""
+"""From reactions to transitions: on the torus, for each site class, and on bonds if that pays."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -73,7 +73,7 @@ def _by_class(plain: Iterable[Transition], classes: SiteClasses) -> Iterator[Tra
 
 
 def _with_neighbours_alike(rate: Rate) -> Iterator[Rate]:
-    """Yield the rate for a site whose neighbours are all of a species that it looks for, or none."""
+    """Yield the rate for a site whose neighbours are all of one species looked for, or none."""
     looked_for = species_in(rate.term, "neighbours")
     for other in (*looked_for, None)[: rate.states] if looked_for else ():
         alike = {

@@ -15,15 +15,15 @@ _STEPS = [(0, 1), (0, -1), (1, 0), (-1, 0), (0, 0)]
 
 
 def _bit(down: int, across: int) -> int:
-    """Where a site within two steps stands in a view: three rows of 8, then the two poles."""
+    """Return the bit in a view of a site within two steps: three rows of 8, then the two poles."""
     return 8 * (down + 1) + across + 2 if abs(down) < 2 else 26 + 4 * (down > 0)
 
 
 _PLACE = np.array([_bit(*step) for step in _STEPS])
 _AROUND = np.array([sum(1 << _bit(r + dr, c + dc) for dr, dc in _STEPS[:4]) for r, c in _STEPS])
 
-# For four scores of three bits, a word: twelve picks of two bits in which each of the best directions
-# stands equally often, and above them the best score.
+# For four scores of three bits, a word: twelve picks of two bits in which each of the best
+# directions stands equally often, and above them the best score.
 _SCORES = np.array(list(itertools.product(range(8), repeat=4)))[:, ::-1]
 _BEST = _SCORES.max(axis=1)
 _TIED = (_BEST[:, None] == _SCORES) @ (1 << np.arange(4))
@@ -34,7 +34,10 @@ _CHOICES = (_BEST << 24 | _PICKS[_TIED]).astype(np.uint32)
 
 @kernel
 def look(grid: Grid, site: int, species: int) -> int:
-    """A view of which sites within two steps hold a species. It needs a reach of 2 or more."""
+    """Return a view of which sites within two steps hold a species.
+
+    It needs a reach of 2 or more.
+    """
     cells, stride, first = grid.cells, grid.stride, site - 2
     corner = 2 * stride + 2
     if grid.checked and not (
@@ -52,7 +55,7 @@ def look(grid: Grid, site: int, species: int) -> int:
 
 @kernel
 def seen_at(view: int, way: int) -> int:
-    """1 if the species is on the neighbour in a direction, else 0."""
+    """Return 1 if the species is on the neighbour in a direction, and else 0."""
     if not RIGHT <= way <= HERE:
         raise ValueError("seen_at was given a way that is not from 0 to 4")
     return view >> _PLACE[way] & 1
@@ -60,7 +63,7 @@ def seen_at(view: int, way: int) -> int:
 
 @kernel
 def seen_around(view: int, way: int) -> int:
-    """How many of the species are next to the neighbour in a direction."""
+    """Return how many of the species are next to the neighbour in a direction."""
     if not RIGHT <= way <= HERE:
         raise ValueError("seen_around was given a way that is not from 0 to 4")
     return signed(count_ones(view & _AROUND[way]))
@@ -68,7 +71,7 @@ def seen_around(view: int, way: int) -> int:
 
 @kernel
 def towards(grid: Grid, site: int, way: int) -> int:
-    """The site that a direction leads to."""
+    """Return the site that a direction leads to."""
     if grid.checked and not RIGHT <= way <= HERE:
         raise ValueError("towards was given a way that is not from 0 to 4")
     return site + signed(grid.geometry[uint64(DIRECTIONS + way)])
@@ -76,7 +79,7 @@ def towards(grid: Grid, site: int, way: int) -> int:
 
 @kernel
 def best_way(stream: Stream, right: int, left: int, down: int, up: int) -> tuple[int, int]:
-    """The direction with the highest score, from 0 to 7, and that score. Ties are broken at random."""
+    """Return the direction with the best score, from 0 to 7, and that score. Ties go at random."""
     if uint64(signed(right) | signed(left) | signed(down) | signed(up)) > uint64(7):
         raise ValueError("best_way was given a score that is not from 0 to 7")
     scores = uint64(right + 8 * left + 64 * (down + 8 * up)) & uint64(4095)

@@ -38,13 +38,13 @@ class Grid(NamedTuple):
 
 @kernel
 def shifted(grid: Grid, site: int, down: int, across: int) -> int:
-    """The site so many rows and columns away, up to the model's reach."""
+    """Return the site so many rows and columns away, up to the model's reach."""
     return site + down * grid.stride + across
 
 
 @kernel
 def state_at(grid: Grid, site: int) -> int:
-    """The species at a site, or WALL."""
+    """Return the species at a site, or WALL."""
     if grid.checked and not within_reach(grid, site):
         raise ValueError("state_at was given a site beyond the model's reach")
     state = signed(grid.cells[uint64(site)])
@@ -73,7 +73,7 @@ def put(grid: Grid, site: int, species: int) -> None:
 
 @kernel
 def within_reach(grid: Grid, site: int) -> bool:
-    """Of the site whose turn it is. The margin is as wide as the reach."""
+    """Say whether it is within reach of the site whose turn it is. The margin is that wide."""
     reach, stride = grid.geometry[ROW_MARGIN], grid.stride
     offset = signed(site) - grid.centre[0] + reach * stride + reach
     in_rows = uint64(offset) < uint64((2 * reach + 1) * stride)
@@ -99,7 +99,7 @@ def _put_everywhere(cells: Array, geometry: Array, site: int, species: int) -> i
 
 @kernel
 def _images(line: int, period: int, margin: int) -> tuple[int, int, int]:
-    """The first image of a line, a bound for the others, and the image that is in the tile."""
+    """Return the first image of a line, a bound for the others, and the image in the tile."""
     if not period:
         return line, line + 1, line
     while line >= period:

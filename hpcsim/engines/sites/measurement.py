@@ -71,7 +71,9 @@ def finish_record(sites: Sites, complete: bool, record: NDArray[np.int64]) -> No
 
 @kernel
 def _infer_pairs_with_first(sites: Sites, totals: NDArray[np.int64]) -> None:
-    """Every site ends as many bonds, and those not yet counted lead to the first species.
+    """Fill in the pairs that have the first species.
+
+    Every site ends as many bonds, and those not yet counted lead to the first species.
 
     This holds for the sum over all subdomains, though not for each.
     """
@@ -123,7 +125,7 @@ def count_run(
 
 @subroutine
 def _count_zones(sites: Sites, start: int, length: int, found: NDArray[np.int64]) -> None:
-    """A zone is a bit in a plane of bytes."""
+    """Count the species in each zone, which is a bit in a plane of bytes."""
     compact()
     for k in range(len(found)):
         zone, species = divmod(k, sites.species)

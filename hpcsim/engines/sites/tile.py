@@ -46,7 +46,7 @@ class Sites(Struct):
 
 @kernel
 def wrapped(line: int, side: int) -> int:
-    """Return the row or column that this one stands for. It may be up to one side beyond an edge."""
+    """Return the row or column that this one stands for. It may be up to a side beyond an edge."""
     return line + side if line < 0 else line - side if line >= side else line
 
 
@@ -66,7 +66,7 @@ def copy_out(sites: Sites, tile: Record) -> None:
 
 @subroutine
 def _copy_tile(sites: Sites, tile: Record, inward: bool) -> None:
-    """The ghosts may wrap round the subdomain."""
+    """Copy a tile into the buffer or out of it. The ghosts may wrap round the subdomain."""
     compact()
     (rows, columns), (above, beside) = sites.shape, sites.ghosts
     source, target = (sites.cells, sites.buffer) if inward else (sites.buffer, sites.cells)
