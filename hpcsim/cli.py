@@ -24,6 +24,7 @@ DONE, FAILED, BAD_INPUT, STOPPED = 0, 1, 2, 75
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
+        """Raise an `InputError` in place of exiting."""
         if re.match(r"unrecognized arguments: .*(=|\]|\})", message):
             message += (
                 ". Put a --set in quotes if it has spaces or braces, and repeat --set for each"
@@ -69,6 +70,7 @@ class _Arguments:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit code."""
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     if isinstance(sys.stdout, io.TextIOWrapper):  # a batch job's locale may lack a name's letters
         sys.stdout.reconfigure(errors="backslashreplace")

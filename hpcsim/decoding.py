@@ -16,6 +16,7 @@ class Decoded(NamedTuple):
 
 
 def decode(data: bytes, name: str = "this") -> Decoded:
+    """Decode a text file in whichever encoding it has, with plain line ends."""
     from charset_normalizer import from_bytes
 
     # Its scores are made for prose, and prefer cp1252 for UTF-8 with a β or a −. With a sample of

@@ -63,6 +63,7 @@ def explain(error: BaseException) -> str:
 
 
 def note(text: str) -> None:
+    """Print a note for the user on standard error."""
     print(f"hpcsim: note: {text}", file=sys.stderr, flush=True)
 
 
@@ -86,6 +87,7 @@ def choose_name(word: object, names: Iterable[Name], what: str) -> Name:
 
 
 def suggestion(word: str, names: Iterable[str]) -> str:
+    """Offer the name that is nearest to a word, and list the choices."""
     names = list(names)
     if not names:
         return "There are none to choose from."

@@ -67,6 +67,7 @@ class Lock:
         self._heart.start()
 
     def release(self) -> None:
+        """Stop the heartbeat, and give the lock up."""
         self._released.set()
         self._heart.join()
         self._remove()

@@ -12,11 +12,13 @@ _BYTES = ["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"]
 
 
 def format_bytes(count: float) -> str:
+    """Word a number of bytes with its unit."""
     power = min(len(_BYTES) - 1, int(math.log2(max(count, 1) * 1.024) // 10))
     return f"{count / 1024**power:.3g} {_BYTES[power]}"
 
 
 def parse_bytes(text: str, what: str) -> float:
+    """Read a size such as 500M or 4G."""
     found = re.fullmatch(r"(\d+\.?\d*)\s*([KMGT])(i?B)?", text.strip(), re.IGNORECASE)
     if not found:
         raise InputError(f"{what} {shown(text)} is not a size such as 500M or 4G")
@@ -24,6 +26,7 @@ def parse_bytes(text: str, what: str) -> float:
 
 
 def format_duration(seconds: float) -> str:
+    """Word a number of seconds in the unit that suits it."""
     for unit, length in (("days", 86400), ("h", 3600), ("min", 60)):
         if seconds >= 2 * length:
             return f"{seconds / length:,.{int(seconds < 10 * length)}f} {unit}"

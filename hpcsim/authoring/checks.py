@@ -42,6 +42,7 @@ _ATTRIBUTES = (
 
 
 def check_model(kind: type[Model]) -> None:
+    """Refuse a user's model that has a mistake which can be seen without running it."""
     if not own_classes(kind):
         return
     for name, cause in _wrong_attributes(kind):

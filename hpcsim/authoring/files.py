@@ -47,6 +47,7 @@ class ModelFile:
 
 
 def names_a_file(word: str) -> bool:
+    """Say whether the name of a model is that of a Python file."""
     return bool(_NAMED.fullmatch(word.strip()))
 
 

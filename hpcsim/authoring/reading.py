@@ -28,6 +28,7 @@ class Line(NamedTuple):
 
 
 def pointing_at(line: Line | None, cause: str) -> str:
+    """Word a cause with the place and the text of its line, if there is one."""
     if line is None:
         return cause
     return f"{line}: {cause}" + f"\n    {line.text}" * bool(line.text)
@@ -63,6 +64,7 @@ def syntax_of(code: FunctionType | type) -> Iterator[tuple[ast.AST, Line]]:
 
 
 def first_line(code: FunctionType | type) -> Line | None:
+    """Return the first line of a class or function, if its source is to be had."""
     return next((line for _, line in syntax_of(code)), None)
 
 

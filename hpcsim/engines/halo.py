@@ -44,6 +44,7 @@ class Halo:
             self._exchange(swap)
 
     def after_colour(self, colour: int) -> None:
+        """Trade with the neighbouring ranks what the tiles of a colour may have changed."""
         for swap in self._colours[colour]:
             self._exchange(swap)
 

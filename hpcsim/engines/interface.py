@@ -334,6 +334,7 @@ class RecordLayout(NamedTuple):
 
 @functools.cache
 def record_layout(species: int, bins: int, zones: int = 0) -> RecordLayout:
+    """Lay out a record for so many species, bins of the trait, and zones."""
     lengths = species, pair_index(0, species), species if bins else 0, species * bins
     edges = itertools.accumulate([*lengths, species * zones], initial=0)
     return RecordLayout(*itertools.starmap(slice, itertools.pairwise(edges)))

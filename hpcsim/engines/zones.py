@@ -12,6 +12,7 @@ Planes = NDArray[np.uint8]
 
 
 def no_zones() -> Planes:
+    """Return the planes of a lattice that has no zones."""
     return np.zeros((0, 0), np.uint8)
 
 

@@ -46,6 +46,7 @@ def refuse_commas_in_file(text: str) -> None:
 
 
 def refuse_commas_in_value(text: str) -> None:
+    """Refuse a list or a table whose numbers seem to have commas between the thousands."""
     if text.lstrip().startswith(("[", "{")) and _THOUSANDS.search(text):
         raise InputError(f"cannot read {shown(text)}. {_NO_COMMAS}")
 
@@ -69,6 +70,7 @@ def comma_advice(number: str, whole: bool) -> str | None:
 
 
 def explain_syntax(error: ValueError, text: str) -> str:
+    """Turn an error of the TOML parser into the line at fault and a hint."""
     found = re.fullmatch(r"(.*) \(at (?:line (\d+), column \d+|end of document)\)", str(error))
     if not found:
         return f"not valid TOML: {error}"

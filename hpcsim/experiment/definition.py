@@ -103,6 +103,7 @@ class Definition:
         return list(self.parameters if self.kind is OwnReactions else self.kind.parameters)
 
     def settings(self, table: object, maps: list[str]) -> Settings:
+        """Read `[parameters]`, and fill in the defaults."""
         kinds = self.parameters
         given = parsing.table(table, "[parameters]", kinds, "parameter")
         for name, one in given.items():
@@ -119,10 +120,12 @@ class Definition:
         }
 
     def first_values(self, settings: Settings) -> Values:
+        """Return the values of the model's own parameters in the first step."""
         resolved = resolve(settings, self.parameters)
         return {name: value_of(resolved[name], 0.5, self.parameters[name]) for name in self.own}
 
     def build(self, document: Document, values: Values) -> Model:
+        """Make the model with these values, and with the document's time and background."""
         # To formulas, a map is one more parameter.
         maps = map_names(document) if self.kind.takes_formulas else []
         model = self._construct(document, {**dict.fromkeys(maps), **values})

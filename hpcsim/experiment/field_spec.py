@@ -67,6 +67,7 @@ class FieldSpec:
         return found
 
     def term(self, formula: Formula, meanings: Resolved, key: str) -> Term:
+        """Put the parameters, the maps and the lattice's shape into a formula."""
         try:
             return with_shape(with_parameters(formula.term, meanings), self.shape)
         except Undefined as error:
@@ -104,6 +105,7 @@ class FieldSpec:
 
 
 def map_names(document: Mapping[str, object] | Document) -> list[str]:
+    """Return the names in `[maps]`, checked."""
     maps = cast(Mapping[str, object], document).get("maps", {})
     if not isinstance(maps, Mapping):
         raise InputError(f"[maps] must be a table, not {shown(maps)}")
@@ -122,6 +124,7 @@ def map_names(document: Mapping[str, object] | Document) -> list[str]:
 def read_field_spec(
     document: Document, parameters: Iterable[str], start: MapFile | None, folder: Path
 ) -> FieldSpec:
+    """Read the lattice's size, its maps, its habitat and its landscape."""
     parameters, names = tuple(parameters), tuple(map_names(document))
     maps = cast(Mapping[str, object], document.get("maps", {}))
     files, keys, formulas = {START: start} if start else {}, {}, {}
@@ -153,6 +156,7 @@ def read_field_spec(
 
 
 def read_edges(given: object) -> tuple[Edge, Edge]:
+    """Read `edges`: for top and bottom, and then for left and right."""
     words = parsing.listed(given)
     if len(words) != (2 if isinstance(given, list) else 1):
         raise InputError(

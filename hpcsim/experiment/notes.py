@@ -18,6 +18,7 @@ _MANY_SUBSTEPS = 200
 
 
 def notes_on(experiment: Experiment) -> Iterator[str]:
+    """Yield what a user should know about an experiment that is valid."""
     points = experiment.points
     first, model = points[0], points[0].model
     if experiment.seed_drawn:

@@ -46,6 +46,7 @@ def read_setting(given: object, key: str, name: str, kinds: Mapping[str, Paramet
 
 
 def is_formula(text: str) -> bool:
+    """Say whether a text is a formula, and no number or "none"."""
     with contextlib.suppress(ValueError):
         float(text)
         return False
@@ -53,6 +54,7 @@ def is_formula(text: str) -> bool:
 
 
 def as_written(settings: Settings) -> dict[str, Number]:
+    """Return the settings with each formula as its text."""
     return {name: one.text if isinstance(one, Formula) else one for name, one in settings.items()}
 
 
@@ -74,6 +76,7 @@ def further_parameters(
 
 
 def resolve(settings: Settings, kinds: Mapping[str, Parameter]) -> Resolved:
+    """Put the parameters into each other's formulas."""
     formulas = {name: one for name, one in settings.items() if isinstance(one, Formula)}
     found: Resolved = {name: one for name, one in settings.items() if not isinstance(one, Formula)}
     needs = {name: parameters_in(formula.term) for name, formula in formulas.items()}

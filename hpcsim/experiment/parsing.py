@@ -50,6 +50,7 @@ def press_keys(parameters: Iterable[str]) -> list[str]:
 
 
 def number(value: object, key: str, low: float = 0, high: float = math.inf) -> float:
+    """Read a number within limits."""
     refuse_several(value, key)
     if isinstance(value, str):
         _refuse_commas(value, key, whole=False)
@@ -80,6 +81,7 @@ def whole(value: object, key: str, low: float = 0, high: float = math.inf) -> in
 
 
 def parameter(value: object, key: str, kind: Parameter) -> float | None:
+    """Read a parameter's value, within what its `kind` allows."""
     if kind.default is None and (value is None or str(value).lower() == "none"):
         return None
     checked = (whole if kind.whole else number)(value, key, kind.low, kind.high)
@@ -91,12 +93,14 @@ def parameter(value: object, key: str, kind: Parameter) -> float | None:
 
 
 def flag(value: object, key: str) -> bool:
+    """Read true or false."""
     if str(value).lower() not in ("true", "false"):
         raise InputError(f"{key} = {shown(value)} must be true or false")
     return str(value).lower() == "true"
 
 
 def choice(value: object, key: str, choices: Iterable[Key]) -> Key:
+    """Read one of several words."""
     refuse_several(value, key.rpartition(" ")[2])
     return choose_name(value, choices, f"{key} cannot be")
 

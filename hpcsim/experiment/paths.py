@@ -51,6 +51,7 @@ def resolve(key: str, parameters: Iterable[str]) -> KeyPath:
 
 
 def takes_whole_numbers(path: KeyPath, parameters: Mapping[str, Parameter]) -> bool:
+    """Say whether the key at this path takes only whole numbers."""
     if path[0] in ("parameters", "press") and path[-1] in parameters:
         return parameters[path[-1]].whole
     if (path[0], path[-1]) in (("press", "over"), ("pulse", "until")):

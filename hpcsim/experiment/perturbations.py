@@ -32,6 +32,7 @@ class Pulse(NamedTuple):
     add: Mapping[str, int | Formula] | None = None  # a count, or a probability for each site
 
     def times(self, steps: int) -> range:
+        """Return the steps at which it strikes, in a run of this length."""
         last = self.at if self.every is None else steps if self.until is None else self.until
         return range(self.at, min(steps, last + 1), self.every or 1)
 
@@ -42,6 +43,7 @@ class Pulse(NamedTuple):
         return {key: item for key, item in found.items() if item is not None}
 
     def removal(self, model: Model) -> Removal:
+        """Return what it removes, as a region takes that."""
         struck = self.species or [name for name in model.species if name != model.empty]
         probabilities = np.array([self.remove * (name in struck) for name in model.species])
         return Removal(probabilities, model.species.index(self.leave) if self.leave else 0)
@@ -61,6 +63,7 @@ def in_order_of_time(pulses: list[Pulse]) -> list[int]:
 
 
 def read_presses(presses: object, kinds: Mapping[str, Parameter], steps: int) -> list[Press]:
+    """Read and check the presses."""
     checked, seen = [], set()
     for number, press in enumerate(parsing.listed(presses), 1):
         name = f"press.{number}"

@@ -27,6 +27,7 @@ class Recording(NamedTuple):
 
 
 def read_record(table: object, steps: int, maps: Sequence[str]) -> Recording:
+    """Read `[record]`."""
     given = parsing.table(table, "[record]", parsing.RECORD_KEYS)
     every = parsing.whole(given.get("every", 1), "record.every", 1, limits.MOST_STEPS)
     if steps // every > limits.MOST_RECORDS:
@@ -49,6 +50,7 @@ def read_record(table: object, steps: int, maps: Sequence[str]) -> Recording:
 
 
 def states_snapshot_replicas(table: object) -> bool:
+    """Say whether `[record]` gives `snapshot_replicas`."""
     return "snapshot_replicas" in parsing.table(table, "[record]", parsing.RECORD_KEYS)
 
 

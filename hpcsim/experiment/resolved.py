@@ -93,6 +93,7 @@ def derived_of(point: Point) -> dict[str, object]:
 
 
 def dumps(value: object, sort_keys: bool = False) -> str:
+    """Write a value as JSON, with infinity as "inf"."""
     return json.dumps(_finite(value), sort_keys=sort_keys, ensure_ascii=False)
 
 

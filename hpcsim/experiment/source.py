@@ -44,6 +44,7 @@ def show_preset(name: str) -> str:
 
 
 def read_source(source: ExperimentSource) -> Source:
+    """Read an experiment from a dict, a text, a file or a preset."""
     if isinstance(source, Mapping):
         return Source("experiment", plain_table(source))
     if not isinstance(source, str | os.PathLike):

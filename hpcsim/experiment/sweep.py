@@ -25,6 +25,7 @@ Axis = list[Swept]
 
 
 def read_axes(sweep: object, parameters: Mapping[str, Parameter]) -> list[Axis]:
+    """Read `[sweep]` into axes, each of which has the keys that move together."""
     if not isinstance(sweep, Mapping):
         raise InputError(f"[sweep] must be a table, not {shown(sweep)}")
     axes: list[Axis] = []
@@ -41,6 +42,7 @@ def read_axes(sweep: object, parameters: Mapping[str, Parameter]) -> list[Axis]:
 
 
 def read_key(key: str, value: object, parameters: Mapping[str, Parameter]) -> Swept:
+    """Read one swept key and its values."""
     try:
         path = resolve(key, parameters)
     except InputError as error:
@@ -80,6 +82,7 @@ def override(axes: list[Axis], new: Swept) -> list[Axis]:
 
 
 def count_points(axes: list[Axis]) -> int:
+    """Count a sweep's points, and refuse too many."""
     count = math.prod(len(axis[0].values) for axis in axes)
     if count > limits.MOST_POINTS:
         raise InputError(f"the sweep has {count:,} points, and the limit is {limits.MOST_POINTS:,}")

@@ -20,6 +20,7 @@ _BARE_VALUE = re.compile(rf"{_QUOTED}|(?<=[\[,=])\s*([^\[\]{{}},=\"'\s][^\[\]{{}
 
 
 def parse_toml(text: str) -> dict[str, object]:
+    """Parse TOML, forgiving slips such as capitals in `True` and typographic quotes."""
     refuse_commas_in_file(text)
     try:
         return _loads(text)

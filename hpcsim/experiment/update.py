@@ -29,6 +29,7 @@ class Update(NamedTuple):
 
 
 def read_update(table: object) -> Update:
+    """Read `[update]`."""
     given = parsing.table(table, "[update]", parsing.UPDATE_KEYS)
     scheme = parsing.choice(given.get("scheme", "auto"), "update.scheme", get_args(WantedScheme))
     method = parsing.choice(given.get("method", "auto"), "update.method", get_args(Method))
@@ -43,6 +44,7 @@ def read_update(table: object) -> Update:
 def choose_scheme(
     update: Update, domain: Domain, model: Model, suits_tiles: bool
 ) -> tuple[Scheme, Tiling]:
+    """Choose the order of updates and the tiles. Neither depends on the ranks."""
     longest = max(domain.shape)
     if model.synchronous and domain.well_mixed and model.one_a_site:
         return Scheme.SYNCHRONOUS, Tiling(domain)

@@ -79,6 +79,7 @@ class Vocabulary(NamedTuple):
 
 @functools.lru_cache(maxsize=4096)  # every point of a sweep asks again
 def parse(text: str, vocabulary: Vocabulary) -> Formula:
+    """Read a formula that may use this vocabulary."""
     text = " ".join(text.split())
     if len(text) > LONGEST:
         raise InputError(f"the {vocabulary.noun} is longer than the limit of {LONGEST} characters")
@@ -87,6 +88,7 @@ def parse(text: str, vocabulary: Vocabulary) -> Formula:
 
 
 def words_in(text: str) -> list[str]:
+    """List the words of a formula's text."""
     return _WORD.findall(text)
 
 
@@ -110,6 +112,7 @@ class _Reader:
         self._meanings: list[Term | str] = []  # of the numbered words; a str is a function
 
     def read(self) -> Term:
+        """Parse the text into a term."""
         self._number_words()
         try:
             with warnings.catch_warnings(action="ignore"):

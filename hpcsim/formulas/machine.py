@@ -36,15 +36,18 @@ _CODES = {name: k for k, name in enumerate(["number", "variable", *ONE_OPERAND, 
 
 @kernel
 def neighbours_at(species: int) -> int:
+    """Return which variable holds the number of neighbours of a species."""
     return SPECIES + 2 * species
 
 
 @kernel
 def count_at(species: int) -> int:
+    """Return which variable holds the count of a species."""
     return SPECIES + 2 * species + 1
 
 
 def assemble(term: Term) -> Array:
+    """Turn a term into a program for the stack machine."""
     return np.array(list(_postfix(term)), _INSTRUCTION)
 
 

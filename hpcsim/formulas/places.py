@@ -23,6 +23,7 @@ class Range(NamedTuple):
 
 
 def is_mapped(term: Term) -> bool:
+    """Say whether a term depends on the place."""
     return any(leaf.kind in _OF_A_PLACE for leaf in leaves(term))
 
 

@@ -42,6 +42,7 @@ class Peak(NamedTuple):
 
 
 def span_of_time(first: float, last: float, whole: bool) -> Space:
+    """Return a space in which only the time varies."""
     lows, highs, none = np.full((1, 1), float(first)), np.full((1, 1), float(last)), np.zeros(1)
     return Space(lows, highs, none, none, [], whole)
 

@@ -78,6 +78,7 @@ class Undefined(InputError):
 
 
 def join(name: str, *operands: Term) -> Operation:
+    """Make an operation on some operands."""
     inner = [one for one in operands if isinstance(one, Operation)]
     size, depth = sum(one.size for one in inner), max((one.depth for one in inner), default=0)
     return Operation(name, operands, size + 1, depth + 1)
@@ -106,6 +107,7 @@ def substitute(term: Term, meanings: Mapping[Leaf, Term]) -> Term:
 
 
 def with_parameters(term: Term, values: Mapping[str, Term | None]) -> Term:
+    """Put the parameters' values or terms into a term."""
     meanings = {}
     for name in parameters_in(term):
         if (value := values[name]) is None:
@@ -121,10 +123,12 @@ def with_parameters(term: Term, values: Mapping[str, Term | None]) -> Term:
 
 
 def with_shape(term: Term, shape: tuple[int, int]) -> Term:
+    """Put the lattice's numbers of rows and columns into a term."""
     return substitute(term, {Leaf("rows"): float(shape[0]), Leaf("columns"): float(shape[1])})
 
 
 def leaves(term: Term) -> Iterator[Leaf]:
+    """Yield every leaf of a term, as often as it occurs."""
     if isinstance(term, Leaf):
         yield term
     for operand in term.operands if isinstance(term, Operation) else ():
@@ -132,14 +136,17 @@ def leaves(term: Term) -> Iterator[Leaf]:
 
 
 def parameters_in(term: Term) -> list[str]:
+    """List the parameters that a term names."""
     return sorted({str(leaf.which) for leaf in leaves(term) if leaf.kind == "parameter"})
 
 
 def species_in(term: Term, kind: str) -> tuple[int, ...]:
+    """Return the species of a term's leaves of one kind."""
     return tuple(sorted({int(leaf.which) for leaf in leaves(term) if leaf.kind == kind}))
 
 
 def follows_time(term: Term) -> bool:
+    """Say whether a term depends on the time."""
     return TIME in leaves(term)
 
 

@@ -70,6 +70,7 @@ class KernelCache(NullCache):
             return None
 
     def save_overload(self, signature: Sequence[types.Type], result: CompileResult) -> None:
+        """Store a compiled kernel, if another process could load it."""
         if result.library.has_dynamic_globals:  # addresses, which hold only in this process
             return
         path = self._path(signature, result.target_context)

@@ -30,6 +30,7 @@ _copies: dict[str, Kernel] = {}
 
 
 def is_users(value: object) -> bool:
+    """Say whether a value is a user's own, and of no library that kernels may use."""
     return package_of(value) not in _LIBRARIES and not is_standard(_unwrapped(value))
 
 

@@ -22,6 +22,7 @@ _GAMMA = uint64(0x9E3779B97F4A7C15)
 
 
 def new_stream(key: int = 0) -> Stream:
+    """Start a random stream at a key."""
     return np.array([key], np.uint64)
 
 
@@ -59,6 +60,7 @@ def scramble(counter: uint64) -> uint64:
 
 @kernel
 def next_word(stream: Stream) -> uint64:
+    """Draw 64 random bits."""
     stream[0] += STRIDE
     return scramble(stream[0])
 

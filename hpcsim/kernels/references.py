@@ -42,6 +42,7 @@ def references(function: FunctionType) -> list[Reference]:
 
 
 def enclosed(function: FunctionType) -> dict[str, object]:
+    """Return the variables that a function takes from an enclosing one, by name."""
     cells = zip(function.__code__.co_freevars, function.__closure__ or (), strict=True)
     return {name: cell.cell_contents for name, cell in cells}
 

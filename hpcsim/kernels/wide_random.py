@@ -27,12 +27,14 @@ def seed_wide(stream: Stream, seeds: NDArray[np.uint64]) -> Generators:
 
 @kernel
 def keep_wide(state: Generators, words: NDArray[np.uint64]) -> None:
+    """Store the generators' state in an array."""
     for k, lanes in enumerate(state):
         store(words, 4 * k, lanes)
 
 
 @kernel
 def take_wide(words: NDArray[np.uint64]) -> Generators:
+    """Load the generators' state from an array."""
     return load(words, 0, 4), load(words, 4, 4), load(words, 8, 4), load(words, 12, 4)
 
 

@@ -29,9 +29,11 @@ class Rect(NamedTuple):
         return slice(self.top, self.bottom), slice(self.left, self.right)
 
     def moved(self, down: int, across: int) -> "Rect":
+        """Return the rectangle moved by so many rows and columns."""
         return Rect(self.top + down, self.bottom + down, self.left + across, self.right + across)
 
     def overlap(self, other: "Rect") -> "Rect | None":
+        """Return what two rectangles have in common, if anything."""
         top, bottom = max(self.top, other.top), min(self.bottom, other.bottom)
         left, right = max(self.left, other.left), min(self.right, other.right)
         return Rect(top, bottom, left, right) if top < bottom and left < right else None
@@ -73,6 +75,7 @@ class Subdomain:
         return self.tiling.domain
 
     def halo(self, axis: int) -> int:
+        """Return the halo's width along an axis, which is 0 unless ranks share that."""
         return self.reach if self.grid[axis] > 1 else 0
 
     def ghosts(self, axis: int) -> int:
@@ -80,6 +83,7 @@ class Subdomain:
         return self.reach if self.tiling.counts[axis] > 1 else 0
 
     def tiles(self, axis: int) -> range:
+        """Return the numbers of this rank's tiles along an axis."""
         starts = share_tiles(self.tiling.counts[axis], self.grid[axis])
         return range(starts[self.place[axis]], starts[self.place[axis] + 1])
 
@@ -102,6 +106,7 @@ class Subdomain:
 
     @cached_property
     def owned(self) -> Rect:
+        """Return the rectangle of this rank's own sites, without the halo."""
         rows, columns = self.edges(0), self.edges(1)
         return Rect(rows[0], rows[-1], columns[0], columns[-1])
 
@@ -124,6 +129,7 @@ class Subdomain:
         return self.domain.wrap(axis, np.arange(self.shape[axis]) + self.origin[axis])
 
     def placement(self, rect: Rect) -> Placement:
+        """Return where a rectangle of the subdomain lies on the torus."""
         return Placement(rect.top + self.origin[0], rect.left + self.origin[1], *self.domain.torus)
 
     def bands(self, sites: int = 2**22) -> list[Rect]:

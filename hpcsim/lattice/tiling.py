@@ -50,6 +50,7 @@ class Tiling:
         return cls(domain, (rows, columns))
 
     def edges(self, axis: int) -> list[int]:
+        """Return the edges of the tiles along an axis."""
         side, count = self.domain.torus[axis], self.counts[axis]
         return [i * side // count for i in range(count + 1)]
 

@@ -93,6 +93,7 @@ class MapFile:
         return as_printed(values) if self.single else values
 
     def bands(self) -> list[Rect]:
+        """Cut the map into bands of rows that can be read one at a time."""
         return bands_of(Rect(0, self.shape[0], 0, self.shape[1]))
 
     def scan(self) -> None:
@@ -191,6 +192,7 @@ def _reader(path: Path, band: int | None, options: Options) -> Reader:
 
 
 def expect_shape(file: MapFile, shape: Shape, why: str) -> None:
+    """Refuse a map of another shape. `why` says what has this one."""
     if file.shape != shape:
         turned = ". Rows come first" * (file.shape == shape[::-1])
         raise InputError(

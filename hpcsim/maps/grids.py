@@ -42,6 +42,7 @@ class Grid(NamedTuple):
 
     @property
     def in_degrees(self) -> bool:
+        """Say whether its coordinates are longitude and latitude."""
         from rasterio.crs import CRS
 
         return bool(self.place.crs and CRS.from_wkt(self.place.crs).is_geographic)
@@ -59,6 +60,7 @@ class Grid(NamedTuple):
         return np.array([a * columns + b * rows + c, d * columns + e * rows + f]).reshape(2, 4)
 
     def box(self, rect: Rect) -> Box:
+        """Return the lowest x and y of a rectangle's corners, and then the highest."""
         x, y = self.corners(rect).tolist()
         return min(x), min(y), max(x), max(y)
 
@@ -78,6 +80,7 @@ class Grid(NamedTuple):
         return Grid(rect.shape, self.place._replace(transform=(a, b, x, d, e, y)))
 
     def eastward(self, by: float) -> "Grid":
+        """Return the grid moved so far to the east."""
         a, b, c, *rest = self.place.transform
         return self._replace(place=self.place._replace(transform=(a, b, c + by, *rest)))
 
@@ -97,6 +100,7 @@ class Grid(NamedTuple):
             return bool(CRS.from_wkt(self.place.crs) == CRS.from_wkt(other.place.crs))
 
     def is_like(self, other: "Grid") -> bool:
+        """Say whether two grids have the same cells in the same places."""
         apart = np.abs(self.corners(self.whole) - other.corners(other.whole)).max()
         near = apart <= _SLACK * np.hypot(*self.matrix[:2, :2]).min()
         return bool(self.shape == other.shape and near and self.shares_coordinates(other))
@@ -113,16 +117,19 @@ class Grid(NamedTuple):
         return width, height, float((steps[0] * steps[1]).sum()) / (width * height)
 
     def describe_cells(self) -> str:
+        """Word the size of a cell on the ground."""
         width, height = (
             f"{side:.4g}" if side < 1e4 else f"{side:.0f}" for side in self.ground()[:2]
         )
         return f"{width if width == height else f'{width} x {height}'}{' m' * bool(self.place.crs)}"
 
     def describe_extent(self) -> str:
+        """Word the grid's bounds and its projection."""
         box = ", ".join(f"{edge:.8g}" for edge in self.box(self.whole))
         return f"[{box}] in {self.projection}"
 
     def is_square(self) -> bool:
+        """Say whether the cells are near enough to squares on the ground."""
         width, height, cosine = self.ground()
         return max(width / height, height / width, 1 + abs(cosine)) <= _UNEVEN
 

@@ -78,6 +78,7 @@ class Rasteriser:
             raise ModelError(f"{name} is {value} at {where}{must and ', and must be ' + must}")
 
     def key_of(self, mention: str) -> np.uint64:
+        """Return the key of one mention of a random map, in this replica."""
         digest = hashlib.blake2b(mention.encode(), digest_size=7).digest()
         return folded(self.key, int.from_bytes(digest, "little"))
 

@@ -61,6 +61,7 @@ class Warped(Reader):
         return vars(self) | {"_kept": {}}
 
     def describe(self) -> str:
+        """Word how the file was fitted to the lattice."""
         own, grid = self._own, self._grid
         if self._shifted:
             turned = (np.sign(own.matrix[:2, :2]) != np.sign(grid.matrix[:2, :2])).any()

@@ -27,6 +27,7 @@ EMPTY, PREDATOR, PREY = range(3)
 
 @kernel
 def turn(grid: Grid, site: int, rules: Rules, stream: Stream) -> None:
+    """Give the animal on a site its turn."""
     if state_at(grid, site) == PREDATOR:
         predator_turn(grid, site, rules, stream)
     else:
@@ -35,6 +36,7 @@ def turn(grid: Grid, site: int, rules: Rules, stream: Stream) -> None:
 
 @kernel
 def predator_turn(grid: Grid, site: int, rules: Rules, stream: Stream) -> None:
+    """Let a predator die, or catch a prey next to it, or else chase the prey that it sees."""
     prey, empty = look(grid, site, PREY), look(grid, site, EMPTY)
     if chance(stream, rules.predator_death):
         put(grid, site, EMPTY)
@@ -59,6 +61,7 @@ def predator_turn(grid: Grid, site: int, rules: Rules, stream: Stream) -> None:
 
 @kernel
 def prey_turn(grid: Grid, site: int, rules: Rules, stream: Stream) -> None:
+    """Let a prey die, or flee from the predators that it sees and perhaps leave a young."""
     predators, empty = look(grid, site, PREDATOR), look(grid, site, EMPTY)
     if chance(stream, rules.prey_death):
         put(grid, site, EMPTY)

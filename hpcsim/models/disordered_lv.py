@@ -34,6 +34,7 @@ from hpcsim.models.evolving_lv import PREDATOR, PREY, efficiency
 
 @kernel
 def turn(crowd: Crowd, me: int, rules: Rules, stream: Stream) -> None:
+    """Let an individual hop, and then breed or hunt at the rates of its new site."""
     hop(crowd, me, stream)
     here = landscape_at(crowd, me)
     if species_of(crowd, me) == PREY:

@@ -35,6 +35,7 @@ PREDATOR, PREY = range(2)
 
 @kernel
 def turn(crowd: Crowd, me: int, rules: Rules, stream: Stream) -> None:
+    """Let an individual hop, and then breed or hunt. The young inherit a noisy efficiency."""
     mine = trait_of(crowd, me)
     if species_of(crowd, me) == PREY:
         hop(crowd, me, stream)

@@ -38,6 +38,7 @@ class Rules(NamedTuple):
 
 @kernel
 def step(land: Land, rules: Rules, key: np.uint64) -> None:
+    """Move all animals, let them eat and breed, and let the grass spread."""
     # Every animal moves, favouring good habitat, and loses 1 health. Those below 0 die.
     for species in (PREDATOR, PREY):
         wander(land, species, key, toll=1)
@@ -62,6 +63,7 @@ def step(land: Land, rules: Rules, key: np.uint64) -> None:
 
 @kernel
 def feed(land: Land, species: int, animal: Animal, birth: float, health: int) -> None:
+    """Restore the health of an animal that has eaten, and perhaps let it breed."""
     animal.health = health
     breed(land, species, animal, birth, health)
 

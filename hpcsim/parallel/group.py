@@ -34,6 +34,7 @@ class Group:
 
     @property
     def comm(self) -> "MPI.Intracomm":
+        """Return the communicator, which only a group that uses MPI has."""
         assert self._comm is not None
         return self._comm
 
@@ -42,6 +43,7 @@ class Group:
         return self.rank == 0
 
     def split(self, colour: int) -> "Group":
+        """Return the group of the ranks that give the same colour. It is collective."""
         if self.size == 1:
             return Group()
         return Group(cast("MPI.Intracomm", self.comm.Split(colour, self.rank)))
@@ -53,6 +55,7 @@ class Group:
         return host.rank, host.size
 
     def free(self) -> None:
+        """Free the communicator, if there is one."""
         if self.uses_mpi:
             self.comm.Free()
 
@@ -122,6 +125,7 @@ class Group:
         return [bool(vote) for vote in votes]
 
     def extremes(self, array: "Array") -> tuple[float, float]:
+        """Return the lowest and the highest value of all ranks' arrays. It is collective."""
         own = float(array.min()), float(array.max())
         return self.combine(own, lambda a, b: (min(a[0], b[0]), max(a[1], b[1])))
 
@@ -141,6 +145,7 @@ class Group:
             raise
 
     def abort(self, message: str, code: int = 1) -> NoReturn:
+        """Print a message, and end all ranks."""
         with contextlib.suppress(OSError):  # the log may lie on the disk that is full
             print(message, file=sys.stderr, flush=True)
         time.sleep(0.2)  # a launcher may drop what it has not yet forwarded
@@ -155,6 +160,7 @@ def wait_until(ready: Callable[[], object]) -> None:
 
 
 def sleep_until(ready: Callable[[], object]) -> None:
+    """Wait for a condition without holding the core."""
     while not ready():
         time.sleep(0.001)
 

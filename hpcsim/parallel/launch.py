@@ -64,6 +64,7 @@ def load_mpi() -> ModuleType:
 
 
 def library_name(mpi: ModuleType) -> str:
+    """Return the name and the version of the MPI library."""
     name, version = mpi.get_vendor()
     return f"{name} {'.'.join(map(str, version))}"
 

@@ -45,6 +45,7 @@ class Relay:
         return self._own + self._others
 
     def poll(self, work_done: float, stop: bool) -> None:
+        """Report this rank's progress if that is due, and take in the others' messages."""
         urgent, self.stopping = stop and not self.stopping, self.stopping or stop
         self._own = work_done
         if self._world.leads:
@@ -61,6 +62,7 @@ class Relay:
         return self._world.scatter([self._take(0, Demand()) if k in leaders else [] for k in ranks])
 
     def ask(self, phase: int, demand: Demand) -> None:
+        """Ask for more work. `answer` gives it once it has come."""
         if self._world.leads:
             self._answer = self._take(phase, demand)
         else:
@@ -74,6 +76,7 @@ class Relay:
         return None if self._asked else self._answer
 
     def finish(self) -> None:
+        """Tell rank 0 that this rank has finished."""
         if not self._world.leads:
             self._report(last=True)
 

@@ -51,6 +51,7 @@ class RunOptions:
 
     @property
     def checkpoint_seconds(self) -> float:
+        """Return the seconds between two checkpoints."""
         every = CHECKPOINT_SECONDS if self.checkpoint_every is None else self.checkpoint_every
         return parse_duration(every, "--checkpoint-every")
 
@@ -69,6 +70,7 @@ def read_request(
     ranks_per_replica: object = None,
     extend: object = False,
 ) -> Request:
+    """Check the arguments that say what to run."""
     if not (overrides is None or isinstance(overrides, Mapping)):
         raise InputError(f'overrides must be a dict, such as {{"m": 0.3}}, not {shown(overrides)}')
     return Request(
@@ -84,10 +86,12 @@ def read_request(
 
 
 def read_whole(value: object, name: str) -> int:
+    """Read an argument that must be a whole number."""
     return parsing.whole(value.item() if isinstance(value, np.generic) else value, name, -np.inf)
 
 
 def read_path(value: object, what: str) -> str:
+    """Read an argument that must be the name of a file."""
     if not isinstance(value, str | os.PathLike) or "\0" in os.fspath(value):
         raise InputError(f"{what} must be the name of a file, not {shown(value)}")
     return os.path.expanduser(value)

@@ -30,6 +30,7 @@ class DiskNeed(NamedTuple):
     def of(
         cls, schema: Schema, splits: Sequence[Decomposition], ranks: int, options: RunOptions
     ) -> "DiskNeed":
+        """Work out what a run needs for its results and its checkpoints."""
         points, every = schema.experiment.points, options.checkpoint_seconds
         pairs = list(zip(points, splits, strict=True))
         long = [(p, split) for p, split in pairs if p.seconds() * split.slowdown > every]

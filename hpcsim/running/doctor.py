@@ -55,6 +55,7 @@ def doctor() -> Diagnosis:
 
 
 def diagnose(world: Group) -> Diagnosis:
+    """Check the installation, and return what was found."""
     parallel = "with" if h5py.get_config().mpi else "without"
     report = Diagnosis(
         {
@@ -138,6 +139,7 @@ def _launch_check(launcher: str) -> str | None:
 
 
 def check_under_launcher() -> None:
+    """Check writing and running, as one of the ranks that the doctor has launched."""
     try:
         world = join_world(need_mpi=True)
         if world.size == 1:

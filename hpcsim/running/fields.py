@@ -88,6 +88,7 @@ class Fields:
         return moved
 
     def zones(self) -> Iterator[Mask]:
+        """Yield each zone's mask."""
         each = zip(self._point.record.zones, self._shown["zones"], strict=True)
         return (self._rasteriser.mask(f"the zone {name}", term) for name, term in each)
 
@@ -97,9 +98,11 @@ class Fields:
         return np.where(self._rasteriser.void, np.nan, self._rasteriser.plane(term))
 
     def formula_values(self, formula: Formula, stage: Stage, step: int) -> Array:
+        """Return a formula's values on the subdomain at a step."""
         return self._rasteriser.plane(self._term(formula, "a formula", stage, step))
 
     def expect_room(self) -> None:
+        """Refuse a start whose counts do not fit on the habitat."""
         model, counts, room = self._point.model, self._point.start.counts.clip(0), self._room[0]
         most = counts.sum() if model.one_a_site else counts.max() * (not model.unbounded)
         if self._point.domain.has_walls and most > room:

@@ -66,6 +66,7 @@ class Monitor:
         return stop, due
 
     def wait_for_all(self) -> None:
+        """Wait until every rank has finished, and keep showing the progress."""
         self._relay.poll(self._work_done, False)
         self._relay.finish()
         with self.timing("waiting"):
@@ -78,6 +79,7 @@ class Monitor:
 
     @contextlib.contextmanager
     def timing(self, activity: Activity) -> Iterator[None]:
+        """Add the time spent inside to an activity's total."""
         began = time.perf_counter()
         yield
         self.totals[activity] += time.perf_counter() - began

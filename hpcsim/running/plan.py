@@ -121,6 +121,7 @@ def plan(
 
 
 def describe_work(experiment: Experiment) -> str:
+    """Word an experiment's size: its lattice, replicas and points."""
     points = experiment.points
     shapes = sorted({point.domain.shape for point in points}, key=math.prod)
     size = "{}{} x {}".format("up to " * (len(shapes) > 1), *shapes[-1])
@@ -131,6 +132,7 @@ def describe_work(experiment: Experiment) -> str:
 
 
 def describe_layout(phases: list[Phase], ranks: int) -> str:
+    """Word how the ranks are shared out among the replicas."""
     if ranks == 1:
         return "1 rank"
     sizes = ", then ".join(str(phase.ranks) for phase in phases)

@@ -80,6 +80,7 @@ class Preparation:
         return self._path, self._lock.token
 
     def open(self) -> Job:
+        """Create, extend or migrate the results file as needed, and return what is left to do."""
         with self._explaining():
             check_folder(self._path)
             remove(draft_of(self._path))
@@ -92,6 +93,7 @@ class Preparation:
             return self._job()
 
     def release(self) -> None:
+        """Give up the lock on the results file, if it is held."""
         if self._lock:
             self._lock.release()
             self._lock = None

@@ -44,6 +44,7 @@ class _Panel(NamedTuple):
 
 
 def draw_preview(experiment: Experiment, path: str | os.PathLike[str]) -> None:
+    """Draw the first point's start and maps into a figure."""
     point, path = experiment.points[0], Path(read_path(path, "the figure"))
     if (ending := path.suffix.lower()) not in (".png", ".svg", ".pdf"):
         raise InputError(f"cannot save {path}: a figure's name must end in .png, .svg or .pdf")

@@ -116,21 +116,26 @@ class Recorder:
     def write_snapshot(
         self, name: Dataset, task: Task, step: int, exchange: RowExchange, picture: Array
     ) -> None:
+        """Write a picture of the lattice at a step, plane by plane."""
         snapshot = bisect.bisect_left(self._schema.snapshot_times, step)
         for plane in np.ndindex(picture.shape[:-2]):
             self._write_sites(name, (*task, snapshot, *plane), exchange, picture[plane])
 
     def write_map(self, task: Task, name: str, exchange: RowExchange, values: Array) -> None:
+        """Write the values of a map that is a formula."""
         self._write_sites("map_values", (*task, self._schema.maps.index(name)), exchange, values)
 
     def write_landscape(self, task: Task, exchange: RowExchange, landscape: Array) -> None:
+        """Write a replica's landscape."""
         self._write_sites("landscape", task, exchange, landscape)
 
     def write_shortfalls(self, task: Task, totals: NDArray[np.int64]) -> None:
+        """Write what a replica's pulses have placed, and what they had no room for."""
         for name, column in zip(SHORTFALLS, totals.T, strict=True):
             self._write_rows(name, task, np.arange(len(column)), column, last=True)
 
     def write_progress(self, task: Task, step: int) -> None:
+        """Write the step that an unfinished replica has reached."""
         self.writer.write("last_step", task, np.array([step]))
 
     def finish(self, task: Task, ends: Ends) -> None:
@@ -140,6 +145,7 @@ class Recorder:
 
     @property
     def commit_due(self) -> bool:
+        """Say whether finished replicas have waited long enough to be marked done."""
         late = time.monotonic() >= self._due or self._count >= _MOST_WAITING
         return late and bool(self._waiting)
 

@@ -89,6 +89,8 @@ def run(
 
 
 def run_on(world: Group, stop: StopRequest, request: Request, options: RunOptions) -> Status:
+    """Carry out a whole run on these ranks, from reading the experiment to the last record."""
+
     def say(text: str) -> None:
         if world.leads and not options.quiet:
             print(text, file=sys.stderr, flush=True)

@@ -50,6 +50,7 @@ def status(results: str | os.PathLike[str]) -> Status:
 
 
 def read_status(path: Path, running: bool) -> Status:
+    """Read from a results file how far its run has come."""
     with reading.open_results(path) as file:
         left = reading.unfinished(file)
         total = int(file["replicas"][...].sum())

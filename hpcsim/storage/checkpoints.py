@@ -74,6 +74,7 @@ class Checkpoints:
         self.traffic = Counter[Literal["writes", "written_bytes", "fsyncs"]]()
 
     def holds(self, task: Task) -> bool:
+        """Say whether a replica has a checkpoint."""
         return task in self._held
 
     def save(

@@ -54,6 +54,7 @@ def remove(path: Path) -> None:
 
 
 def sync(path: Path) -> None:
+    """Have a file or a folder written to the disk."""
     descriptor = patiently(lambda: os.open(path, os.O_RDONLY))
     try:
         os.fsync(descriptor)

@@ -79,4 +79,5 @@ def draft_of(results: Path) -> Path:
 
 
 def beside(results: Path, suffix: str) -> Path:
+    """Return the path of a file that goes with a results file."""
     return results.with_name(f"{results.name}.{suffix}")

@@ -26,9 +26,11 @@ class Pieces(NamedTuple):
     columns: list[int]
 
     def file(self, number: int) -> str:
+        """Return the name of a piece's file."""
         return f"{self.name}.{number}.piece"
 
     def overlapping(self, rect: Rect) -> Iterator[int]:
+        """Yield the numbers of the pieces that hold a part of this rectangle."""
         rows, columns = (
             range(bisect.bisect_right(edges, first) - 1, bisect.bisect_left(edges, end))
             for edges, first, end in ((self.rows, *rect[:2]), (self.columns, *rect[2:]))
@@ -59,6 +61,7 @@ class Manifest(NamedTuple):
 
 
 def write_manifest(path: Path, manifest: Manifest, durable: bool = True) -> None:
+    """Write a manifest with its format's version and a checksum."""
     body: dict[str, object] = {
         "experiment": manifest.experiment,
         "position": manifest.position._asdict(),
@@ -83,6 +86,7 @@ def begins_as_manifest(path: Path) -> bool:
 
 
 def read_manifest(path: Path) -> Manifest:
+    """Read a manifest of any format up to today's, and check it."""
     try:
         body = dict(json.loads(patiently(path.read_bytes)))
         version, checksum = int(body.pop("format_version")), body.pop("crc32")

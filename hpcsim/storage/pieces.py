@@ -57,6 +57,7 @@ def write_piece(path: Path, state: State, durable: bool) -> tuple[int, int]:
 
 
 def bands_of(path: Path) -> list[Band]:
+    """Read the list of a piece's bands, and check it."""
     length, crc = _FOOTER.unpack(_read(path, -_FOOTER.size, _FOOTER.size))
     listing = _read(path, -_FOOTER.size - length, length) if length < 2**30 else b""
     if zlib.crc32(path.name.encode() + listing) != crc:
@@ -66,6 +67,7 @@ def bands_of(path: Path) -> list[Band]:
 
 
 def read_band(folder: Path, band: Band) -> NDArray[np.uint8]:
+    """Read a band's packed contents, and check them."""
     data = _read(folder / band["file"], band["offset"], band["bytes"])
     if zlib.crc32(data) != band["crc32"]:
         raise DamagedCheckpoint(f"{band['file']} is damaged")

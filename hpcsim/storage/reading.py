@@ -135,10 +135,12 @@ def stored_experiment(file: h5py.File) -> StoredExperiment:
 
 
 def extents(file: h5py.File, names: list[Dataset]) -> dict[Dataset, Extent]:
+    """Return the offset, shape and type of each of these datasets."""
     return {n: Extent(file[n].id.get_offset(), file[n].shape, file[n].dtype) for n in names}
 
 
 def logged_runs(file: h5py.File) -> list[RunEntry]:
+    """Return the log's entry for each run. One that cannot be read is empty."""
     runs: list[RunEntry] = []
     for slot in filter(None, file[RUNS][...]):
         try:
@@ -162,6 +164,7 @@ def unfinished(file: h5py.File) -> list[list[range]]:
 
 
 def source_changes(stored: StoredExperiment, wanted: StoredExperiment) -> list[str]:
+    """Say in words what has changed in a user's model since the file was begun."""
     advice = "Undo that (the report shows the stored source), or start again with --overwrite"
     for name, text in stored.get("model_source", {}).items():
         if (now := wanted.get("model_source", {}).get(name, text)) != text:
@@ -200,6 +203,7 @@ def _swept_values(points: list[dict[str, object]], key: str) -> str:
 
 
 def compare(old: object, new: object, path: str) -> Iterator[str]:
+    """Yield in words each difference between two settings."""
     lists = [one for one in (old, new) if isinstance(one, list) and one]
     if len(lists) == 2 and all(isinstance(one[0], dict) for one in lists):
         old, new = ({str(i): item for i, item in enumerate(one, 1)} for one in lists)

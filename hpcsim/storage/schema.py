@@ -35,6 +35,7 @@ class Schema:
 
     @cached_property
     def times(self) -> NDArray[np.int64]:
+        """Return the steps at which any point takes a record."""
         times = np.zeros(1, np.int64)
         for steps, every in {(point.steps, point.record.every) for point in self.experiment.points}:
             times = np.union1d(times, np.arange(0, steps + 1, every))
@@ -50,6 +51,7 @@ class Schema:
 
     @cached_property
     def zones(self) -> list[str]:
+        """Return the zones' names, which all points must share."""
         zones = {tuple(point.record.zones) for point in self.experiment.points}
         if len(zones) > 1:
             raise InputError("record.zones must be the same at every point")
@@ -80,6 +82,7 @@ class Schema:
 
     @cached_property
     def sizes(self) -> dict[Dimension, int]:
+        """Return the length of each dimension, which is the most that any point needs."""
         each = [self._own_sizes(point) for point in self.experiment.points]
         sizes = {name: max(own[name] for own in each) for name in each[0]}
         sizes["time"], sizes["snapshot_time"] = len(self.times), len(self.snapshot_times)
@@ -89,6 +92,7 @@ class Schema:
 
     @cached_property
     def variables(self) -> dict[Dataset, Variable]:
+        """Return the dimensions, type and description of each dataset."""
         points = self.experiment.points
         model = points[0].model
         small = model.one_a_site and max(4 * point.domain.sites for point in points) < 2**31
@@ -175,6 +179,7 @@ class Schema:
         return variables
 
     def shape(self, name: Dataset) -> tuple[int, ...]:
+        """Return a dataset's shape."""
         return tuple(self.sizes[dimension] for dimension in self.variables[name].dimensions)
 
     def disk_bytes(self) -> int:

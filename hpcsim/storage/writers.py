@@ -35,6 +35,7 @@ class Extent(NamedTuple):
 
 
 def choose_writer(wanted: str, ranks: int) -> str:
+    """Return the writer's name, with `auto` resolved for so many ranks."""
     name = choose_name(wanted, ("auto", *WRITERS), "unknown writer")
     parallel = h5py.get_config().mpi
     if name == "auto":
@@ -84,10 +85,12 @@ class Writer(ABC):
             self._append(name, start, run, dtype)
 
     def flush(self) -> None:
+        """Write all that has been held back."""
         for name in list(self._waiting):
             self._flush(name)
 
     def sync(self) -> None:
+        """Have all that has been written reach the disk."""
         self.flush()
         if self._unsynced:
             try:
@@ -199,6 +202,7 @@ class _MpiIoWriter(Writer):
 
 
 def open_writer(name: str, path: Path, extents: dict[Dataset, Extent], world: Group) -> Writer:
+    """Open the results file with the writer of this name."""
     try:
         if name == "mpi-io":
             return _MpiIoWriter(path, extents)

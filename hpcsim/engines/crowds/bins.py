@@ -32,6 +32,7 @@ class Bins(NamedTuple):
 
 
 def new_bins(subdomain: Subdomain, row_shift: int) -> Bins:
+    """Make a subdomain's bins, all empty."""
     rows, columns = (_edges(subdomain, axis) for axis in (0, 1))
     bins = np.zeros((len(rows) - 1, len(columns) - 1), BIN)
     return Bins(np.zeros(0, MEMBER), bins, np.zeros(1, np.int64), rows, columns, row_shift)
@@ -49,11 +50,13 @@ def _edges(subdomain: Subdomain, axis: int) -> NDArray[np.int64]:
 
 @inlined
 def members_of(bins: Bins, one: Record) -> Array:
+    """Return the individuals in a bin."""
     return bins.members[one.start : one.start + one.count]
 
 
 @kernel
 def capacity_for(count: int) -> int:
+    """Return the room of a bin for so many members, with some to spare."""
     return count + count // 4 + 16
 
 

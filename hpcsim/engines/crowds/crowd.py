@@ -58,11 +58,13 @@ class Crowd(NamedTuple):
 
 @kernel
 def species_of(crowd: Crowd, who: int) -> int:
+    """Return an individual's species."""
     return cell_of(crowd, who) & SPECIES_MASK
 
 
 @kernel
 def trait_of(crowd: Crowd, who: int) -> float:
+    """Return an individual's trait."""
     return np.float64(crowd.traits[uint64(who + TRAIT)])
 
 
@@ -152,6 +154,7 @@ def become(crowd: Crowd, who: int, species: int, trait: float, when: bool = True
 
 @kernel
 def die(crowd: Crowd, who: int, when: bool = True) -> None:
+    """Remove an individual, if `when` holds."""
     if crowd.checked and when and not _lives(crowd, who):
         raise ValueError("die was given NOBODY, or an individual that has died already")
     species, who = species_of(crowd, who), either(when, who, _DUMMY)
@@ -161,6 +164,7 @@ def die(crowd: Crowd, who: int, when: bool = True) -> None:
 
 @kernel
 def release(crowd: Crowd, slot: int, when: bool) -> None:
+    """Put a slot among the free ones, if `when` holds."""
     free = uint64(crowd.spare[0])
     crowd.memory[uint64(slot + CELL)] = FREE
     crowd.free[free] = slot
@@ -169,17 +173,20 @@ def release(crowd: Crowd, slot: int, when: bool) -> None:
 
 @kernel
 def cell_of(crowd: Crowd, who: int) -> int:
+    """Return an individual's row, column and species, as one word."""
     return signed(crowd.memory[uint64(who + CELL)])
 
 
 @kernel
 def position(crowd: Crowd, cell: int) -> tuple[uint64, uint64]:
+    """Return the row and the column of a cell."""
     column = (cell & ((1 << crowd.row_shift) - 1)) >> SPECIES_BITS
     return uint64((cell & PLACE) >> crowd.row_shift), uint64(column)
 
 
 @kernel
 def link(crowd: Crowd, who: int, head: int) -> None:
+    """Put an individual first in the list that starts at `head`."""
     follower = signed(crowd.memory[uint64(head)])
     crowd.memory[uint64(who + NEXT)] = follower
     crowd.memory[uint64(who + BACK)] = head

@@ -73,6 +73,7 @@ def _carry(state: Population, record: NDArray[np.int64], sums: NDArray[np.int64]
 
 @subroutine
 def fill_planes(state: Population) -> None:
+    """Count each species on each site, from the bins."""
     bins, planes, shift = state.bins, state.planes, state.crowd.row_shift
     for plane in planes.counts:
         fill(plane, 0)

@@ -302,6 +302,7 @@ def site_in_buffer(herds: Herds, block: Record, row: int, column: int) -> int:
 
 @kernel
 def place_in_subdomain(herds: Herds, block: Record, site: uint32) -> tuple[int, int]:
+    """Return the subdomain's row and column for a site of a block's buffer."""
     halo, stride = herds.layout.halo, herds.land.planes.stride
     line = signed(site // uint32(stride))
     return line - 1 - halo[0] + block.top, site - line * stride - 1 - halo[1] + block.left

@@ -110,6 +110,7 @@ def _moved(land: Land, site: int, direction: uint64) -> int:
 
 @kernel
 def appeal(terrain: Terrain, site: int, direction: int) -> float:
+    """Return the height of a neighbour, or the site's own if that is a wall."""
     target = site + terrain.steps[direction]
     blocked = len(terrain.walls) and terrain.walls[target]
     return np.float64(terrain.heights[site if blocked else target])
@@ -140,6 +141,7 @@ def direction_of(terrain: Terrain, site: int, draw: float) -> int:
 
 @kernel
 def count_at(land: Land, species: int, site: int) -> int:
+    """Count the animals of a species on a site."""
     if land.checked and not (0 <= species <= len(land.sizes) and 0 <= site < len(land.sites)):
         raise ValueError("count_at was given a species or a site that there is not")
     return signed(land.planes.counts[species, site])
@@ -211,6 +213,7 @@ def grazers(land: Land, species: int) -> NDArray[np.uint32]:
 
 @kernel
 def kill(land: Land, species: int, animal: Animal) -> None:
+    """Remove an animal."""
     if land.checked and not (0 <= species < len(land.sizes)):
         raise ValueError("kill was given a species that is none of the model's animals")
     if land.checked and not land.planes.counts[species, animal.site]:

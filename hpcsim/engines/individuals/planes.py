@@ -44,6 +44,7 @@ class Planes(NamedTuple):
 
 
 def new_planes(subdomain: Subdomain, species: int, dtype: type[np.integer]) -> Planes:
+    """Make a subdomain's planes of counts, one for each species."""
     rows, stride = subdomain.shape[0], subdomain.shape[1] + 2
     length = plane_length(rows, stride)
     counts = aligned_zeros(species * length, dtype).reshape(species, length)
@@ -102,6 +103,7 @@ def count_owned(planes: Planes, heads: NDArray[np.int64], pairs: NDArray[np.int6
 
 @kernel
 def count_zones(planes: Planes, record: NDArray[np.int64]) -> None:
+    """Write the counts in each zone at the end of a record."""
     first = len(record) - planes.zone_count * len(planes.counts)
     count_heads(planes.counts, planes.zones, record[first:])
 

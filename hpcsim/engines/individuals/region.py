@@ -53,6 +53,7 @@ class PopulationRegion(Region):
         return self._box
 
     def make_planes(self, count_type: type[np.integer]) -> None:
+        """Make the planes of counts anew, with this type."""
         self.planes = new_planes(self.subdomain, len(self.model.species), count_type)
         self.occupancy = inner(self.planes, self.planes.counts)
 

@@ -53,6 +53,7 @@ class Reaction:
 def parse_reaction(
     text: str, species: Sequence[str], parameters: Iterable[str], background: str | None = None
 ) -> Reaction:
+    """Read the text of one reaction."""
     return _parse(text, tuple(species), tuple(parameters), background)
 
 

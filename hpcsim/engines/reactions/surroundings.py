@@ -49,6 +49,7 @@ def in_whole_numbers(term: Term, own: int, domain: Domain) -> Term:
 
 
 def count_mixes(looked_for: int, domain: Domain) -> int:
+    """Count the ways to share a site's neighbours among so many species and all others."""
     return math.comb(domain.neighbours + looked_for, looked_for)
 
 
