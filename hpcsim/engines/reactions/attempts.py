@@ -112,8 +112,9 @@ def _halves(words: NDArray[np.uint32], which: int) -> Lanes:
 def draw_positions(words: NDArray[np.uint32], state: Generators) -> tuple[Lanes, Lanes, Generators]:
     """Return eight positions on the tile, a mask of the fair ones, and the next state."""
     draws, state = draw_wide(state)
-    fair = draws * _halves(words, _SIDES) >= _halves(words, _FAIR)
-    return high_product(draws, _halves(words, _SIDES)), view(fair, uint32) == 2**32 - 1, state
+    low = draws * _halves(words, _SIDES)
+    fair = view(minimum(low, _halves(words, _FAIR)), uint32) == load(words, _FAIR, HALF)
+    return high_product(draws, _halves(words, _SIDES)), fair, state
 
 
 @kernel

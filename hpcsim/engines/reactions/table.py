@@ -125,7 +125,7 @@ class TransitionTable(Struct):
     code_step: int
     bin_step: int
     bin_count: int  # with the first, which is idle unless time is discrete
-    # If the bins are *listed*, the draw at which each begins, and then FINE, once for each lane.
+    # If the bins are *listed*, the last draw of each, once for each lane. The first's is -1.
     # Every second one is the single draw in which a stretch ends, and only those can be open.
     edges: NDArray[np.int16]
     fill_bins: int = 0  # its entry point
@@ -244,7 +244,7 @@ def _bins_below(table: TransitionTable, draw: float, partly: bool) -> int:
         return math.ceil(draw) if partly else math.floor(draw)
     found = 0
     for k in range(LANES, table.bin_count * LANES, LANES):
-        found += table.edges[k - LANES] < draw if partly else table.edges[k] <= draw
+        found += table.edges[k - LANES] + 1 < draw if partly else table.edges[k] + 1 <= draw
     return found
 
 
@@ -265,7 +265,7 @@ def level_in(table: TransitionTable, place: int, within: float) -> tuple[int, fl
     """Return the row of a place among the bins, and the level that lies so far into its bin."""
     if len(table.edges):
         number, code = divmod(place, table.bin_step)
-        first, end = table.edges[(number - 1) * LANES], table.edges[number * LANES]
+        first, end = table.edges[(number - 1) * LANES] + 1, table.edges[number * LANES] + 1
         level = (first + within * (end - first)) / FINE
     else:
         code, number = divmod(place, table.code_step)

@@ -31,7 +31,7 @@ _CACHED_BINS = 10_000  # in all rows; more would push the lattice out of the fas
 _MOST_BINS = 2**24
 
 # Rough nanoseconds of an attempt and of a list's trial. They choose the algorithm.
-_ATTEMPT, _TRIAL = 1.05, 17.0
+_ATTEMPT, _TRIAL = 1.05, 14.0
 _DEARER = {"classes": (1.4, 1.2), "formulas": (2.5, 2.5), "edge": (1.0, 2.3)}
 
 
@@ -149,7 +149,7 @@ def _cut_into_bins(table: TransitionTable) -> None:
         used = table.outcomes[table.outcomes["end_case"] > 0]
         draws = np.append(used["sure"], used["end"]) / table.highest * FINE
         draws = np.unique(np.floor(draws[(draws > 0) & (draws < FINE)]))
-        edges = np.array([0, *np.column_stack([draws, draws + 1]).flat, FINE])
+        edges = np.array([-1, *np.column_stack([draws - 1, draws]).flat, FINE - 1])
     if edges is not None and len(edges) <= MOST_EDGES and len(edges) * codes < 2**16:
         table.edges = aligned_zeros(MOST_EDGES * LANES, np.int16)
         table.edges[:] = np.pad(edges, (0, MOST_EDGES - len(edges)), "edge").repeat(LANES)

@@ -195,10 +195,12 @@ def _attempt_many(
     own, cells = space.attempts, space.sites.buffer
     state, made, drawn, tally, why = take_wide(own.seeds), own.made, own.drawn, own.tally, _DONE
     (raised, limit, singly), tops = watch, _ONES << uint64(15)
-    whole = 0 if singly else count & -LANES  # attempts that can be made in whole batches
+    whole = (
+        0 if COUNTING and singly else count & -LANES
+    )  # attempts that can be made in whole batches
     while made < count and why == _DONE:
         if made < drawn - AHEAD:  # the rest of a batch
-            length = 1 if singly else min(count, drawn - AHEAD) - made
+            length = 1 if COUNTING and singly else min(count, drawn - AHEAD) - made
             done, tally = _attempt(space, table, cells, labels, made, length, tally, True)
             made, why = made + done, _OPEN if done < length else _DONE
             # To ask only because the attempts have run out would be looking ahead.
@@ -246,16 +248,13 @@ def _attempt(
 
     The states are always written back, changed or not, which is cheaper than a branch.
     """
-    queue = space.attempts.words[uint64(first & QUEUE - 1) :]
+    queue, ones = space.attempts.words, space.attempts.ones
     for k in range(length):
-        after = uint64(table.bins[_place(table, cells, labels, queue, uint64(k))])
+        at = uint64(first & QUEUE - 1) + uint64(k)
+        after = uint64(table.bins[_place(table, cells, labels, queue, at)])
         if may_be_open and rarely(after == OPEN):
             return k, tally
-        site, partner, ones = (
-            queue[uint64(SITE + k)],
-            queue[uint64(PARTNER + k)],
-            space.attempts.ones,
-        )
+        site, partner = queue[uint64(SITE) + at], queue[uint64(PARTNER) + at]
         if COUNTING:
             tally += ones[uint8(after)] - ones[cells[site]]
         if PAIRS:
@@ -287,7 +286,8 @@ def _place(
     if NEIGHBOURS:
         for n in range(NEIGHBOURS):
             code += table.weights[cells[queue[uint64(NEIGHBOUR + n * QUEUE) + k]]]
-    return code * uint64(1 if LISTED else table.code_step) + queue[uint64(BIN) + k]
+    # In 32 bits, the last load and its addition are one instruction.
+    return uint64(uint32(code * uint64(1 if LISTED else table.code_step) + queue[uint64(BIN) + k]))
 
 
 @kernel
@@ -324,49 +324,68 @@ def _decide(space: Workspace, table: TransitionTable, context: Context, time: fl
 @kernel
 def _draw(space: Workspace, table: TransitionTable, drawn: int, state: Generators) -> Generators:
     """Draw a batch. The low bits of a word are its bin, and the top three its direction."""
-    draws, state = draw_wide(state)
+    (draws, state), words = draw_wide(state), space.attempts.words
     if LISTED:
-        # A comparison is -1 where it holds, so each edge above the draw takes one off the last bin.
-        many = table.bin_count > UNROLLED_EDGES + 1
-        fine, bins = view(draws & FINE - 1, int16), repeat(int16(UNROLLED_EDGES), LANES)
-        for at in range(LANES, UNROLLED_EDGES * LANES, LANES):
-            bins += load(table.edges, at, LANES) > fine
-        if rarely(many):
+        # A comparison is -1 where it holds, so this counts the bins below the draw's, negatively.
+        fine = view(draws & FINE - 1, int16)
+        below = fine > load(table.edges, LANES, LANES)
+        for at in range(2 * LANES, UNROLLED_EDGES * LANES, LANES):
+            below += fine > load(table.edges, at, LANES)
+        if rarely(table.bin_count > UNROLLED_EDGES + 1):
             for at in range(UNROLLED_EDGES * LANES, MOST_EDGES * LANES, LANES):
-                bins += (load(table.edges, at, LANES) > fine) + 1
-        places = view(view(bins, uint16) * table.bin_step, uint32)
-        space.attempts.words[uint64(BORDERS + (drawn & QUEUE - 1))] = bits(bins & 1 == 0)
+                below += fine > load(table.edges, at, LANES)
+        places = view(view(below - 1, uint16) * -table.bin_step, uint32)
+        words[uint64(BORDERS + (drawn & QUEUE - 1))] = bits(view(below << 15, uint8))
     else:
         places = view(draws & table.bin_count - 1, uint32)
     at, directions = drawn & QUEUE - 1, view(draws, uint32) >> 13
-    state = _draw_half(space, at, places & 0xFFFF, directions, state)
-    if CLASSING:  # three cache lines with each batch, since of a long burst a processor drops most
+    first, state = _draw_half(space, at, places & 0xFFFF, directions, state)
+    second, state = _draw_half(space, at + HALF, places >> 16, directions >> 16, state)
+    if PAIRS and rarely(space.well_mixed):
+        state = _draw_anyone(words, at + HALF, second, _draw_anyone(words, at, first, state))
+    if CLASSING and space.tiled:  # three cache lines a batch: of a long burst, most are dropped
         for line in range(3):
-            prefetch(space.labels, space.unfetched + (3 * drawn + 16 * line) * space.tiled)
-    return _draw_half(space, at + HALF, places >> 16, directions >> 16, state)
+            prefetch(space.labels, space.unfetched + 3 * drawn + 16 * line)
+    return state
 
 
 @kernel
 def _draw_half(
     space: Workspace, at: int, places: Lanes, directions: Lanes, state: Generators
-) -> Generators:
-    """An attempt that is not made gets the first bin, which is idle."""
+) -> tuple[Lanes, Generators]:
+    """Queue eight attempts, and return their bins. One that is not made gets the first, idle bin."""
     words = space.attempts.words
-    positions, made, state = attempts.draw_positions(words, state)
-    sites = attempts.sites_at(words, positions)
+    positions, fair, state = attempts.draw_positions(words, state)
+    sites, places = attempts.sites_at(words, positions), places & fair
     store(words, SITE + at, sites)
     if PAIRS:
-        if rarely(space.well_mixed):
-            others, fair, state = attempts.draw_positions(words, state)
-            partners = sites ^ (attempts.sites_at(words, others) ^ sites) & fair
-        else:
-            partners = attempts.partners_of(words, positions, directions)
-        store(words, PARTNER + at, partners)
-        made &= partners != sites
-    store(words, BIN + at, places & made)
+        _queue_partners(
+            words, at, sites, attempts.partners_of(words, positions, directions), places
+        )
+    else:
+        store(words, BIN + at, places)
     if NEIGHBOURS:
         attempts.queue_neighbours(words, positions, at, NEIGHBOURS)
     if CLASSING == BLENDED:
         coins, state = draw_wide(state)
         store(words, COIN + at, view(coins, uint32) >> 1)
+    return places, state
+
+
+@kernel
+def _draw_anyone(
+    words: NDArray[np.uint32], at: int, places: Lanes, state: Generators
+) -> Generators:
+    """Give eight attempts partners from anywhere, in place of their neighbours."""
+    others, fair, state = attempts.draw_positions(words, state)
+    sites, partners = load(words, SITE + at, HALF), attempts.sites_at(words, others)
+    _queue_partners(words, at, sites, partners, places & fair)
     return state
+
+
+@kernel
+def _queue_partners(
+    words: NDArray[np.uint32], at: int, sites: Lanes, partners: Lanes, places: Lanes
+) -> None:
+    store(words, PARTNER + at, partners)
+    store(words, BIN + at, places & (partners != sites))
