@@ -31,7 +31,7 @@ _CACHED_BINS = 10_000  # in all rows; more would push the lattice out of the fas
 _MOST_BINS = 2**24
 
 # Rough nanoseconds of an attempt and of a list's trial. They choose the algorithm.
-_ATTEMPT, _TRIAL = 1.05, 14.0
+_ATTEMPT, _TRIAL = 1.05, 17.0
 _DEARER = {"classes": (1.4, 1.2), "formulas": (2.5, 2.5), "edge": (1.0, 2.3)}
 
 
