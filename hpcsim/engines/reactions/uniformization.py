@@ -249,12 +249,15 @@ def _attempt(
     The states are always written back, changed or not, which is cheaper than a branch.
     """
     queue, ones = space.attempts.words, space.attempts.ones
+    # Some processors hold each load back until they know where all earlier stores go. So an
+    # attempt's sites are read from the queue before the stores of the attempt before it.
+    following = _sites_of(queue, uint64(first & QUEUE - 1))
     for k in range(length):
         at = uint64(first & QUEUE - 1) + uint64(k)
-        after = uint64(table.bins[_place(table, cells, labels, queue, at)])
+        (site, partner), following = following, _sites_of(queue, at + uint64(1))
+        after = uint64(table.bins[_place(table, cells, labels, queue, at, (site, partner))])
         if may_be_open and rarely(after == OPEN):
             return k, tally
-        site, partner = queue[uint64(SITE) + at], queue[uint64(PARTNER) + at]
         if COUNTING:
             tally += ones[uint8(after)] - ones[cells[site]]
         if PAIRS:
@@ -266,22 +269,30 @@ def _attempt(
 
 
 @kernel
+def _sites_of(queue: NDArray[np.uint32], k: uint64) -> tuple[uint64, uint64]:
+    return uint64(queue[uint64(SITE) + k]), uint64(queue[uint64(PARTNER) + k])
+
+
+@kernel
 def _place(
     table: TransitionTable,
     cells: NDArray[np.uint8],
     labels: NDArray[np.uint32],
     queue: NDArray[np.uint32],
     k: uint64,
+    sites: tuple[uint64, uint64],
 ) -> uint64:
     """Return where an attempt falls among the bins."""
-    site, coin = queue[uint64(SITE) + k], queue[uint64(COIN) + k]
+    (site, partner), coin = sites, queue[uint64(COIN) + k]
     state = tables.state_of(
         cells[site], labels[site] if CLASSING else 0, coin, CLASSING, table.classes
     )
     code = state * uint64(table.own_step)
     if PAIRS:
-        site, classing = queue[uint64(PARTNER) + k], CLASSING * (CLASSING == BLENDED)
-        state = tables.state_of(cells[site], labels[site] if classing else 0, coin, classing, 2)
+        classing = CLASSING * (CLASSING == BLENDED)
+        state = tables.state_of(
+            cells[partner], labels[partner] if classing else 0, coin, classing, 2
+        )
         code += state * uint64(table.partner_step if NEIGHBOURS else 1)
     if NEIGHBOURS:
         for n in range(NEIGHBOURS):
@@ -300,7 +311,9 @@ def _decide(space: Workspace, table: TransitionTable, context: Context, time: fl
         space.attempts.made - 1 & QUEUE - 1,
     )
     cells, labels = sites.buffer, space.labels[tile.index * (len(space.labels) > 1)]
-    place = signed(_place(table, cells, labels, own.words, uint64(k)))
+    place = signed(
+        _place(table, cells, labels, own.words, uint64(k), _sites_of(own.words, uint64(k)))
+    )
     row, level = tables.level_in(table, place, uniform(sites.stream))
     outcome = table.outcomes[tables.outcome_at(table, row, level)]
     if FORMULAS and level >= outcome.sure:
