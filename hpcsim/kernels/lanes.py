@@ -3,9 +3,9 @@
 Hot loops are written on lanes because the auto-vectoriser gives up on them, or widens them to
 64 bits. LLVM maps lanes to whatever the processor has, with the same results everywhere.
 
-Operators work as on numpy's arrays, and wrap at the lanes' own width. A scalar on the right of an operator is repeated in
-every lane. A comparison gives all ones where it holds and zero elsewhere, so `x - (a == b)`
-counts and `x & (a == b)` masks.
+Operators work as on numpy's arrays, and wrap at the lanes' own width. A scalar on the right of an
+operator is repeated in every lane. A comparison gives all ones where it holds and zero elsewhere,
+so `x - (a == b)` counts and `x & (a == b)` masks.
 """
 
 import functools
@@ -133,7 +133,7 @@ def _pointer(context: Any, builder: Any, kind: Any, array: Any, index: Any, lane
 @intrinsic(prefer_literal=True)
 def load(_: Any, array: Any, index: Any, width: Any) -> Any:
     """`array[index : index + width]` of a contiguous array; `width` is a constant."""
-    if array.layout != "C":
+    if array.layout != "C" or not isinstance(width, types.IntegerLiteral):
         return None
     lanes = Lanes(array.dtype, width.literal_value)
 
@@ -159,6 +159,8 @@ def store(_: Any, array: Any, index: Any, lanes: Any) -> Any:
 @intrinsic(prefer_literal=True)
 def repeat(_: Any, value: Any, width: Any) -> Any:
     """The value in each of `width` lanes of its own type."""
+    if not isinstance(width, types.IntegerLiteral):
+        return None
     lanes = Lanes(types.unliteral(value), width.literal_value)
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:

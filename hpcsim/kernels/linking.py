@@ -44,12 +44,12 @@ def compiling() -> Iterator[None]:
             return found if keywords else _signatures.setdefault(key, found)
         return _signatures[key]
 
-    BaseFunction.get_call_type = resolve_once
+    BaseFunction.get_call_type = resolve_once  # type: ignore[method-assign, assignment]
     gc.disable()
     try:
         yield
     finally:
-        BaseFunction.get_call_type = resolve
+        BaseFunction.get_call_type = resolve  # type: ignore[method-assign]
         if collecting:
             gc.enable()
 

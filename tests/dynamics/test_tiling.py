@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 import hpcsim
 from helpers import data, z_scores
-from hpcsim.engines.interface import Start
 from hpcsim.engines.dynamics import Conditions
+from hpcsim.engines.interface import Start
 from hpcsim.kernels.jit import compiled
 from hpcsim.lattice.domain import Domain
 from hpcsim.lattice.stepping import colour_tiles, new_context

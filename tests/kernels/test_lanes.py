@@ -212,8 +212,7 @@ REFUSED = {
 
 @pytest.mark.parametrize("case", REFUSED)
 def test_what_would_come_out_wrong_is_refused(case):
-    # After a refusal numba asks again with a width that is no literal, and so has no value.
-    with pytest.raises((TypingError, AttributeError)):
+    with pytest.raises(TypingError):
         njit(REFUSED[case])(*(np.zeros(8, kind) for kind in (np.uint32, np.int32, np.float32)))
 
 

@@ -123,7 +123,7 @@ def _locate(space: Workspace, core: _Core, position: uint64) -> tuple[bool, uint
     """Say whether a position is in the core, and return its site if it is."""
     shift, inner = uint64(space.known.shift), position - core.corner
     inside = inner < core.rows and inner << uint64(64) - shift < core.columns
-    return inside, position + (position >> shift) * core.gap + core.origin
+    return bool(inside), position + (position >> shift) * core.gap + core.origin
 
 
 @subroutine
@@ -139,7 +139,7 @@ def _take_from_one_list(
     lists, work, cells = space.lists, space.lists.work, space.sites.cells
     stream, core, species = register(space.key), _core_of(space, tile), uint64(work.species[0])
     members, places, rate = lists.members[work.to_join[species] :], lists.places, work.rates[0]
-    outcomes = table.outcomes[species * uint64(table.own_step * table.width) :]
+    outcomes = table.outcomes[species * uint64(table.partners * table.width) :]
     span *= rate
     while span and lists.to_come:
         if work.logged >= LONGEST_LOG // 2:
@@ -349,7 +349,7 @@ def _row_of(
         row, column = split(space.known, second[0])
         other = labels[uint64(row * tile.columns + column)]
     code = tables.state_of(cells[first[1]], label, coin, CLASSING, table.classes)
-    code *= uint64(table.own_step)
+    code *= uint64(table.own_step if NEIGHBOURS else table.partners)
     if PAIRS:
         state = tables.state_of(cells[second[1]], other, coin, CLASSING * (CLASSING == BLENDED), 2)
         code += state * uint64(table.partner_step if NEIGHBOURS else 1)

@@ -115,7 +115,7 @@ def _tile_at(known: Incremental, row: int, column: int) -> int:
 
 @subroutine
 def release_around(known: Incremental, block: Block) -> None:
-    """Give up what is known of the tiles whose buffers reach a tile, or a site, that is to change."""
+    """Give up what is known of the tiles whose buffers reach a block that is to change."""
     compact()
     (top, bottom, left, right), (above, beside) = block, known.sites.ghosts
     for k in range(9 if above or beside else 1):

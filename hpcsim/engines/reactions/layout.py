@@ -75,6 +75,7 @@ class Layout(NamedTuple):
     cases: Cases
     own_step: int
     partner_step: int
+    partners: int
     weights: NDArray[np.uint32]
     row_of: NDArray[np.int32]
     rows: Array
@@ -101,6 +102,7 @@ def lay_out(form: Form) -> Layout:
     choices = near + [-1] * (len(near) < form.states)  # -1 for any other
     mixes = [*itertools.combinations_with_replacement(choices, form.domain.neighbours * bool(near))]
     step, finder = radix ** len(near), _OutcomeFinder(form, cases)
+    own_step = max(len(partners) * step, QUICK_STATES * form.on_bonds)
     rows, outcomes, counts, alike = [], [], [], []
     # In those, uniformization takes a site for its own partner, and needs a row that leaves it be.
     has_idle_directions = MOST_OFFSETS % form.domain.neighbours > 0
@@ -111,18 +113,18 @@ def lay_out(form: Form) -> Layout:
         if not (occurs or (has_idle_directions and own[0] == partner[0])):
             continue
         seen = [k for k in mix if k >= 0]
-        code = (i * len(partners) + j) * step + sum(int(weights[k]) for k in seen)
+        code = i * own_step + j * step + sum(int(weights[k]) for k in seen)
         rows.append((code, own[0], partner[0], 0, 0, 0, 0))
         outcomes.append([*finder.of_row(own, partner, seen if near else None)] if occurs else [])
         alike.append(form.on_bonds and own == partner)
         counts.append([seen.count(k) for k in range(form.states * bool(near))])
 
     table = np.array(rows, ROW)
-    row_of = np.zeros(len(owns) * len(partners) * step, np.int32)
+    row_of = np.zeros(len(owns) * own_step, np.int32)
     row_of[table["code"]] = range(len(table))
     padded = _padded(table, outcomes, alike)
     changes = (o.after.count(k) - o.before.count(k) for o in form.outlines for k in form.counted)
-    leap, steps = max(map(abs, changes), default=0), (len(partners) * step, step)
+    leap, steps = max(map(abs, changes), default=0), (own_step, step, len(partners))
     return Layout(cases, *steps, weights, row_of, table, np.array(counts, np.uint8), padded, leap)
 
 
@@ -137,8 +139,8 @@ def _padded(rows: Array, found: list[list[_Found]], alike: list[bool]) -> Array:
     for name, values in zip(_Found._fields, fields, strict=True):
         outcomes[name][used] = values
     c, d = np.divmod(outcomes["after"].astype(int), 256)[::-1]
-    # Event lists come to a bond between like sites from either end as often. So it is the same chain
-    # if the anchor changes in place of its partner, and that is quicker.
+    # Event lists come to a bond between like sites from either end as often. So it is the same
+    # chain if the anchor changes in place of its partner, and that is quicker.
     c, d = np.where(np.array(alike)[:, None] & (c == a), [d, c], [c, d])
     own = c != a
     outcomes["own"], outcomes["new"] = -1 * own, np.where(own, c, d)
@@ -149,7 +151,7 @@ def _padded(rows: Array, found: list[list[_Found]], alike: list[bool]) -> Array:
 
 
 def _move(old: Integers, new: Integers) -> Integers:
-    """Name a change as `moves.py` does, and no change 0. Many states need only tell the two apart."""
+    """Name a change as `moves.py` does. With many states it only matters that no change is 0."""
     return np.minimum(255, old * QUICK_STATES + new) * (old != new)
 
 

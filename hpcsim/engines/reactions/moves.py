@@ -1,8 +1,8 @@
 """What event lists change in the core of a tile, and adding that to the tile's totals later.
 
 A *move* is the change of one site, as its old state times `QUICK_STATES` plus its new one. A trial
-only logs it, with the site and the states of its neighbours. The log is summed by move, and the sums
-give the changes to the counts and the pairs.
+only logs it, with the site and the states of its neighbours. The log is summed by move, and the
+sums give the changes to the counts and the pairs.
 """
 
 import numpy as np

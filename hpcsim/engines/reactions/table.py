@@ -103,6 +103,7 @@ class TransitionTable(Struct):
     classes: int
     own_step: int  # what the site's state is multiplied by, in a code
     partner_step: int
+    partners: int  # states of a partner; without neighbours in the code, rows of one site's state
     weights: NDArray[np.uint32]  # what a neighbour of each species adds
     row_of: NDArray[np.int32]  # by code
     rows: Array

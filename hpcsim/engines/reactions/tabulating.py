@@ -54,9 +54,8 @@ def tabulate(transitions: Transitions, states: int, domain: Domain, discrete: bo
         outlines.append(Outline(one.rate.before, one.after, one.site_class, near, varies))
     counted = tuple(sorted({k for term in terms for k in species_in(term, "count")}))
     count = len(classes.limits())
-    form = Form(
-        tuple(outlines), domain, states, counted, count, classes.blends, transitions.on_bonds, discrete
-    )  # fmt: skip
+    kind = classes.blends, transitions.on_bonds, discrete
+    form = Form(tuple(outlines), domain, states, counted, count, *kind)
     layout = lay_out(form)
     constants = [max(0.0, term) for term in terms if isinstance(term, float)]
     is_constant = len(constants) == len(terms)
@@ -77,6 +76,7 @@ def _new_table(form: Form, layout: Layout, formulas: Formulas, timed: bool) -> T
         classes=form.classes,
         own_step=layout.own_step,
         partner_step=layout.partner_step,
+        partners=layout.partners,
         weights=layout.weights,
         row_of=layout.row_of,
         rows=layout.rows.copy(),
@@ -143,7 +143,7 @@ def _bound_for_ever(table: TransitionTable, sites: int) -> None:
 
 
 def _cut_into_bins(table: TransitionTable) -> None:
-    """Bounds that never change get a bin between each two, if they are few. Others get even bins."""
+    """List the bins if the bounds are few and never change, and otherwise make them even."""
     codes, edges = len(table.row_of), None
     if not (table.varies or table.synchronous) and table.highest:
         used = table.outcomes[table.outcomes["end_case"] > 0]
@@ -179,6 +179,7 @@ def _specialise(table: TransitionTable, form: Form, is_constant: bool) -> dict[i
         "FORMULAS": not exact,
     }
     counting = {"COUNTING": bool(form.counted), "LISTED": bool(len(table.edges))}
+    counting["NARROW"] = table.own_step == QUICK_STATES
     return {
         tables.UNIFORMIZATION: bind(uniformization.uniformize, **shape, **counting),
         tables.EVENT_LISTS: bind(event_lists.take_trials, **shape, ON_BONDS=form.on_bonds),

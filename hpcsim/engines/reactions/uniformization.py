@@ -38,6 +38,7 @@ from hpcsim.engines.reactions.table import (
     LANES,
     MOST_EDGES,
     OPEN,
+    QUICK_STATES,
     TALLIED,
     TransitionTable,
 )
@@ -46,7 +47,7 @@ from hpcsim.engines.sites.tile import prefetch_piece
 from hpcsim.kernels.aliases import Lanes
 from hpcsim.kernels.calls import call
 from hpcsim.kernels.jit import kernel, signed, subroutine
-from hpcsim.kernels.lanes import bits, load, prefetch, rarely, repeat, store, view
+from hpcsim.kernels.lanes import bits, load, prefetch, rarely, store, view
 from hpcsim.kernels.random import poisson, time_left, uniform
 from hpcsim.kernels.stack import compact, stand_alone
 from hpcsim.kernels.wide_random import Generators, draw_wide, keep_wide, seed_wide, take_wide
@@ -59,6 +60,7 @@ CLASSING = tables.UNCLASSED
 FORMULAS = False  # whether any bounds differ, or have to be renewed
 COUNTING = False
 LISTED = False
+NARROW = False  # whether `own_step` is QUICK_STATES, which needs no multiplication
 
 UNROLLED_EDGES = 7
 
@@ -195,9 +197,7 @@ def _attempt_many(
     own, cells = space.attempts, space.sites.buffer
     state, made, drawn, tally, why = take_wide(own.seeds), own.made, own.drawn, own.tally, _DONE
     (raised, limit, singly), tops = watch, _ONES << uint64(15)
-    whole = (
-        0 if COUNTING and singly else count & -LANES
-    )  # attempts that can be made in whole batches
+    whole = 0 if COUNTING and singly else count & -LANES  # that can be made in whole batches
     while made < count and why == _DONE:
         if made < drawn - AHEAD:  # the rest of a batch
             length = 1 if COUNTING and singly else min(count, drawn - AHEAD) - made
@@ -287,7 +287,7 @@ def _place(
     state = tables.state_of(
         cells[site], labels[site] if CLASSING else 0, coin, CLASSING, table.classes
     )
-    code = state * uint64(table.own_step)
+    code = state * uint64(QUICK_STATES if NARROW else table.own_step)
     if PAIRS:
         classing = CLASSING * (CLASSING == BLENDED)
         state = tables.state_of(
@@ -366,7 +366,7 @@ def _draw(space: Workspace, table: TransitionTable, drawn: int, state: Generator
 def _draw_half(
     space: Workspace, at: int, places: Lanes, directions: Lanes, state: Generators
 ) -> tuple[Lanes, Generators]:
-    """Queue eight attempts, and return their bins. One that is not made gets the first, idle bin."""
+    """Queue eight attempts, and return their bins. One that is not made gets the idle bin."""
     words = space.attempts.words
     positions, fair, state = attempts.draw_positions(words, state)
     sites, places = attempts.sites_at(words, positions), places & fair
