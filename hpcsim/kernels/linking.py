@@ -16,12 +16,15 @@ from typing import Any
 
 import llvmlite.binding as llvm
 from numba.core.compiler import Compiler
+from numba.core.postproc import PostProcessor
+from numba.core.transforms import canonicalize_cfg
 from numba.core.types.functions import BaseFunction
 
 # numba's passes for parts of Python that our own kernels do not use. A user's kernels get them all.
 _UNUSED_PASSES = {
     *("with_lifting", "inline_closure_likes", "make_function_op_code_to_jit_function"),
     *("find_literally", "literal_unroll", "LiteralPropagation", "nopython_rewrites"),
+    *("ir_processing", "ir_legalization"),  # these place the releases of references
 }
 _PACKAGE = str(Path(__file__).parents[1])
 
@@ -29,27 +32,49 @@ _PACKAGE = str(Path(__file__).parents[1])
 _signatures: dict[tuple[object, ...], object] = {}  # by function and types of arguments
 
 
-@contextlib.contextmanager
-def compiling() -> Iterator[None]:
-    """Spare numba two kinds of repeated work, while it compiles one of our kernels.
+def _once(method: Any) -> Any:
+    """Remember which signature of a function fits which types of arguments."""
 
-    It tries every overload of an operator at each use, and the garbage collector walks its millions
-    of objects over and over.
-    """
-    resolve, collecting = BaseFunction.get_call_type, gc.isenabled()
-
-    def resolve_once(function: Any, context: Any, given: Any, keywords: Any) -> object:
-        if keywords or (key := (function, *given)) not in _signatures:
-            found = resolve(function, context, given, keywords)
+    def remembering(own: Any, context: Any, given: Any, keywords: Any) -> object:
+        if keywords or (key := (own, *given)) not in _signatures:
+            found = method(own, context, given, keywords)
             return found if keywords else _signatures.setdefault(key, found)
         return _signatures[key]
 
-    BaseFunction.get_call_type = resolve_once  # type: ignore[method-assign, assignment]
+    return remembering
+
+
+def _without_lifetimes(run: Any) -> Any:
+    def canonicalise(processor: Any, *given: Any, **more: Any) -> None:
+        function = processor.func_ir
+        if not _is_ours(function.func_id):
+            return run(processor, *given, **more)  # type: ignore[no-any-return]
+        function.blocks, function.generator_info = canonicalize_cfg(function.blocks), None
+        return None
+
+    return canonicalise
+
+
+def _is_ours(function: Any) -> bool:
+    return bool(function.code.co_filename.startswith(_PACKAGE))
+
+
+@contextlib.contextmanager
+def compiling() -> Iterator[None]:
+    """Spare numba three kinds of repeated work, while it compiles one of our kernels.
+
+    It tries every overload of an operator at each use. It finds the lifetimes of all variables
+    several times, though kernels count no references. And the garbage collector walks its millions
+    of objects over and over.
+    """
+    resolve, process, collecting = BaseFunction.get_call_type, PostProcessor.run, gc.isenabled()
+    BaseFunction.get_call_type = _once(resolve)  # type: ignore[method-assign]
+    PostProcessor.run = _without_lifetimes(process)  # type: ignore[method-assign]
     gc.disable()
     try:
         yield
     finally:
-        BaseFunction.get_call_type = resolve  # type: ignore[method-assign]
+        BaseFunction.get_call_type, PostProcessor.run = resolve, process  # type: ignore[method-assign]
         if collecting:
             gc.enable()
 
@@ -76,7 +101,7 @@ class Outermost(Compiler):
     def define_pipelines(self) -> list[Any]:
         """Leave out the passes that this function cannot need."""
         pipelines: list[Any] = super().define_pipelines()
-        if self.state.func_id.code.co_filename.startswith(_PACKAGE):
+        if _is_ours(self.state.func_id):
             for one in pipelines:
                 one.passes = [step for step in one.passes if step[0].name() not in _UNUSED_PASSES]
         return pipelines
