@@ -4,7 +4,6 @@ The two are then compiled and cached apart. So one driver serves every model, an
 compiled only when a run first needs it. Nothing checks that the arguments fit the callee.
 """
 
-import functools
 from typing import Any
 
 import numba
@@ -13,23 +12,19 @@ from numba.extending import intrinsic
 
 from hpcsim.kernels.aliases import Kernel
 from hpcsim.kernels.jit import compiled
+from hpcsim.kernels.structs import type_key
+
+_entry_points: dict[object, int] = {}  # by kernel and types of arguments
 
 
 def entry_point(function: Kernel, *arguments: object) -> int:
     """Compile a kernel for arguments like these, and return its address for `call`."""
-    return _entry_point(function, tuple(map(_type_of, arguments)))
-
-
-def _type_of(value: object) -> Any:
-    return getattr(value, "_numba_type_", None) or numba.typeof(value)
-
-
-@functools.cache
-def _entry_point(function: Kernel, signature: tuple[Any, ...]) -> int:
-    dispatcher: Any = compiled(function)
-    dispatcher.compile(signature)
-    result = dispatcher.overloads[signature]
-    return int(result.library.get_pointer_to_function(result.fndesc.llvm_func_name))
+    if (key := (function, type_key(arguments))) not in _entry_points:
+        dispatcher: Any = compiled(function)
+        dispatcher.compile(signature := tuple(map(numba.typeof, arguments)))
+        result = dispatcher.overloads[signature]
+        _entry_points[key] = result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
+    return _entry_points[key]
 
 
 @intrinsic

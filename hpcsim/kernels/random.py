@@ -158,10 +158,10 @@ _WAITS, _WAIT_HEIGHTS = _exponential_ziggurat()
 
 @kernel
 def exponential(word: uint64) -> float:
-    """Draw a wait with a mean of 1, by the ziggurat method. It leaves bits 8 to 10 unused."""
+    """Draw a wait with a mean of 1, by the ziggurat method."""
     layer = word & uint64(255)
     x = unit(word) * _WAITS[layer]
-    return x if x < _WAITS[layer + uint64(1)] else _exponential_beyond(word & ~uint64(7 << 8))
+    return x if x < _WAITS[layer + uint64(1)] else _exponential_beyond(word)
 
 
 @subroutine

@@ -6,9 +6,10 @@ one, an array its address and shape, and another struct or a record its address.
 """
 
 import ctypes
+import enum
 import hashlib
 import struct
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterable
 from typing import Annotated, Any, ClassVar, Self, TypeVar, dataclass_transform
 
 import numba
@@ -35,7 +36,14 @@ _T = TypeVar("_T")
 Variable = Annotated[_T, "variable"]
 
 _WORD = ir.IntType(64)
-_FORMATS = {types.int64: "q", types.uint64: "Q", types.float64: "d", types.boolean: "?"}
+_PLAIN = {int, float, bool}  # by far the most values, which are asked for first
+_FORMATS = {
+    types.boolean: "?7x",
+    types.float32: "f4x",
+    types.float64: "d",
+    types.complex64: "ff",
+    types.complex128: "dd",
+}
 
 
 class StructType(types.Type):
@@ -45,8 +53,15 @@ class StructType(types.Type):
         self.field_types, self.variables, self.places, self.words = fields, variables, {}, 0
         for field, kind in fields.items():
             self.places[field], self.words = self.words, self.words + _words(kind)
+        self.formats = {name: "=" + _format(kind) for name, kind in fields.items()}
+        self.format = "=" + "".join(map(_format, fields.values()))
+        # The variables that are numbers, whose values Python must read from the memory.
+        self.shared = {n for n in variables if isinstance(fields[n], types.Number | types.Boolean)}
         text = repr((fields, sorted(variables))).encode()
         super().__init__(f"{name}_{hashlib.blake2b(text, digest_size=6).hexdigest()}")
+
+    def __hash__(self) -> int:
+        return hash(self.name)
 
     @property
     def key(self) -> Hashable:
@@ -72,36 +87,30 @@ class Struct:
 
     def __init__(self, **given: object) -> None:
         fields, own = self._defaults | given, vars(self)
-        if (key := tuple(map(_type_key, fields.values()))) not in self._types:
+        if (key := tuple(map(type_key, fields.values()))) not in self._types:
             kinds = {name: numba.typeof(value) for name, value in fields.items()}
             self._types[key] = StructType(type(self).__name__, kinds, self._variables)
         kind = own["_numba_type_"] = self._types[key]
-        data = b"".join(b for n, value in fields.items() for b in _pack(kind.field_types[n], value))
+        data = struct.pack(kind.format, *_numbers(fields.values()))
         own["_memory"] = (ctypes.c_uint64 * kind.words).from_buffer_copy(data)
         own["_address"] = ctypes.addressof(own["_memory"])
-        own |= {name: value for name, value in fields.items() if not self._is_shared(name)}
-
-    def _is_shared(self, name: str) -> bool:
-        """Say whether a field's value must be read from the memory."""
-        return name in self._variables and vars(self)["_numba_type_"].field_types[name] in _FORMATS
+        own |= {name: value for name, value in fields.items() if name not in kind.shared}
 
     def __getattr__(self, name: str) -> Any:
         if name not in self._variables:
             raise AttributeError(f"{type(self).__name__} has no field '{name}'")
         kind = self._numba_type_
-        form = _FORMATS[kind.field_types[name]]
-        return struct.unpack_from(form, self._memory, 8 * kind.places[name])[0]
+        return struct.unpack_from(kind.formats[name], self._memory, 8 * kind.places[name])[0]
 
     def __setattr__(self, name: str, value: Any) -> None:
-        kind, at = self._numba_type_.field_types[name], 8 * self._numba_type_.places[name]
-        if self._is_shared(name):
-            struct.pack_into(_FORMATS[kind], self._memory, at, value)
-            return
-        if _type_key(value) != _type_key(vars(self)[name]):
-            raise TypeError(f"{type(self).__name__}.{name} must remain a {kind}")
-        data = b"".join(_pack(kind, value))
-        ctypes.memmove(self._address + at, data, len(data))
-        vars(self)[name] = value
+        kind = self._numba_type_
+        if name not in kind.shared:
+            if type_key(value) != type_key(vars(self)[name]):
+                raise TypeError(f"{name} must remain a {kind.field_types[name]}")
+            vars(self)[name] = value
+        struct.pack_into(
+            kind.formats[name], self._memory, 8 * kind.places[name], *_numbers([value])
+        )
 
     def __reduce__(self) -> str:
         raise TypeError("a struct holds addresses, and cannot be copied or sent")
@@ -122,42 +131,62 @@ def address_of(value: Struct) -> int:
     return int(value._address)
 
 
-def _type_key(value: Any) -> Any:
+def type_key(value: Any) -> Any:
     """Return what decides a value's numba type. That is far quicker than finding the type."""
+    if type(value) in _PLAIN:
+        return type(value)
     if isinstance(value, np.ndarray | np.void):
         flags = value.flags
         layout = "C" if flags.c_contiguous else "F" if flags.f_contiguous else "A"
         return value.dtype, value.ndim, layout, flags.writeable
     if isinstance(value, tuple):
-        return type(value), *map(_type_key, value)
+        return type(value), *map(type_key, value)
     if isinstance(value, Struct):
         return value._numba_type_.name
     return value if callable(value) else type(value)
 
 
-def _words(kind: Any) -> int:
+def _format(kind: Any) -> str:
+    """Return how a value of this type lies in memory, as the module `struct` writes that."""
     if isinstance(kind, types.Array):
-        return 1 + kind.ndim * (1 if kind.layout == "C" else 2)
+        return "q" * (1 + kind.ndim * (1 if kind.layout == "C" else 2))
     if isinstance(kind, types.BaseTuple):
-        return sum(map(_words, kind))
+        return "".join(map(_format, kind))
+    if isinstance(kind, types.EnumMember):
+        return _format(kind.dtype)
     if isinstance(kind, types.NoneType | types.Callable):
-        return 0
-    return 2 if kind == types.complex128 else 1
+        return ""
+    if isinstance(kind, types.Integer | types.Record | StructType):
+        return "q" if getattr(kind, "signed", True) else "Q"
+    if kind not in _FORMATS:
+        raise TypeError(f"a kernel takes numbers, arrays and tuples, and no {kind}")
+    return _FORMATS[kind]
 
 
-def _pack(kind: Any, value: Any) -> Iterator[bytes]:
-    if isinstance(kind, types.Array | types.Record):
-        words = value.__array_interface__["data"][0], *value.shape, *value.strides
-        yield struct.pack(f"{_words(kind)}q", *words[: _words(kind)])
-    elif isinstance(kind, types.BaseTuple):
-        for part, item in zip(kind, value, strict=True):
-            yield from _pack(part, item)
-    elif isinstance(kind, StructType):
-        yield struct.pack("Q", address_of(value))
-    elif isinstance(kind, types.Number | types.Boolean | types.EnumMember):
-        yield np.asarray(getattr(value, "value", value)).tobytes().ljust(8, b"\0")
-    elif _words(kind):
-        raise TypeError(f"a kernel takes numbers, arrays and tuples, and no {type(value).__name__}")
+def _words(kind: Any) -> int:
+    return struct.calcsize("=" + _format(kind)) // 8
+
+
+def _numbers(values: Iterable[Any]) -> list[Any]:
+    """List the numbers that stand for some values in memory."""
+    found = []
+    for value in values:
+        if type(value) in _PLAIN:
+            found.append(value)
+        elif isinstance(value, np.ndarray):
+            strides = () if value.flags.c_contiguous else value.strides
+            found += value.ctypes.data, *value.shape, *strides
+        elif isinstance(value, tuple):
+            found += _numbers(value)
+        elif isinstance(value, Struct):
+            found.append(value._address)
+        elif isinstance(value, np.void):
+            found.append(np.frombuffer(value, np.uint8).ctypes.data)
+        elif isinstance(value, complex | np.complexfloating):
+            found += value.real, value.imag
+        elif not (value is None or callable(value)):
+            found.append(value.value if isinstance(value, enum.Enum) else value)
+    return found
 
 
 @register_model(StructType)

@@ -19,19 +19,18 @@ CONTACT = network("A + empty -> A + A @ 1.64877", "A -> empty @ 1", species="emp
 ONE_SEED = {"initial": {"A": {"count": 1}}}
 
 
-def draw_waits(waits, ways):
+def draw_waits(waits):
     for k in range(len(waits)):
-        word = nth_word(np.uint64(1), k)
-        waits[k], ways[k] = exponential(word), word >> np.uint64(8) & np.uint64(7)
+        waits[k] = exponential(nth_word(np.uint64(1), k))
 
 
-def test_waiting_times_are_exponential_and_leave_the_way_free():
-    waits, ways = np.zeros(4_000_000), np.zeros(4_000_000, np.int64)
-    compiled(draw_waits)(waits, ways)
+def test_waiting_times_are_exponential():
+    waits = np.zeros(4_000_000)
+    compiled(draw_waits)(waits)
     edges = np.append(stats.expon.ppf(np.linspace(0, 1, 200)[:-1]), [7.7, 9, 11, np.inf])
-    found = np.histogram2d(waits, ways, [edges.clip(max=1e9), range(9)])[0]
-    expected = np.repeat(np.diff(stats.expon.cdf(edges))[:, None] * len(waits) / 8, 8, axis=1)
-    assert stats.chisquare(found.ravel(), expected.ravel()).pvalue > 1e-3
+    found = np.histogram(waits, edges.clip(max=1e9))[0]
+    expected = np.diff(stats.expon.cdf(edges)) * len(waits)
+    assert stats.chisquare(found, expected).pvalue > 1e-3
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -5,9 +5,7 @@ level, finds the attempt that these stand for, and carries it out if the anchor 
 see `anchors.py`. The attempts are those of uniformization, and belong to the same tiles. So tiles
 that use different algorithms fit together.
 
-In the *core* of the buffer, no neighbour wraps or is in another tile's buffer. There a trial has no
-branch on its outcome, which no processor could foresee: one that does nothing writes back what it
-found. The pairs are left for later, and only the neighbours of each kind of change are noted.
+Most trials are in the tile's core, where they are quicker: see `moves.py`.
 """
 
 from typing import NamedTuple
@@ -27,19 +25,14 @@ from hpcsim.engines.reactions.lists import (
     split,
     view_of,
 )
-from hpcsim.engines.reactions.moves import add_moves, log_move, sum_log
+from hpcsim.engines.reactions.moves import add_moves, core_of, locate, log_move, sum_log
 from hpcsim.engines.reactions.table import BLENDED, QUICK_STATES, TransitionTable
 from hpcsim.engines.reactions.workspace import Workspace
 from hpcsim.engines.sites.tile import wrapped
 from hpcsim.kernels.aliases import Record
 from hpcsim.kernels.copying import copy
 from hpcsim.kernels.jit import kernel, signed, subroutine
-from hpcsim.kernels.lanes import (
-    either,
-    full_product,
-    in_order,
-    rarely,
-)
+from hpcsim.kernels.lanes import either, full_product, in_order, rarely
 from hpcsim.kernels.random import Stream, below, exponential, mix, next_word, uniform, unit
 from hpcsim.kernels.stack import compact, register, stand_alone
 from hpcsim.lattice.stepping import Context
@@ -55,16 +48,6 @@ _ONE = uint64(1)
 _NOWHERE = uint64(2**32)  # a position outside the buffer
 
 _Place = tuple[uint64, uint64]  # a position, and its site
-
-
-class _Core(NamedTuple):
-    """The core, in the form in which `_locate` needs the fewest instructions."""
-
-    corner: uint64  # its first position
-    rows: uint64  # shifted as in a position
-    columns: uint64  # shifted to the top of a word
-    origin: uint64  # the site of the buffer's first position
-    gap: uint64  # by how much a row of sites is longer than one of positions
 
 
 class _Trial(NamedTuple):
@@ -102,28 +85,9 @@ def take_trials(
 
 
 @kernel
-def _core_of(space: Workspace, tile: View) -> _Core:
-    """Return the part of the buffer in which all that a trial touches is clear of the edge."""
-    sites, shift, depth = space.sites, space.known.shift, 3 if PAIRS and not ON_BONDS else 2
-    top = sites.ghosts[0] + depth * sites.reaches[0]
-    left = sites.ghosts[1] + depth * sites.reaches[1]
-    quick = sites.states <= QUICK_STATES and not space.well_mixed
-    rows, columns = max(0, tile.rows - 2 * top) * quick, max(0, tile.columns - 2 * left)
-    return _Core(
-        corner=uint64(top << shift | left),
-        rows=uint64(rows << shift),
-        columns=uint64(columns) << uint64(64 - shift),
-        origin=uint64(tile.top * sites.stride + tile.left),
-        gap=uint64(sites.stride - (1 << shift)),
-    )
-
-
-@kernel
-def _locate(space: Workspace, core: _Core, position: uint64) -> tuple[bool, uint64]:
-    """Say whether a position is in the core, and return its site if it is."""
-    shift, inner = uint64(space.known.shift), position - core.corner
-    inside = inner < core.rows and inner << uint64(64) - shift < core.columns
-    return bool(inside), position + (position >> shift) * core.gap + core.origin
+def _depth() -> int:
+    """Return how many steps from its anchor a trial looks, for its outcome and the pairs."""
+    return 3 if PAIRS and not ON_BONDS else 2
 
 
 @subroutine
@@ -137,7 +101,11 @@ def _take_from_one_list(
     """
     stand_alone()
     lists, work, cells = space.lists, space.lists.work, space.sites.cells
-    stream, core, species = register(space.key), _core_of(space, tile), uint64(work.species[0])
+    stream, core, species = (
+        register(space.key),
+        core_of(space, tile, _depth()),
+        uint64(work.species[0]),
+    )
     members, places, rate = lists.members[work.to_join[species] :], lists.places, work.rates[0]
     outcomes = table.outcomes[species * uint64(table.partners * table.width) :]
     span *= rate
@@ -157,7 +125,7 @@ def _take_from_one_list(
             index, rest = full_product(next_word(stream), count)
             direction, rest = full_product(rest, table.neighbours)
             position, to_come = uint64(members[index]), to_come - 1
-            inside, site = _locate(space, core, position)
+            inside, site = locate(space, core, position)
             if rarely(not inside):
                 unusual = True
                 break
@@ -194,7 +162,7 @@ def _take_from_any(
     """Take the trials of any lists and of the area."""
     stand_alone()
     lists, work, area = space.lists, space.lists.work, tile.rows * tile.columns
-    stream, core, to_come = register(space.key), _core_of(space, tile), lists.to_come
+    stream, core, to_come = register(space.key), core_of(space, tile, _depth()), lists.to_come
     rate = share_out(lists, work.counts, area)
     # Each trial is drawn during the one before, whose outcome the processor will often guess wrong.
     ahead = _draw(stream)
@@ -218,7 +186,7 @@ def _take_from_any(
             position = row << uint64(space.known.shift) | column
         direction = full_product(rest, table.neighbours)[0]
         trial = _Trial(position, species < 0, direction, level * work.rates[k], end - span)
-        inside, site = _locate(space, core, position)
+        inside, site = locate(space, core, position)
         if rarely(not inside):
             changed = _try_anywhere(space, table, context, tile, trial)
         else:

@@ -1,9 +1,13 @@
 """What event lists change in the core of a tile, and adding that to the tile's totals later.
 
+In the *core* of the buffer, nothing that a trial touches wraps, or is in another tile's buffer.
+
 A *move* is the change of one site, as its old state times `QUICK_STATES` plus its new one. A trial
 only logs it, with the site and the states of its neighbours. The log is summed by move, and the
 sums give the changes to the counts and the pairs.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 from numpy import int32, uint8, uint64
@@ -11,6 +15,7 @@ from numpy import int32, uint8, uint64
 from hpcsim.engines.reactions.incremental import BLOCK_BITS, Incremental, note_zones
 from hpcsim.engines.reactions.lists import View
 from hpcsim.engines.reactions.table import QUICK_STATES
+from hpcsim.engines.reactions.workspace import Workspace
 from hpcsim.engines.sites.measurement import pair_at
 from hpcsim.kernels.aliases import Array, Record
 from hpcsim.kernels.jit import kernel, signed, subroutine
@@ -18,6 +23,41 @@ from hpcsim.kernels.lanes import bits, convert, load, repeat, store, view
 from hpcsim.kernels.stack import compact, stand_alone
 
 _STATES, _BYTE = uint64(QUICK_STATES), uint64(8)
+
+
+class Core(NamedTuple):
+    """The core, in the form in which `locate` needs the fewest instructions."""
+
+    corner: uint64  # its first position
+    rows: uint64  # shifted as in a position
+    columns: uint64  # shifted to the top of a word
+    origin: uint64  # the site of the buffer's first position
+    gap: uint64  # by how much a row of sites is longer than one of positions
+
+
+@kernel
+def core_of(space: Workspace, tile: View, depth: int) -> Core:
+    """Return the part of the buffer that is so many steps clear of its edge and its ghosts."""
+    sites, shift = space.sites, space.known.shift
+    top = sites.ghosts[0] + depth * sites.reaches[0]
+    left = sites.ghosts[1] + depth * sites.reaches[1]
+    quick = sites.states <= QUICK_STATES and not space.well_mixed
+    rows, columns = max(0, tile.rows - 2 * top) * quick, max(0, tile.columns - 2 * left)
+    return Core(
+        corner=uint64(top << shift | left),
+        rows=uint64(rows << shift),
+        columns=uint64(columns) << uint64(64 - shift),
+        origin=uint64(tile.top * sites.stride + tile.left),
+        gap=uint64(sites.stride - (1 << shift)),
+    )
+
+
+@kernel
+def locate(space: Workspace, core: Core, position: uint64) -> tuple[bool, uint64]:
+    """Say whether a position is in the core, and return its site if it is."""
+    shift, inner = uint64(space.known.shift), position - core.corner
+    inside = inner < core.rows and inner << uint64(64) - shift < core.columns
+    return bool(inside), position + (position >> shift) * core.gap + core.origin
 
 
 @kernel

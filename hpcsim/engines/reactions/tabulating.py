@@ -148,11 +148,12 @@ def _cut_into_bins(table: TransitionTable) -> None:
     if not (table.varies or table.synchronous) and table.highest:
         used = table.outcomes[table.outcomes["end_case"] > 0]
         draws = np.append(used["sure"], used["end"]) / table.highest * FINE
-        draws = np.unique(np.floor(draws[(draws > 0) & (draws < FINE)]))
-        edges = np.array([-1, *np.column_stack([draws - 1, draws]).flat, FINE - 1])
+        borders = sorted({int(draw) for draw in draws.tolist() if 0 < draw < FINE})
+        edges = [-1, *(edge for draw in borders for edge in (draw - 1, draw)), FINE - 1]
     if edges is not None and len(edges) <= MOST_EDGES and len(edges) * codes < 2**16:
         table.edges = aligned_zeros(MOST_EDGES * LANES, np.int16)
-        table.edges[:] = np.pad(edges, (0, MOST_EDGES - len(edges)), "edge").repeat(LANES)
+        table.edges[:] = FINE - 1
+        table.edges[: len(edges) * LANES] = np.repeat(edges, LANES)
         table.code_step, table.bin_step, table.bin_count = 1, codes, len(edges)
     else:
         most = min(max(256, _CACHED_BINS // len(table.rows)), 1024, _MOST_BINS // codes)
