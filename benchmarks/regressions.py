@@ -1,9 +1,10 @@
-"""Our speed beside that of an earlier commit, on the cases of speed.py and on larger lattices.
+"""Our speed beside that of an earlier commit, on the other benchmarks' cases and larger lattices.
 
 The commit is unpacked from git into build/, and runs in today's environment.
 """
 
 import argparse
+import itertools
 import json
 import os
 import subprocess
@@ -11,7 +12,10 @@ import sys
 from functools import partial
 from pathlib import Path
 
+import formulas
+import landscapes
 import numpy as np
+import sparse
 from harness import BUILD, HERE, Experiment, in_turn, scratch, table
 from speed import CASES, HEADS, case, compare
 
@@ -23,7 +27,16 @@ EXPERIMENTS = {name: one.experiment for name, one in CASES.items()} | {
     "grassland, 316²": case("grassland", 316, 1500, 1),
     "grassland, 1000²": case("grassland", 1000, 300, 1),
     "evolving-lv, 1280²": case("evolving-lv", 1280, 10, 1, w_P=0.1),
+    "600 points of 8²": case("prey-predator", 8, 50, 2)
+    | {"sweep": {"m": {"from": 0.1, "to": 0.9, "count": 600}}},
 }
+EXPERIMENTS |= {name: experiment for name, (experiment, _) in sparse.CASES.items()}
+for preset, time in itertools.product(formulas.MODELS, ["continuous", "discrete"]):
+    EXPERIMENTS[f"{preset}, {time}"] = formulas.experiment(preset, time, 128, 400, 64)
+for name, plain in landscapes.PLAIN.items():
+    EXPERIMENTS[f"{name}, with a habitat"] = plain | landscapes.HABITAT
+    if mapped := landscapes.with_a_map(plain):
+        EXPERIMENTS[f"{name}, with a map"] = mapped
 
 
 def unpack(commit: str, folder: Path) -> None:
