@@ -42,7 +42,7 @@ def test_they_do_not_depend_on_the_length_of_the_run(run):
 
 
 def test_they_survive_interruptions(run, tmp_path, monkeypatch):
-    experiment = FREEZING | {"record": {"every": 9}, "replicas": 1, "control": True}
+    experiment = FREEZING | {"record": {"every": 9}, "replicas": 2, "control": True}
     unbroken = run(experiment)
     monkeypatch.setattr(simulation, "_SECONDS_A_CALL", 0)
     path, stops = tmp_path / "broken.h5", 0

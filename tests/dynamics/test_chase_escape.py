@@ -22,7 +22,8 @@ CENTRE, RIGHT, LEFT, DOWN, UP = (2, 2), (2, 3), (2, 1), (3, 2), (1, 2)
 
 
 def turn_often(cells, lists, tile, rules, stream, results):
-    for result in results:
+    for k in range(len(results)):
+        result = results[k]  # numba knows this row to be contiguous, unlike one from a `for`
         for i in range(25):
             result[i] = lists.sites.buffer[i] = cells[i]
         turns._list_occupied(lists, tile, 5)

@@ -8,7 +8,7 @@ from scipy import stats
 
 from experiments import AWKWARD
 from helpers import assert_same_data, data
-from hpcsim.running import simulation
+from hpcsim.running import output, simulation
 from references.plain_models import EIGHT, FOUR, pair_counts
 
 DEATH = {
@@ -257,7 +257,7 @@ def test_small_buffers_and_short_calls_change_nothing(run, monkeypatch):
         SETTLING["jammed"] | {"size": 6, "steps": 90, "record": {"every": 4}},
     ]
     usual = [run(experiment) for experiment in experiments]
-    monkeypatch.setattr(simulation, "_RECORD_BYTES", 100)
+    monkeypatch.setattr(output, "_BYTES", 100)
     monkeypatch.setattr(simulation, "_SECONDS_A_CALL", 0)
     for path, experiment in zip(usual, experiments, strict=True):
         assert_same_data(path, run(experiment))

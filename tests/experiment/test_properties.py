@@ -109,7 +109,7 @@ VALID = {
 }
 
 
-@settings(max_examples=60)  # some are planned by a trial
+@settings(max_examples=150)
 @given(st.sampled_from(list(AWKWARD)), st.fixed_dictionaries({}, optional=VALID), st.booleans())
 def test_any_valid_change_is_planned(model, changes, swept):
     document = AWKWARD[model] | {"initial": {}}

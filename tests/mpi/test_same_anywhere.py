@@ -23,13 +23,6 @@ pytestmark = pytest.mark.mpi(min_size=6)
 WRITERS = ["mpi-io", "mpio"] if h5py.get_config().mpi else ["mpi-io"]
 
 
-def shortened(model):
-    """Formulas take a hundred substeps a step by default. One case of that is enough."""
-    experiment = EVERY_KIND[model]
-    window = {"window": 0.125} if "formulas" in model and model != "growing by formulas" else {}
-    return experiment | {"replicas": 2, "update": experiment["update"] | window}
-
-
 @pytest.fixture
 def run_on(world, folder):
     """Runs on the first so many ranks, while the others sleep."""
@@ -64,7 +57,7 @@ def test_more_ranks_than_replicas(run_on):
 
 @pytest.mark.parametrize("model", AWKWARD)
 def test_lattice_is_the_same_in_any_layout(run_on, model):
-    alone = run_on(1, experiment := shortened(model), writer="h5py")
+    alone = run_on(1, experiment := EVERY_KIND[model], writer="h5py")
     for ranks, each in [(2, 2), (3, 3), (4, 4), (6, 6), (4, 2), (6, 3), (5, None)]:
         assert_same_data(alone, run_on(ranks, experiment, ranks_per_replica=each))
 
@@ -120,7 +113,7 @@ def test_start_lattice_is_read_in_parts(run_on, world, folder, model):
 
 @pytest.mark.parametrize("model", LANDSCAPES | SPARSE)
 def test_a_changing_habitat_and_lists_are_the_same_in_any_layout(run_on, model):
-    alone = run_on(1, experiment := shortened(model), writer="h5py")
+    alone = run_on(1, experiment := EVERY_KIND[model], writer="h5py")
     for ranks, each in [(2, 2), (6, 6), (6, 3)]:
         assert_same_data(alone, run_on(ranks, experiment, ranks_per_replica=each))
 
@@ -145,7 +138,7 @@ def test_a_map_file_is_read_in_parts(run_on, world, folder, model, shape):
 @pytest.mark.parametrize("model", EVERY_KIND)
 def test_resuming_in_other_layouts(run_on, model, monkeypatch):
     """Each run stops at its first pause, which is often inside a step."""
-    experiment = shortened(model)
+    experiment = EVERY_KIND[model] | {"replicas": 2}
     for seconds in (0, 0.001, 0.002):
         monkeypatch.setattr(simulation, "_SECONDS_A_CALL", seconds)
         for ranks, each in [(4, 4), (1, 1), (6, 6), (2, 1), (6, 3), (3, 3)]:
@@ -159,7 +152,7 @@ def test_resuming_in_other_layouts(run_on, model, monkeypatch):
 @pytest.mark.parametrize("model", ["grassland", "grassland on a map"])
 def test_herds_in_blocks_cross_borders_and_checkpoints(run_on, model, monkeypatch):
     """A lattice this small is otherwise stepped whole."""
-    whole, cuts, cut = run_on(1, experiment := shortened(model)), [], blocks.cut_into_blocks
+    whole, cuts, cut = run_on(1, experiment := EVERY_KIND[model]), [], blocks.cut_into_blocks
     monkeypatch.setattr(blocks, "SIDE", 14)
     monkeypatch.setattr(blocks, "LARGEST_WHOLE", 0)
     monkeypatch.setattr(blocks, "cut_into_blocks", lambda *a: cuts.append(cut(*a)) or cuts[-1])

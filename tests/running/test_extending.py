@@ -11,6 +11,7 @@ import pytest
 import hpcsim
 from experiments import AWKWARD, EVERY_KIND, FOREST_FIRE
 from helpers import assert_same_data, case, command, data
+from hpcsim.lattice import timeline
 from hpcsim.running import events, simulation
 from hpcsim.storage.checkpoints import Checkpoints
 
@@ -28,9 +29,15 @@ def grow(tmp_path):
 
 @pytest.fixture
 def started(monkeypatch):
-    """Counts the replicas that begin at step 0."""
-    start, count = events.Events.start, []
-    monkeypatch.setattr(events.Events, "start", lambda *given: count.append(start(*given)))
+    """Counts the replicas that begin at step 0, but not the trial of the maps before a run."""
+    carry_out, count = simulation.Simulation._carry_out, []
+
+    def counting(self, event):
+        if event.kind == timeline.START:
+            count.append(event)
+        carry_out(self, event)
+
+    monkeypatch.setattr(simulation.Simulation, "_carry_out", counting)
     monkeypatch.setattr(events.Events, "_linked", lambda *_: (1, 0, 0))  # Python does all events
     return count
 
@@ -49,6 +56,13 @@ def test_kept_states_go_on_from_their_last_step(grow, run, started, model):
     assert_same_data(path, run(later))
     assert_same_data(grow(later | {"steps": 36}), run(later | {"steps": 36}))
     assert not list(path.parent.glob("x.h5.*"))
+
+
+def test_a_kept_state_is_all_that_steers_event_lists(grow, run):
+    """Other replicas have left other sites in the spare slots of the lists."""
+    first = SMALL | {"replicas": 60}
+    grow(first, keep_state=True)
+    assert_same_data(grow(first | {"steps": 60}), run(first | {"steps": 60}))
 
 
 @pytest.mark.parametrize(
@@ -96,7 +110,7 @@ def test_replicas_that_stopped_or_froze(grow, run, started, keep_state):
 
 def test_an_unfinished_file_keeps_its_checkpoints(grow, run, started, monkeypatch):
     monkeypatch.setattr(simulation, "_SECONDS_A_CALL", 0)
-    for _ in range(30):
+    for _ in range(32):  # a replica pauses after its start, and after every step
         path = grow(SMALL, max_time=0)
     assert hpcsim.status(path).checkpointed == {(0, 1): 6}
     started.clear()
@@ -150,10 +164,10 @@ def test_a_kill_before_the_last_lattice_is_kept_leaves_the_one_before(
     monkeypatch.setattr(simulation, "_SECONDS_A_CALL", 0)
     path, save = grow(SMALL, keep_state=True), Checkpoints.save
 
-    def mortal(self, task, position, *more):
-        if position.kept:
+    def mortal(self, task, state, *more):
+        if state.position.kept:
             raise Killed
-        save(self, task, position, *more)
+        save(self, task, state, *more)
 
     with monkeypatch.context() as patch:
         patch.setattr(Checkpoints, "save", mortal)

@@ -9,6 +9,7 @@ import pytest
 
 import hpcsim
 from helpers import ENVIRONMENT, execute, launcher, wait_for
+from hpcsim.running import simulation
 
 SMALL = {"model": "prey-predator", "size": 8, "steps": 5, "seed": 1, "replicas": 3}
 ENDLESS = SMALL | {"size": 200, "steps": 10**7, "record": {"every": 10**5}}
@@ -71,7 +72,8 @@ def test_ranks_that_each_bring_their_own_run_are_told_how(tmp_path):
 
 
 @pytest.mark.parametrize("options", [{}, {"mode": "r+"}, {"locking": False}])
-def test_a_file_that_the_program_still_has_open(options, tmp_path):
+def test_a_file_that_the_program_still_has_open(options, tmp_path, monkeypatch):
+    monkeypatch.setattr(simulation, "_SECONDS_A_CALL", 0)  # or all is done before the first pause
     path = hpcsim.run(SMALL, tmp_path / "out.h5", max_time=0).path
     with h5py.File(path, **options):
         assert hpcsim.status(path).state == "stopped"

@@ -24,7 +24,7 @@ ENDLESS = [
 
 @pytest.fixture
 def stopped(tmp_path, monkeypatch):
-    """Runs an experiment for so many pauses, which come after every window."""
+    """Runs an experiment for so many pauses, which come after the start and every window."""
     monkeypatch.setattr(simulation, "_SECONDS_A_CALL", 0)
 
     def stopped(experiment, pauses):
@@ -42,7 +42,7 @@ SEQUENTIAL = AWKWARD["prey-predator"] | {"update": {}}
 @pytest.mark.parametrize("model", EVERY_KIND)
 def test_a_run_stopped_at_every_step_has_the_same_data(stopped, run, model):
     experiment = sequential(EVERY_KIND[model]) | {"replicas": 2}
-    path = stopped(experiment, 27)
+    path = stopped(experiment, 29)
     assert hpcsim.status(path).checkpointed == {(0, 1): 3}
     assert hpcsim.run(experiment, path, resume=True, quiet=True).state == "finished"
     assert_same_data(path, run(experiment))
@@ -58,7 +58,7 @@ def test_the_analysis_of_an_unfinished_file_uses_what_is_whole(stopped, run):
 
 
 def test_a_different_experiment_is_refused_with_what_differs(stopped):
-    path = stopped(SEQUENTIAL, 3)
+    path = stopped(SEQUENTIAL, 4)
     with pytest.raises(hpcsim.InputError, match=r"press\.1\.m was 0\.2, and is now 0\.3"):
         hpcsim.run(SEQUENTIAL, path, resume=True, overrides={"press.1.m": 0.3})
     with pytest.raises(hpcsim.InputError, match="the sweep over m"):
@@ -68,7 +68,7 @@ def test_a_different_experiment_is_refused_with_what_differs(stopped):
 
 def test_resuming_takes_a_drawn_seed_from_the_file(stopped):
     unseeded = {key: value for key, value in SEQUENTIAL.items() if key != "seed"}
-    assert hpcsim.status(stopped(unseeded, 5)).checkpointed == {(0, 0): 5}
+    assert hpcsim.status(stopped(unseeded, 6)).checkpointed == {(0, 0): 5}
 
 
 def truncate(path):
@@ -94,7 +94,7 @@ def flip(path):
 def test_a_damaged_checkpoint_is_named_and_its_replica_starts_again(
     stopped, run, capsys, name, damage
 ):
-    path = stopped(SEQUENTIAL, 12)
+    path = stopped(SEQUENTIAL, 13)
     (victim,) = path.parent.glob(f"x.h5.checkpoints/{name}")
     damage(victim)
     hpcsim.run(SEQUENTIAL, path, resume=True, quiet=True)
