@@ -47,7 +47,7 @@ def test_the_users_words_come_first():
     names = {"t": 2, "pi": 3, "exp": 5, "over": 7, "time": 11, "not": 13, "near": 17}
     experiment = rate("t*pi*exp*over*time*not*near", parameters=names, press=[{"at": 5, "over": 1}])
     point = load(experiment).points[0]
-    rates = [point.model.rates(stage.values) for stage in point.stages]
+    rates = [stage.dynamics.given for stage in point.stages]
     assert rates == [[510510], [510510 / 7]]
 
 

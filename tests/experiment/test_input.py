@@ -268,7 +268,7 @@ def test_own_parameters_may_differ_in_case_alone(load):
         + "[[press]]\nat = 1\nk = 2"
     )
     point = load(text, K=8, **{"press.1.K": 1}).points[0]
-    assert [point.model.rates(stage.values) for stage in point.stages] == [[0.125], [2]]
+    assert [stage.dynamics.given for stage in point.stages] == [[0.125], [2]]
 
 
 def test_what_is_allowed_but_suspicious_gets_a_note(load):

@@ -159,7 +159,7 @@ def test_any_bytes_in_a_file_are_read_or_refused(junk, at):
 def test_any_rate_is_a_number_or_refused(text):
     with contextlib.suppress(hpcsim.InputError):
         reaction = parse_reaction(f"A -> B @ {text}", ["A", "B"], ["k", "lambda"])
-        rate = reaction.rate_at({"k": 2.0, "lambda": -0.5})
+        rate = reaction.rate_at({"k": 2.0, "lambda": -0.5}, (4, 6))
         assert isinstance(rate, tuple) or 0 <= rate <= 1e6
 
 
@@ -189,7 +189,7 @@ def test_arithmetic_is_evaluated_rightly(term):
     assert value(term[0], {"lambda": 0.3}) == term[1]
     if 0 <= term[1] <= 1e6:
         reaction = parse_reaction(f"A -> B @ {term[0]}", ["A", "B"], ["lambda"])
-        assert reaction.rate_at({"lambda": 0.3}) == term[1]
+        assert reaction.rate_at({"lambda": 0.3}, (4, 6)) == term[1]
 
 
 def test_powers_bind_tighter_than_products():
