@@ -1,6 +1,7 @@
 """The manual's examples run and print what it shows, and its links and names are whole."""
 
 import importlib
+import os
 import re
 import sys
 import tomllib
@@ -27,13 +28,19 @@ def read(name):
     "page", [page for page in PAGES if BLOCK.search(read(page))], ids=lambda page: page.name
 )
 def test_examples(page, tmp_path):
-    """From an empty folder. A block whose first line names a file is saved as that."""
+    """From an empty folder. A block whose first line names a file is saved as that.
+
+    With HPCSIM_REFRESH_DOCS, an output that differs is written into the page instead.
+    """
     printed = None
     for language, code in BLOCK.findall(read(page)):
         if named := re.match(r"# (\w+\.(?:toml|py))\n", code):
             (tmp_path / named[1]).write_text(code)
         elif language == "toml":
             assert hpcsim.plan(tomllib.loads(code)).replicas
+        elif language == "text" and os.environ.get("HPCSIM_REFRESH_DOCS"):
+            old, new = (f"```text\n{one}```" for one in (code, printed))
+            page.write_text(read(page).replace(old, new, 1), "utf-8")
         elif language == "text":
             assert printed == code
         elif language != "bash":
