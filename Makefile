@@ -7,8 +7,10 @@ RUN := OPENBLAS_NUM_THREADS=1 PATH="$(CURDIR)/$(BIN):$$PATH"
 # Six ranks share the cores. pytest must not capture, or the message of an abort would be lost.
 MPI_TESTS := MPIR_CVAR_POLLS_BEFORE_YIELD=1 mpiexec -n 6 python -m pytest tests/mpi --with-mpi \
 	-q -x --capture=no -p no:cacheprovider -p no:xdist
+TESTS := python -m pytest -q -n $(RANKS) --dist loadfile --maxprocesses 8
 
-.PHONY: demo test test-mpi test-slurm soak lint bench validate calibrate papers clean
+.PHONY: demo test test-slow test-slow-mpi test-all test-mpi test-slurm soak lint bench validate \
+	calibrate papers clean
 
 demo: $(VENV)/.run
 	@mkdir -p results
@@ -18,8 +20,16 @@ demo: $(VENV)/.run
 	@echo "The figure is $(CURDIR)/results/demo.png"
 
 test: $(VENV)/.develop
-	$(RUN) python -m pytest -q -n $(RANKS) --dist loadfile --maxprocesses 8
-	$(RUN) $(MPI_TESTS)
+	$(RUN) $(TESTS) -m "not slow"
+	$(RUN) $(MPI_TESTS) -m "not slow"
+
+test-slow: $(VENV)/.develop
+	$(RUN) $(TESTS) -m slow
+
+test-slow-mpi: $(VENV)/.develop
+	$(RUN) $(MPI_TESTS) -m slow
+
+test-all: test test-slow test-slow-mpi
 
 test-mpi: $(VENV)/.develop
 	$(RUN) $(MPI_TESTS)
@@ -38,7 +48,7 @@ lint: $(VENV)/.develop
 
 bench: $(VENV)/.develop
 	$(RUN) python benchmarks/speed.py
-	$(RUN) python benchmarks/regressions.py 7702281
+	$(RUN) python benchmarks/regressions.py 0c5d679
 	$(RUN) python benchmarks/sparse.py
 	$(RUN) python benchmarks/formulas.py
 	$(RUN) python benchmarks/landscapes.py

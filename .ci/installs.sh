@@ -41,7 +41,5 @@ try from-wheel "file://$(realpath hpcsim-*.whl)"
 try from-git "git+file://localhost$checkout" -c "$PWD/lowest.txt"
 
 from-git/bin/python -m pip install -q -c lowest.txt pytest pytest-timeout hypothesis h5netcdf
-# Each further model would cost a compilation, and tell nothing new of the libraries.
 from-git/bin/python -m pytest -q -p no:cacheprovider -W default \
-    "$checkout"/tests/formats "$checkout"/tests/analysis/test_{estimators,figures,theory,verbs,warnings}.py \
-    -k "not (every_verb and (map or growing or cyclic or discrete or grassland or swept))"
+    "$checkout"/tests/{analysis,formats,dynamics/test_recording.py} -k "not calibration"

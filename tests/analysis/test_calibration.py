@@ -8,6 +8,8 @@ from calibration.draws import judge, try_draw
 from calibration.families import families
 from calibration.running import calibrate
 
+pytestmark = pytest.mark.slow
+
 QUICK = ["short", "drift", "peak", "faint", "power law", "pulse", "outlived", "ringing", "front"]
 QUICK += ["one side", "no structure"]
 FAMILIES, DRAWS = families(), 4

@@ -41,6 +41,7 @@ def test_they_do_not_depend_on_the_length_of_the_run(run):
     np.testing.assert_array_equal(short["extra_counts"], long["extra_counts"][:, :, :kept])
 
 
+@pytest.mark.slow
 def test_they_survive_interruptions(run, tmp_path, monkeypatch):
     experiment = FREEZING | {"record": {"every": 9}, "replicas": 2, "control": True}
     unbroken = run(experiment)

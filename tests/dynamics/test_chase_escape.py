@@ -132,6 +132,7 @@ def test_one_turn_has_the_references_distribution(sight):
     assert stats.chi2.sf(chi2, freedom) > 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(4, 6), (2, 3)])
 def test_runs_match_the_plain_reference(run, tmp_path, shape):
     start = np.random.default_rng(2).choice(3, shape, p=[0.4, 0.2, 0.4])

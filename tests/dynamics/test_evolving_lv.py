@@ -106,6 +106,7 @@ def test_prey_alone_are_a_yule_process_in_continuous_time(run):
     assert stats.kstest(even, "uniform").pvalue > 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("neighbourhood", ["von-neumann", "well-mixed"])
 def test_runs_match_the_plain_reference(run, tmp_path, neighbourhood):
     start = np.random.default_rng(2).poisson(0.8, (2, 3, 5))

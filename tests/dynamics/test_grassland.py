@@ -112,6 +112,7 @@ def test_each_grassy_neighbour_has_one_try(play, growth):
         assert stats.binomtest(grown.sum(), grown.size, 1 - (1 - growth) ** k).pvalue > 1e-4
 
 
+@pytest.mark.slow
 def test_runs_match_the_plain_reference(play):
     generator = np.random.default_rng(2)
     start = generator.poisson([[[0.7]], [[1.5]], [[1]]], (3, 4, 5))
@@ -125,6 +126,7 @@ def test_runs_match_the_plain_reference(play):
     assert np.abs(z_scores(*last)).max() < 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("model", "same"), [("grassland", True), ("prey-predator", False)])
 def test_tiles_change_other_models_counts_but_not_grasslands(run, model, same):
     tiled, plain = (
@@ -135,6 +137,7 @@ def test_tiles_change_other_models_counts_but_not_grasslands(run, model, same):
     assert np.array_equal(tiled, plain) == same
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "keys",
     [

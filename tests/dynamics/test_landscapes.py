@@ -14,6 +14,8 @@ from references.master_equation import VaryingMasterEquation
 from references.networks import as_experiment, as_function, deviations
 from references.plain_models import EIGHT, FOUR, pair_counts
 
+pytestmark = pytest.mark.slow
+
 REPLICAS, STEPS = 6000, 5
 TOLERANCE = 4.5  # standard errors; about 36 numbers are compared for each network
 

@@ -73,6 +73,7 @@ MODELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", MODELS)
 def test_tiled_means_and_variances_agree_with_sequential(run, model):
     experiment = {"model": model, "size": [17, 31], "steps": 8, "replicas": 2000, **MODELS[model]}

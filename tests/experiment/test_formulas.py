@@ -219,6 +219,7 @@ def test_bounds_hold_and_three_evaluators_agree():
     assert compared > 1500
 
 
+@pytest.mark.slow
 def test_random_rates_are_refused_or_run(run):
     source, ran = random.Random(3), 0
 

@@ -116,6 +116,7 @@ fcntl.flock = refuse
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prelude", ["", NO_LOCKS], ids=["locks", "no locks"])
 def test_many_processes_compile_once_for_each_kind_of_processor(tmp_path, prelude):
     kinds = [{}, {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}] * 3

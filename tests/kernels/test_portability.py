@@ -6,6 +6,8 @@ import pytest
 from experiments import AWKWARD
 from helpers import assert_same_data, execute
 
+pytestmark = pytest.mark.slow
+
 RUN = "import hpcsim, json, sys; hpcsim.run(json.loads(sys.argv[1]), 'plain.h5')"
 
 

@@ -5,6 +5,8 @@ import pytest
 import hpcsim
 from helpers import ROOT
 
+pytestmark = pytest.mark.slow
+
 SITES = (ROOT / "tests/outside_model/forest_fire.py").read_text()
 CROWD, HERD = (
     (ROOT / f"hpcsim/models/{name}.py").read_text() for name in ("evolving_lv", "grassland")

@@ -12,6 +12,8 @@ import hpcsim_analysis
 from helpers import ROOT, aborted, assert_same_data, command, data
 from hpcsim.kernels.cache import cache_root
 
+pytestmark = pytest.mark.slow
+
 FIRE = (ROOT / "tests/outside_model/forest_fire.py").read_text()
 EXPERIMENT = """
 model = "rules.py:ForestFire"

@@ -5,6 +5,8 @@ import sys
 import hpcsim_analysis
 from helpers import ROOT, assert_same_data, command, data, execute
 
+pytestmark = pytest.mark.slow
+
 EXPERIMENT = """
 model = "forest-fire"
 size = 64

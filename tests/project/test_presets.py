@@ -8,6 +8,8 @@ import pytest
 
 import hpcsim
 
+pytestmark = pytest.mark.slow
+
 
 def reduced(document):
     """At most 48 sites a side, 2 replicas, a twentieth of the steps, and 2 values a swept key."""

@@ -15,6 +15,8 @@ from hpcsim.lattice import timeline
 from hpcsim.running import events, simulation
 from hpcsim.storage.checkpoints import Checkpoints
 
+pytestmark = pytest.mark.slow
+
 SMALL = AWKWARD["prey-predator"] | {"size": 20, "update": {}, "sweep": {"r": [1.0, 2.0]}}
 LARGER = SMALL | {"replicas": 4, "steps": 31, "sweep": {"r": [0.5, 1.0, 1.5, 2.0]}}
 

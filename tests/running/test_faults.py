@@ -9,6 +9,8 @@ import pytest
 import hpcsim
 from helpers import HPCSIM, ROOT, aborted, command, confined, launcher, settings
 
+pytestmark = pytest.mark.slow
+
 # The disk has room when the run starts, and is filled once the file is laid out.
 FILLING = """
 mkdir disk; mount -t tmpfs -o size=40m none disk

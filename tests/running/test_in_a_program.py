@@ -11,6 +11,8 @@ import hpcsim
 from helpers import ENVIRONMENT, execute, launcher, wait_for
 from hpcsim.running import simulation
 
+pytestmark = pytest.mark.slow
+
 SMALL = {"model": "prey-predator", "size": 8, "steps": 5, "seed": 1, "replicas": 3}
 ENDLESS = SMALL | {"size": 200, "steps": 10**7, "record": {"every": 10**5}}
 

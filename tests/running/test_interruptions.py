@@ -16,6 +16,8 @@ from hpcsim import lock
 from hpcsim.running import simulation
 from hpcsim.storage.sharing import lock_results
 
+pytestmark = pytest.mark.slow
+
 ENDLESS = [
     "itoh-press",
     *settings(size=64, steps=10**9, press="[]", replicas=1, record__every=10**6),

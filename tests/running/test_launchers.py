@@ -20,6 +20,8 @@ from helpers import (
     wait_for,
 )
 
+pytestmark = pytest.mark.slow
+
 ENDLESS = [
     "itoh-press",
     *settings(size=600, steps=10**7, press="[]", replicas=2, record__every=1000),

@@ -63,6 +63,7 @@ def test_the_record_tells_points_pulses_and_repeats_apart(run):
     assert first["first_step"][0][1] == 10
 
 
+@pytest.mark.slow
 def test_the_record_is_the_same_after_interruptions(run, tmp_path, monkeypatch):
     whole, state, stops = stored(run(CROWDED)), "", 0
     monkeypatch.setattr(simulation, "_SECONDS_A_CALL", 0)
@@ -84,6 +85,7 @@ def test_the_record_is_the_same_after_an_extension(run, tmp_path, keep_state, st
     assert stored(tmp_path / "x.h5") == stored(run(later))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks_per_replica", [1, 2])
 def test_the_record_is_the_same_on_two_ranks(run, tmp_path, ranks_per_replica):
     (tmp_path / "x.toml").write_text("".join(f"{k} = {as_toml(v)}\n" for k, v in CROWDED.items()))

@@ -23,6 +23,8 @@ from helpers import (
 )
 from hpcsim.storage.sharing import lock_results
 
+pytestmark = pytest.mark.slow
+
 # Its first pause comes before the press and the second snapshot.
 RUN = ["run", "itoh-press", "-o", "x.h5", *settings(size=1000, replicas=1, steps=120)]
 RUN += ["--set=record.snapshots=[0,110]"]

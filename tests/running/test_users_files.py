@@ -36,6 +36,7 @@ def test_a_plans_figure_does_not_replace_a_map(name):
     assert contents() == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["x.png", "x.pdf"])
 def test_a_plans_figure_on_a_full_disk_leaves_the_earlier_one(name):
     script = f"""
