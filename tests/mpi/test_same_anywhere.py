@@ -23,6 +23,11 @@ pytestmark = pytest.mark.mpi(min_size=6)
 WRITERS = ["mpi-io", "mpio"] if h5py.get_config().mpi else ["mpi-io"]
 
 
+def quick_for(models, *quick):
+    """All these models, of which only some are in the quick suite."""
+    return [pytest.param(one, marks=[] if one in quick else pytest.mark.slow) for one in models]
+
+
 @pytest.fixture
 def run_on(world, folder):
     """Runs on the first so many ranks, while the others sleep."""
@@ -55,13 +60,16 @@ def test_more_ranks_than_replicas(run_on):
     assert_same_data(run_on(1, experiment), run_on(5, experiment))
 
 
-@pytest.mark.parametrize("model", AWKWARD)
+@pytest.mark.parametrize(
+    "model", quick_for(AWKWARD, "reactions", "discrete", "chase-escape", "grassland", "evolving-lv")
+)
 def test_lattice_is_the_same_in_any_layout(run_on, model):
     alone = run_on(1, experiment := EVERY_KIND[model], writer="h5py")
     for ranks, each in [(2, 2), (3, 3), (4, 4), (6, 6), (4, 2), (6, 3), (5, None)]:
         assert_same_data(alone, run_on(ranks, experiment, ranks_per_replica=each))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["reactions", "chase-escape", "grassland", "evolving-lv"])
 @pytest.mark.parametrize(
     ("size", "tile", "ranks"), [([13, 12], 2, 4), ([3, 53], 7, 3), ([41, 2], 5, 2)]
@@ -111,13 +119,14 @@ def test_start_lattice_is_read_in_parts(run_on, world, folder, model):
     assert_same_data(run_on(1, experiment), path)
 
 
-@pytest.mark.parametrize("model", LANDSCAPES | SPARSE)
+@pytest.mark.parametrize("model", quick_for(LANDSCAPES | SPARSE, "reactions on a map", "growing"))
 def test_a_changing_habitat_and_lists_are_the_same_in_any_layout(run_on, model):
     alone = run_on(1, experiment := EVERY_KIND[model], writer="h5py")
     for ranks, each in [(2, 2), (6, 6), (6, 3)]:
         assert_same_data(alone, run_on(ranks, experiment, ranks_per_replica=each))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["prey-predator", "chase-escape", "grassland", "evolving-lv"])
 @pytest.mark.parametrize("shape", [(1, 300), (40, 51)])
 def test_a_map_file_is_read_in_parts(run_on, world, folder, model, shape):
@@ -135,7 +144,7 @@ def test_a_map_file_is_read_in_parts(run_on, world, folder, model, shape):
     assert_same_data(run_on(1, experiment), path)
 
 
-@pytest.mark.parametrize("model", EVERY_KIND)
+@pytest.mark.parametrize("model", quick_for(EVERY_KIND, "prey-predator", "growing"))
 def test_resuming_in_other_layouts(run_on, model, monkeypatch):
     """Each run stops at its first pause, which is often inside a step."""
     experiment = EVERY_KIND[model] | {"replicas": 2}
@@ -149,6 +158,7 @@ def test_resuming_in_other_layouts(run_on, model, monkeypatch):
     assert_same_data(run_on(1, experiment), path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["grassland", "grassland on a map"])
 def test_herds_in_blocks_cross_borders_and_checkpoints(run_on, model, monkeypatch):
     """A lattice this small is otherwise stepped whole."""
@@ -165,6 +175,7 @@ def test_herds_in_blocks_cross_borders_and_checkpoints(run_on, model, monkeypatc
     assert min(len(one.blocks) for one in cuts) > 2
 
 
+@pytest.mark.slow
 def test_a_crowd_too_large_for_a_byte_crosses_borders_and_checkpoints(run_on, world, folder):
     lattice = np.zeros((3, 67, 101), int)
     lattice[1, 30:36, 45:50] = 3000  # where the blocks meet, and on some of them only
@@ -226,6 +237,7 @@ def test_a_shared_lattices_snapshots_are_written_in_whole_rows(run_on, writer, m
     assert last_run(path)["mean_of_ranks"]["writes"] < 8  # in blocks, over 48 for each of three
 
 
+@pytest.mark.slow
 def test_a_slow_rank_gets_less(run_on, world, monkeypatch):
     start, mine = events.Events.start, []
 
@@ -268,6 +280,7 @@ def test_checkpoints_take_turns_and_no_rank_lists_the_folder(run_on, world, monk
     assert not [name for name in listdir(path.parent) if "checkpoints" in name]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("edges", ["closed", "periodic"])
 def test_maps_from_a_gis_give_the_same_data(run_on, world, folder, edges):
     experiment = world.bcast(valley(folder, 300, 200) if world.rank == 0 else None)

@@ -2,6 +2,8 @@
 
 import sys
 
+import pytest
+
 import hpcsim_analysis
 from helpers import ROOT, assert_same_data, command, data, execute
 
