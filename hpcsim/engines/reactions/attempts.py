@@ -83,7 +83,8 @@ def prepare(own: Attempts, sites: Sites, rows: int, columns: int, partners: int)
     (above, beside), offsets = sites.ghosts, sites.offsets
     periods = rows * sites.wraps[0], columns * sites.wraps[1]
     directions = len(offsets) // max(1, partners)
-    used = HALF // directions * directions
+    each = HALF // directions  # lanes in a row, so that few directions need only the top bits
+    used = each * directions
     for lane in range(HALF):
         own.words[_SIDES + lane] = rows << 16 | columns
         own.words[_FAIR + lane] = 65536 % rows << 16 | 65536 % columns
@@ -96,7 +97,7 @@ def prepare(own: Attempts, sites: Sites, rows: int, columns: int, partners: int)
             across % columns if periods[1] else across + beside
         )
     for lane in range(HALF):
-        step = _NEIGHBOURS + lane % directions * max(1, partners) if lane < used else _GHOSTS
+        step = _NEIGHBOURS + lane // each * max(1, partners) if lane < used else _GHOSTS
         own.words[_PARTNERS + lane] = own.words[step]
     fair = (1 - 65536 % rows / 65536) * (1 - 65536 % columns / 65536)
     others = fair * (1 - 1 / (rows * columns)) if partners < 0 else used / HALF if partners else 1.0

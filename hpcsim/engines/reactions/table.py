@@ -35,7 +35,6 @@ UNCLASSED, LEVELLED, BLENDED = range(3)  # how sites have their classes: see `si
 
 OPEN = 0xFFFF
 LANES = 16  # attempts that are drawn together
-FINE = 2**13  # draws, of which listed bins are made
 MOST_EDGES = 16  # of listed bins; each costs every attempt a comparison
 QUICK_STATES = 8  # up to here, one word counts a site's neighbours by their states
 TALLIED = 4  # counted species whose changes uniformization can add up in one word
@@ -221,7 +220,7 @@ def fill_bins(table: TransitionTable) -> None:
     """Give each outcome the bins that are surely its own, and leave those on its border open."""
     compact()
     idle = 0 if table.synchronous else 1
-    draws = FINE if len(table.edges) else table.bin_count - idle
+    draws = table.edges[-1] + 1 if len(table.edges) else table.bin_count - idle
     rate = 1.0 if table.synchronous else table.highest
     whole = rate if rate else math.inf
     for number in range(len(table.rows)):
@@ -267,7 +266,7 @@ def level_in(table: TransitionTable, place: int, within: float) -> tuple[int, fl
     if len(table.edges):
         number, code = divmod(place, table.bin_step)
         first, end = table.edges[(number - 1) * LANES] + 1, table.edges[number * LANES] + 1
-        level = (first + within * (end - first)) / FINE
+        level = (first + within * (end - first)) / (table.edges[-1] + 1)
     else:
         code, number = divmod(place, table.code_step)
         level = (number - (not table.synchronous) + within) / table.bin_count

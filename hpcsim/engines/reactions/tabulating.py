@@ -9,7 +9,6 @@ from hpcsim.engines.reactions import bounds, event_lists, synchronous, uniformiz
 from hpcsim.engines.reactions import table as tables
 from hpcsim.engines.reactions.layout import Form, Layout, Outline, lay_out
 from hpcsim.engines.reactions.table import (
-    FINE,
     LANES,
     MOST_EDGES,
     QUICK_STATES,
@@ -147,12 +146,15 @@ def _cut_into_bins(table: TransitionTable) -> None:
     codes, edges = len(table.row_of), None
     if not (table.varies or table.synchronous) and table.highest:
         used = table.outcomes[table.outcomes["end_case"] > 0]
-        draws = np.append(used["sure"], used["end"]) / table.highest * FINE
-        borders = sorted({int(draw) for draw in draws.tolist() if 0 < draw < FINE})
-        edges = [-1, *(edge for draw in borders for edge in (draw - 1, draw)), FINE - 1]
+        # A draw has 15 bits, or those of 16 that its direction does not need.
+        directions = max(1, table.neighbours // (1 + table.on_bonds) * table.pairs)
+        fine = 2 ** min(15, 16 - (directions - 1).bit_length())
+        draws = np.append(used["sure"], used["end"]) / table.highest * fine
+        borders = sorted({int(draw) for draw in draws.tolist() if 0 < draw < fine})
+        edges = [-1, *(edge for draw in borders for edge in (draw - 1, draw)), fine - 1]
     if edges is not None and len(edges) <= MOST_EDGES and len(edges) * codes < 2**16:
         table.edges = aligned_zeros(MOST_EDGES * LANES, np.int16)
-        table.edges[:] = FINE - 1
+        table.edges[:] = edges[-1]
         table.edges[: len(edges) * LANES] = np.repeat(edges, LANES)
         table.code_step, table.bin_step, table.bin_count = 1, codes, len(edges)
     else:

@@ -34,7 +34,6 @@ from hpcsim.engines.reactions.attempts import (
 )
 from hpcsim.engines.reactions.table import (
     BLENDED,
-    FINE,
     LANES,
     MOST_EDGES,
     OPEN,
@@ -336,11 +335,11 @@ def _decide(space: Workspace, table: TransitionTable, context: Context, time: fl
 
 @kernel
 def _draw(space: Workspace, table: TransitionTable, drawn: int, state: Generators) -> Generators:
-    """Draw a batch. The low bits of a word are its bin, and the top three its direction."""
+    """Draw a batch. The low bits of a word are its bin, and the top ones its direction."""
     (draws, state), words = draw_wide(state), space.attempts.words
     if LISTED:
         # A comparison is -1 where it holds, so this counts the bins below the draw's, negatively.
-        fine = view(draws & FINE - 1, int16)
+        fine = view(draws, int16) & load(table.edges, (MOST_EDGES - 1) * LANES, LANES)
         below = fine > load(table.edges, LANES, LANES)
         for at in range(2 * LANES, UNROLLED_EDGES * LANES, LANES):
             below += fine > load(table.edges, at, LANES)
