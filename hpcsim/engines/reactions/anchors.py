@@ -21,6 +21,7 @@ ITSELF, NEAR, PARTNER = range(3)  # the roles that an anchor can have for a row'
 ROLES = 4  # a row's `anchor` is the species times this, plus the role
 
 _NEVER = 1e200  # a share that takes any level past the end of its row
+_MIXING = 0.65  # what trials of several kinds cost more, since no processor foresees their order
 _MAKING = 11.0  # rough nanoseconds for each member of a list that is made
 
 
@@ -69,11 +70,13 @@ def choose_listed(
     states, least, room = lists.states, math.inf, longest_list(area, len(counts)) // 2
     for candidate in range(-1, len(counts)):
         level = states[candidate].rate if candidate >= 0 else 0.0
-        cost = area * level * trial_cost
+        cost = most = area * level * trial_cost
         for a, own in enumerate(states):
             if own.rate > level:
                 each = own.rate * trial_cost + makings * _MAKING
                 cost += counts[a] * each if counts[a] <= room else math.inf
+                most = max(most, counts[a] * each)
+        cost += _MIXING * min(cost, 2 * (cost - most))
         if cost < least:
             least, lists.area_rate = cost, level
     work, length = lists.work, 0
