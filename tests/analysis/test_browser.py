@@ -12,6 +12,8 @@ import hpcsim_analysis as analysis
 from experiments import ODD_NAMES, oddly_named
 from helpers import execute
 
+pytestmark = pytest.mark.slow
+
 BROWSER = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "chrome"))), None)
 FLAGS = [
     "--headless",

@@ -9,6 +9,8 @@ from scipy import integrate
 import hpcsim_analysis as analysis
 from experiments import network
 
+pytestmark = pytest.mark.slow
+
 FLIPS = network(
     "empty -> A @ up",
     "A -> empty @ 0.2",

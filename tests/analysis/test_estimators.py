@@ -98,6 +98,7 @@ def test_response_of_one_replica(synthetic, random):
     assert table["variance_peak"].isna().all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("peak", [1, 2.5])
 def test_variance_peak_is_not_the_maximum_of_noise(synthetic, random, peak):
     variance = 1 + (peak - 1) * np.exp(-((SINCE - 6.0) ** 2) / 4)
@@ -165,6 +166,7 @@ def cycle(random, shape, period, damping, lag):
     return 0.3 + 0.002 * (both + random.standard_normal(both.shape))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("replicas", "records"), [(20, 2000), (1, 30_000)])
 def test_period_damping_and_lag(synthetic, random, replicas, records):
     table = analysis.oscillation(
@@ -201,6 +203,7 @@ def test_transient_ringing(synthetic, random):
     assert_honest(table, "damping_time", 45)
 
 
+@pytest.mark.slow
 def test_correlation_length(synthetic, random):
     """The product of two telegraph signals has C(r) = exp(-r / length) / 4 along both axes."""
     flips = random.random((2, 40, 24, 300)) < (1 - np.exp(-1 / 2.5)) / 2

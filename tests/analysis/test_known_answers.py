@@ -12,6 +12,8 @@ import hpcsim_analysis as analysis
 from experiments import FOREST_FIRE, network
 from helpers import ROOT, case
 
+pytestmark = pytest.mark.slow
+
 CULL = tomllib.loads(
     re.search(r"```toml\n(.*?)```", (ROOT / "docs/tutorial.md").read_text(), re.S)[1]
 )
@@ -88,7 +90,7 @@ def test_a_transient_is_neither_a_long_term_effect_nor_a_baseline(run):
 
 
 def test_in_a_paired_sweep_effects_are_taken_against_the_control(run):
-    keys = {"size": 64, "steps": 700, "replicas": 12, "sweep": {"pulse.1.remove": [0, 0.4]}}
+    keys = {"size": 64, "steps": 700, "replicas": 24, "sweep": {"pulse.1.remove": [0, 0.4]}}
     finding = analysis.response(run(preset("lee-final") | keys, record={"every": 10}))
     control, culled = (own for _, own in finding.table.groupby("pulse.1.remove"))
     assert (control[["opposite", "long_effect"]] == "unclear").all(axis=None)

@@ -5,6 +5,8 @@ import pytest
 import hpcsim
 import hpcsim_analysis as analysis
 
+pytestmark = pytest.mark.slow
+
 
 def test_itoh_predators_variance_peaks_after_the_press(tmp_path):
     overrides = {"size": 50, "steps": 130, "record.snapshots": []}

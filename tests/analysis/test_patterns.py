@@ -220,7 +220,7 @@ def test_a_giant_cluster_is_named(run, density, giant):
     [
         ({"record": {}}, "no snapshots"),
         ({"initial": {"a": 0}}, "not in the snapshots"),
-        ({"size": 2}, "no length"),
+        ({"size": 2, "initial": {"a": {"count": 1}}}, "no length"),
     ],
 )
 def test_a_gap_has_its_reason(run, keys, reason):

@@ -90,6 +90,7 @@ def test_a_given_lattice_starts_the_pair_approximation_with_its_own_pairs(run, t
     assert (last["pair"], last["mean_field"]) == pytest.approx((0.5, 0.5 / (1 + 2 * 2 * 0.5 * 2)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "keys",
     [

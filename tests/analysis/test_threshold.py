@@ -15,6 +15,8 @@ import hpcsim_analysis as analysis
 from hpcsim_analysis.reading.results import load
 from hpcsim_analysis.statistics.persistence import median_dose
 
+pytestmark = pytest.mark.slow
+
 CASES = Path(__file__).parents[1] / "cases"
 CONTACT = {
     "model": "reactions",

@@ -94,6 +94,7 @@ def verbs_with_nothing_to_do(experiment):
     return {verb for verb in has if not has[verb]}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", [*AWKWARD, *LANDSCAPES, *ODD])
 def test_every_verb_works_without_options_or_says_what_is_missing(run, analyze, case):
     experiment = (AWKWARD | LANDSCAPES | ODD)[case]
