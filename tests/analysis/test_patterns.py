@@ -108,7 +108,7 @@ def test_one_snapshot_of_a_plane_gives_the_whole_fit_or_none(run):
 def test_a_curve_that_bends_is_said_to(run):
     voters = case("seasons-length") | {"size": 96, "steps": 30, "parameters": {"p": 0.5}}
     voters["reactions"] = [one.replace("@ 1", "@ 4") for one in voters["reactions"]]
-    found = first(analysis.spatial(run(voters, record=recording({"every": 3}))))
+    found = first(analysis.spatial(run(voters, replicas=40, record=recording({"every": 3}, 40))))
     assert "not exponential" in found["caveats"]
 
 

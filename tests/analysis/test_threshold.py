@@ -582,7 +582,7 @@ def test_a_species_that_is_gone_at_once_has_a_table_and_a_figure(analyze):
 
 @pytest.mark.usefixtures("_here")
 def test_the_biased_voter_jumps_at_1():
-    row = analysis.threshold(case("biased-voter")).table.iloc[0]
+    row = analysis.threshold(case("biased-voter", replicas=40)).table.iloc[0]
     assert (row["transition"], row["low"], row["high"]) == ("jump", 0.98, 1.02)
     assert row["threshold"] == row["persistence"]
     assert abs(row["threshold"] - 1) < row["threshold_ci95"] < 0.05
@@ -598,7 +598,7 @@ def test_persistence_is_that_of_the_master_equation(run, start, paired):
 
     keys = {"neighbourhood": "well-mixed", "size": 5, "initial": {"A": {"count": start}}}
     sweep = {"birth": [1.2, 1.5, 1.8, 2.1, 2.4, 2.7]}
-    path = run(CONTACT, **keys, steps=steps, replicas=400, paired=paired, sweep=sweep)
+    path = run(CONTACT, **keys, steps=steps, replicas=1600, paired=paired, sweep=sweep)
     row = analysis.threshold(path).table.iloc[0]
     truth = optimize.brentq(lambda birth: lost(birth) - 0.5, 1, 3)
     assert abs(row["persistence"] - truth) < 3 * row["persistence_stderr"] < 0.3
@@ -620,7 +620,7 @@ def test_the_error_of_a_paired_sweep_is_from_whole_replicas():
 
 
 def test_the_table_of_windows_holds_the_chosen_fit(run):
-    finding = analysis.threshold(run(CONTACT, size=64, sweep=AROUND))
+    finding = analysis.threshold(run(CONTACT, size=64, replicas=24, sweep=AROUND))
     windows, shared = finding.tables["windows"], ["threshold", "decay_exponent", "fit_from"]
     chosen = windows.query("chosen == 'yes'")
     assert chosen[shared].to_numpy().tolist() == finding.table[shared].to_numpy().tolist()
