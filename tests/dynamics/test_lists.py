@@ -33,6 +33,7 @@ def test_waiting_times_are_exponential():
     assert stats.chisquare(found, expected).pvalue > 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_auto_changes_method_within_a_step_and_stays_exact(run, seed):
     """One reaction is so fast that its species' coming and going decides the method."""
@@ -82,6 +83,7 @@ def test_records_that_are_kept_up_agree_with_the_snapshots(run, model, keys):
     np.testing.assert_array_equal(found["pairs"], pairs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["growing", "growing by formulas"])
 @pytest.mark.parametrize("method", ["lists", "auto"])
 def test_tiles_by_either_method_agree_with_sequential_attempts(run, model, method):
@@ -119,6 +121,7 @@ IN_THE_CORE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", IN_THE_CORE)
 @pytest.mark.parametrize("size", [[16, 18], [1, 200]])
 def test_lists_agree_with_attempts_inside_a_lattice(run, name, size):
@@ -129,6 +132,7 @@ def test_lists_agree_with_attempts_inside_a_lattice(run, name, size):
         assert np.abs(z_scores(ours[kind][0, :, 1:], theirs[kind][0, :, 1:])).max() < 4.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", SPARSE)
 @pytest.mark.parametrize("tiled", [False, True])
 def test_what_is_recorded_and_idle_perturbations_change_nothing(run, model, tiled):
@@ -180,6 +184,7 @@ SIR = network("I + S -> I + I @ 0.8234995", "I -> R @ 0.1765005", species="S I R
 
 # From benchmarks/baselines/site_lists.c with N=1 and the seeds 1 to 20,000, at L=64 and T=100: the
 # share of the runs in which species 1 is left, and the last species' mean count, with their errors.
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("experiment", "survival", "size"),
     [
@@ -236,6 +241,7 @@ MANY = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MANY)
 def test_many_replicas_in_a_call_give_the_data_of_one_at_a_time(run, monkeypatch, name):
     experiment = {"size": 24, "steps": 30, "replicas": 70} | MANY[name]

@@ -65,6 +65,7 @@ def worst_deviations(run, reactions, shape, neighbourhood, time="continuous", me
     return deviations(data(path)["counts"][0], mean, variance, fourth)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("seed", "singles", "pairs", "shape", "neighbourhood"),
     [
@@ -119,6 +120,7 @@ def test_holding_the_density_for_a_step_is_noticed(run, monkeypatch):
     assert max(worst_deviations(run, reactions, (2, 3), "von-neumann")) > TOLERANCE
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("time", "method"), [("continuous", "attempts"), ("continuous", "lists"), ("discrete", "auto")]
 )
@@ -132,6 +134,7 @@ def test_a_network_too_rich_for_a_table_of_neighbours(run, monkeypatch, time, me
     assert max(worst_deviations(run, reactions, (2, 3), "moore", time, method)) < TOLERANCE
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("birth", "death"),
     [
@@ -173,6 +176,7 @@ def test_counts_on_a_larger_lattice_follow_their_own_master_equation(run, birth,
     assert max(deviations(data(path)["counts"][0, :, :, 1], mean, variance, fourth)) < TOLERANCE
 
 
+@pytest.mark.slow
 def test_more_species_under_density_than_the_inner_loop_tallies(run):
     """Each decays at a rate that follows its own density, and all by the same law."""
     names = [f"s{k}" for k in range(6)]
@@ -226,6 +230,7 @@ def test_a_small_probability_in_discrete_time_is_exact(run):
     assert abs(start - end - expected) < 4 * np.sqrt(expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [[300, 280], [3, 30_000]])
 def test_a_tiled_run_follows_a_fast_change_of_density(run, size):
     """Logistic growth at rate 1, on four colours of tiles and on two."""
