@@ -14,14 +14,13 @@ from hpcsim.kernels.aliases import Lanes
 from hpcsim.kernels.calls import call
 from hpcsim.kernels.copying import fill
 from hpcsim.kernels.jit import kernel, signed, subroutine
-from hpcsim.kernels.lanes import load, maximum, minimum, repeat, store, total
-from hpcsim.kernels.stack import compact
+from hpcsim.kernels.lanes import load, maximum, minimum, rarely, repeat, store, total
+from hpcsim.kernels.stack import compact, stand_alone
 from hpcsim.lattice.stencil import MOST_OFFSETS
 
 _RUN = 3072  # sites taken at a time
-_HIGHER = (
-    MOST_OFFSETS // 2 * _RUN + 64
-)  # where the higher state of each bond stands among the codes
+# Where the higher state of each bond stands among the codes.
+_HIGHER = MOST_OFFSETS // 2 * _RUN + 64
 CODES = 2 * _HIGHER
 
 # Up to here a pair fits in a byte, and a pass for each pair is faster than a histogram.
@@ -180,7 +179,7 @@ def _code_bonds(sites: Sites, run: Block, direction: int, at: int) -> int:
 @kernel
 def _note_codes(sites: Sites, at: int, a: Lanes, b: Lanes) -> None:
     store(sites.codes, at, (maximum(a, b) << 4) + minimum(a, b))
-    if sites.states > _FEW_STATES:
+    if rarely(sites.states > _FEW_STATES):
         store(sites.codes, _HIGHER + at, maximum(a, b))
 
 
@@ -193,12 +192,16 @@ def _first(count: int) -> Lanes:
 @subroutine
 def _count(array: NDArray[np.uint8], start: int, length: int, value: int) -> int:
     """Count a value in a run of the array, which has 64 spare bytes at its end."""
-    compact()
+    stand_alone()
     found, at, end = 0, start, start + length
     while at < end:
         even, odd = repeat(uint8(0), 32), repeat(uint8(0), 32)
         stop = min(end, at + 64 * 126)  # before their sum can overflow
-        while at + 64 <= stop:
+        while at + 128 <= stop:
+            even -= (load(array, at, 32) == value) + (load(array, at + 64, 32) == value)
+            odd -= (load(array, at + 32, 32) == value) + (load(array, at + 96, 32) == value)
+            at += 128
+        if at + 64 <= stop:
             even -= load(array, at, 32) == value
             odd -= load(array, at + 32, 32) == value
             at += 64
