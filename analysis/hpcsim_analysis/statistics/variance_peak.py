@@ -68,7 +68,10 @@ def variance_peak(
     picked = without[:, tops, species]
     relative = np.sqrt((picked.var(axis=0).mean(axis=0) + picked.mean(axis=1).var(axis=0)) / 2)
     relative *= math.sqrt(groups - 1)
-    stderr = height * relative * (1 + relative)  # a variance is skewed, and this is its wider side
+    # A variance is skewed. The error is the wider side of its interval from the chi-square
+    # distribution, with the degrees of freedom that give this spread (Satterthwaite, 1946).
+    freedom = 2 / np.square(relative).clip(min=np.finfo(float).eps)
+    stderr = height * (ratio(freedom, special.chdtri(freedom, 0.975)) - 1) / special.ndtri(0.975)
 
     times = np.bincount(bins, steps) / np.bincount(bins)
     spread = np.square(times[tops] - times[top]).mean(axis=0)
