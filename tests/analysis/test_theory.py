@@ -98,7 +98,8 @@ def test_a_given_lattice_starts_the_pair_approximation_with_its_own_pairs(run, t
         {
             "model": "evolving-lv",
             "press": [{"at": 8, "mu": 0.4}],
-            "parameters": {"w_P": 0.2, "w_S": 0.5, "zeta": 0.3},
+            # Sites are alike. Prey would linger on the safer ones, which no mean field knows.
+            "parameters": {"w_P": 0.2, "w_S": 0, "zeta": 0.3},
             "size": 100,
         },
     ],

@@ -28,6 +28,12 @@ def quick_for(models, *quick):
     return [pytest.param(one, marks=[] if one in quick else pytest.mark.slow) for one in models]
 
 
+def of_kind(model):
+    """Formulas take a hundred substeps a step by default, which is tested without maps."""
+    window = {"window": 0.125} if "formulas on a map" in model else {}
+    return EVERY_KIND[model] | {"update": EVERY_KIND[model]["update"] | window}
+
+
 @pytest.fixture
 def run_on(world, folder):
     """Runs on the first so many ranks, while the others sleep."""
@@ -64,7 +70,7 @@ def test_more_ranks_than_replicas(run_on):
     "model", quick_for(AWKWARD, "reactions", "discrete", "chase-escape", "grassland", "evolving-lv")
 )
 def test_lattice_is_the_same_in_any_layout(run_on, model):
-    alone = run_on(1, experiment := EVERY_KIND[model], writer="h5py")
+    alone = run_on(1, experiment := of_kind(model), writer="h5py")
     for ranks, each in [(2, 2), (3, 3), (4, 4), (6, 6), (4, 2), (6, 3), (5, None)]:
         assert_same_data(alone, run_on(ranks, experiment, ranks_per_replica=each))
 
@@ -121,7 +127,7 @@ def test_start_lattice_is_read_in_parts(run_on, world, folder, model):
 
 @pytest.mark.parametrize("model", quick_for(LANDSCAPES | SPARSE, "reactions on a map", "growing"))
 def test_a_changing_habitat_and_lists_are_the_same_in_any_layout(run_on, model):
-    alone = run_on(1, experiment := EVERY_KIND[model], writer="h5py")
+    alone = run_on(1, experiment := of_kind(model), writer="h5py")
     for ranks, each in [(2, 2), (6, 6), (6, 3)]:
         assert_same_data(alone, run_on(ranks, experiment, ranks_per_replica=each))
 
@@ -147,7 +153,7 @@ def test_a_map_file_is_read_in_parts(run_on, world, folder, model, shape):
 @pytest.mark.parametrize("model", quick_for(EVERY_KIND, "prey-predator", "growing"))
 def test_resuming_in_other_layouts(run_on, model, monkeypatch):
     """Each run stops at its first pause, which is often inside a step."""
-    experiment = EVERY_KIND[model] | {"replicas": 2}
+    experiment = of_kind(model) | {"replicas": 2}
     for seconds in (0, 0.001, 0.002):
         monkeypatch.setattr(simulation, "_SECONDS_A_CALL", seconds)
         for ranks, each in [(4, 4), (1, 1), (6, 6), (2, 1), (6, 3), (3, 3)]:
@@ -162,7 +168,7 @@ def test_resuming_in_other_layouts(run_on, model, monkeypatch):
 @pytest.mark.parametrize("model", ["grassland", "grassland on a map"])
 def test_herds_in_blocks_cross_borders_and_checkpoints(run_on, model, monkeypatch):
     """A lattice this small is otherwise stepped whole."""
-    whole, cuts, cut = run_on(1, experiment := EVERY_KIND[model]), [], blocks.cut_into_blocks
+    whole, cuts, cut = run_on(1, experiment := of_kind(model)), [], blocks.cut_into_blocks
     monkeypatch.setattr(blocks, "SIDE", 14)
     monkeypatch.setattr(blocks, "LARGEST_WHOLE", 0)
     monkeypatch.setattr(blocks, "cut_into_blocks", lambda *a: cuts.append(cut(*a)) or cuts[-1])
