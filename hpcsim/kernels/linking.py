@@ -12,7 +12,7 @@ import contextlib
 import gc
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import llvmlite.binding as llvm
 from numba.core.compiler import Compiler
@@ -47,10 +47,10 @@ def _once(method: Any) -> Any:
 def _without_lifetimes(run: Any) -> Any:
     def canonicalise(processor: Any, *given: Any, **more: Any) -> None:
         function = processor.func_ir
-        if not _is_ours(function.func_id):
-            return run(processor, *given, **more)  # type: ignore[no-any-return]
-        function.blocks, function.generator_info = canonicalize_cfg(function.blocks), None
-        return None
+        if _is_ours(function.func_id):
+            function.blocks, function.generator_info = canonicalize_cfg(function.blocks), None
+        else:
+            run(processor, *given, **more)
 
     return canonicalise
 
@@ -67,14 +67,14 @@ def compiling() -> Iterator[None]:
     several times, though kernels count no references. And the garbage collector walks its millions
     of objects over and over.
     """
-    resolve, process, collecting = BaseFunction.get_call_type, PostProcessor.run, gc.isenabled()
-    BaseFunction.get_call_type = _once(resolve)  # type: ignore[method-assign]
-    PostProcessor.run = _without_lifetimes(process)  # type: ignore[method-assign]
+    functions, processors = cast(tuple[Any, Any], (BaseFunction, PostProcessor))
+    resolve, process, collecting = functions.get_call_type, processors.run, gc.isenabled()
+    functions.get_call_type, processors.run = _once(resolve), _without_lifetimes(process)
     gc.disable()
     try:
         yield
     finally:
-        BaseFunction.get_call_type, PostProcessor.run = resolve, process  # type: ignore[method-assign]
+        functions.get_call_type, processors.run = resolve, process
         if collecting:
             gc.enable()
 
