@@ -100,9 +100,10 @@ def test_a_hazard_that_rises_gives_no_expected_time(run, keys):
 
 
 def test_prey_that_have_outlived_their_predators_have_no_expected_time(run):
-    path = run(model="prey-predator", size=6, steps=150, replicas=60, parameters={"m": 0.3})
+    """They do so in about 8 replicas of 1,000."""
+    path = run(model="prey-predator", size=6, steps=150, replicas=1000, parameters={"m": 0.3})
     prey = first(path)
-    assert (50 < prey["extinct"] < 60, np.isnan(prey["expected_time"])) == (True, True)
+    assert (950 < prey["extinct"] < 1000, np.isnan(prey["expected_time"])) == (True, True)
 
 
 def test_the_test_of_the_hazard_has_its_level_and_finds_a_trend():

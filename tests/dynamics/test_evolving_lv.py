@@ -24,7 +24,7 @@ QUIET = {"sigma": 0, "mu": 0, "w_P": 0, "w_S": 0, "zeta": 0}
 
 @subroutine
 def first_takes_a_turn(own, slots, rules, duration, stream, picks):
-    own.spare[0] = own.way[0] = 0  # it hops to the right
+    own.spare[0] = own.direction[0] = 0  # it hops to the right
     crowd.release(own, crowd.FIRST_SLOT + crowd.WORDS * slots, True)
     turn(own, crowd.FIRST_SLOT, rules, stream)
     return slots + 1
