@@ -144,10 +144,8 @@ def _write(
     try:
         log, recorder = RunLog(alone, writer, 0, [1], "h5py"), Recorder(writer, schema, 1)
         subdomain, count = Subdomain(point.tiling, 1, (1, 1), (0, 0)), len(point.model.species)
-        region, rows = (
-            SiteRegion(point.model, subdomain, (0, 0)),
-            RowExchange(alone, subdomain),
-        )
+        region = SiteRegion(point.model, subdomain, (0, 0))
+        rows = RowExchange(alone, subdomain)
         seen = np.zeros((point.replicas, count), bool)
         for (replica, step), sites in sorted(lattices.items()):
             task, (record, room) = (0, replica), _measure(point, region, sites)

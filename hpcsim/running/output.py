@@ -39,10 +39,8 @@ class Ends(NamedTuple):
 def new_records(point: Point, sizes: Integers) -> Records:
     """Make the driver's buffers, for as many replicas as fit."""
     species, zones = len(point.model.species), len(point.record.zones)
-    width, sizes = (
-        record_layout(species, point.bins, zones).width,
-        sizes[: len(sizes) * point.counts_room],
-    )
+    width = record_layout(species, point.bins, zones).width
+    sizes = sizes[: len(sizes) * point.counts_room]
     rows = point.replicas * (point.steps // point.record.every + 1)
     head_counts = len(point.extra_steps) + 1, species * (1 + zones) + len(sizes)
     replicas = max(

@@ -166,11 +166,9 @@ class Simulation:
             driving.note_changes(self._driver)
 
     def _is_settled(self) -> bool:
-        point, stage, records = (
-            self.point,
-            self.point.stages[self._clock.stage],
-            self._driver.records,
-        )
+        point = self.point
+        stage = self.point.stages[self._clock.stage]
+        records = self._driver.records
         if stage.maps.timed or self._driver.trend.any():
             return False
         layout = record_layout(len(point.model.species), point.bins, len(point.record.zones))

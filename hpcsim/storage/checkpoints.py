@@ -88,10 +88,8 @@ class Checkpoints:
         """Store a state, collectively. The results must be on disk up to its position already."""
         name = group.first(f"{task[0]}-{task[1]}.{secrets.token_hex(6)}") or ""
         pieces = Pieces(name, subdomain.block_edges(0), subdomain.block_edges(1))
-        manifest, piece = (
-            Manifest(self._fingerprint, state.position, pieces),
-            pieces.file(group.rank),
-        )
+        manifest = Manifest(self._fingerprint, state.position, pieces)
+        piece = pieces.file(group.rank)
         path, failure = self._path(task), None
         with group.in_turn(_WRITING_AT_ONCE):
             try:

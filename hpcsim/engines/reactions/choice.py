@@ -57,10 +57,8 @@ def advance(space: Workspace, table: TransitionTable, context: Context) -> bool:
         if space.tiled:
             lists.prefetch_tile(known, context.upcoming.index, 2 * context.upcoming.index - index)
     while space.left > 0:
-        copied, time = (
-            tile.stale and not table.synchronous,
-            context.time + (context.duration - space.left),
-        )
+        copied = tile.stale and not table.synchronous
+        time = context.time + (context.duration - space.left)
         if copied:
             incremental.take_stock(known, index)
         algorithm, span = choose(space, table, context, time)

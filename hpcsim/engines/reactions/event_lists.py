@@ -94,18 +94,15 @@ def _depth() -> int:
 def _take_from_one_list(
     space: Workspace, table: TransitionTable, context: Context, tile: View, span: float
 ) -> float:
-    """Take the trials of a species that has them all. This is the usual case, and twice as fast.
+    """Take the trials of a species that has them all. That is the usual case.
 
     There is no branch on a trial's outcome, which no processor could foresee. One that does
     nothing writes back what it found.
     """
     stand_alone()
     lists, work, cells = space.lists, space.lists.work, space.sites.cells
-    stream, core, species = (
-        register(space.key),
-        core_of(space, tile, _depth()),
-        uint64(work.species[0]),
-    )
+    stream, core = register(space.key), core_of(space, tile, _depth())
+    species = uint64(work.species[0])
     members, places, rate = lists.members[work.to_join[species] :], lists.places, work.rates[0]
     outcomes = table.outcomes[species * uint64(table.partners * table.width) :]
     span *= rate

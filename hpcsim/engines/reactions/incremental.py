@@ -119,10 +119,8 @@ def release_around(known: Incremental, block: Block) -> None:
     compact()
     (top, bottom, left, right), (above, beside) = block, known.sites.ghosts
     for k in range(9 if above or beside else 1):
-        row, column = (
-            (top, top - above, bottom - 1 + above),
-            (left, left - beside, right - 1 + beside),
-        )
+        row = (top, top - above, bottom - 1 + above)
+        column = (left, left - beside, right - 1 + beside)
         index = _tile_at(known, row[k // 3], column[k % 3])
         if index >= 0:
             tile = known.tiles[index]

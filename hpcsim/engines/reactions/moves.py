@@ -65,10 +65,8 @@ def log_move(work: Record, at: uint64, cells: Array, site: uint64, move: uint64)
     """Log a move, and return where the next goes. A move of 0 is none, and is overwritten."""
     around, direction = _ones_round(work, cells, site, uint64(0)), uint64(2)
     while work.site_steps[direction]:
-        around, direction = (
-            around + _ones_round(work, cells, site, direction),
-            direction + uint64(2),
-        )
+        around += _ones_round(work, cells, site, direction)
+        direction += uint64(2)
     work.log_sites[at], work.log_around[at] = site << _BYTE | move, around
     return at + uint64(move != 0)
 

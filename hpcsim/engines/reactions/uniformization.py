@@ -303,12 +303,10 @@ def _place(
 @kernel
 def _decide(space: Workspace, table: TransitionTable, context: Context, time: float) -> None:
     """Make the open attempt that has just been counted as made."""
-    sites, own, tile, k = (
-        space.sites,
-        space.attempts,
-        context.tile,
-        space.attempts.made - 1 & QUEUE - 1,
-    )
+    sites = space.sites
+    own = space.attempts
+    tile = context.tile
+    k = space.attempts.made - 1 & QUEUE - 1
     cells, labels = sites.buffer, space.labels[tile.index * (len(space.labels) > 1)]
     place = signed(
         _place(table, cells, labels, own.words, uint64(k), _sites_of(own.words, uint64(k)))
