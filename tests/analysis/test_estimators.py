@@ -127,6 +127,7 @@ def test_paired_difference_cancels_what_the_pair_shares(synthetic, random):
 
 
 @pytest.mark.parametrize("steps", [3000, 60])
+@pytest.mark.slow
 def test_extinction_with_and_without_censoring(synthetic, random, steps):
     times = random.geometric(0.02, (200, 300, 3))
     stored = np.where(times > steps, -1, times) * [0, 1, 1] - [1, 0, 0]

@@ -172,6 +172,7 @@ def test_our_own_map_is_replaced_unless_it_has_become_an_input(run, analyze, wee
     assert (outcome.code, "is an input of this run" in outcome.err) == (2, True)
 
 
+@pytest.mark.slow
 def test_a_full_disk_leaves_the_earlier_map_whole(weeds, tmp_path):
     script = """
         mkdir small; mount -t tmpfs -o size=4k none small; cd small; echo earlier > x.tif

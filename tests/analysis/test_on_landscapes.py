@@ -32,6 +32,7 @@ def assert_near(found, column, truth):
         {"model": "grassland", "habitat": "random() > 0.5", "initial": {"prey": 0.4}},
     ],
 )
+@pytest.mark.slow
 def test_a_random_scatter_has_no_clumping_on_any_habitat(run, keys):
     base = {} if "model" in keys else STILL | {"initial": {"A": 0.4}}
     record = {"snapshots": [0], "snapshot_replicas": 40}

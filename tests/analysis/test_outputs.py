@@ -96,6 +96,7 @@ def test_a_link_is_written_through(analyze, valley):
 
 
 @pytest.mark.parametrize("words", ["report -o x.html", "animate -o x.gif", "series --plot x.pdf"])
+@pytest.mark.slow
 def test_a_full_disk_leaves_the_earlier_file_whole(valley, tmp_path, words):
     verb, option, name = words.split()
     script = f"""

@@ -134,6 +134,7 @@ def test_shuffles_keep_the_count_and_favour_no_site(sites):
 
 
 @pytest.mark.parametrize("replicas", [1, 4])
+@pytest.mark.slow
 def test_without_structure_the_chances_are_even_on_a_patchy_habitat(run, replicas):
     keys = {"size": [24, 32], "habitat": "top(fractal(0.6), 0.5)", "initial": {"A": 0.3}}
     keys |= {"replicas": replicas, "record": {"snapshots": [0], "snapshot_replicas": replicas}}

@@ -51,6 +51,7 @@ def funnel(predators=0, prey=0, grass=0):
     return start, habitat
 
 
+@pytest.mark.slow
 def test_animals_move_in_proportion_to_the_habitat(play):
     start, habitat = np.zeros((3, 4, 5), int), np.random.default_rng(1).random((4, 5))
     start[PREY, 0, 0], habitat[1, 1] = 20_000, 1e-4

@@ -89,6 +89,7 @@ def test_further_parameters_can_be_set_pressed_and_swept(run):
     ],
 )
 @pytest.mark.parametrize("time", ["continuous", "discrete"])
+@pytest.mark.slow
 def test_a_species_is_extinct_when_no_formula_can_bring_it_back(run, birth, earliest, time):
     found = data(
         run(

@@ -261,6 +261,7 @@ def test_random_rates_are_refused_or_run(run):
         ("1000*density(B)*(near(B) > 0)", True),
     ],
 )
+@pytest.mark.slow
 def test_a_rate_that_does_not_suit_tiles_keeps_a_lattice_sequential(formula, suits):
     plans = (hpcsim.plan(rate(formula, size=600, update={"scheme": s})) for s in ("auto", "tiled"))
     by_itself, forced = map(str, plans)

@@ -218,6 +218,7 @@ def test_a_mistake_is_refused_by_plan(keys, cause):
 
 
 @pytest.mark.parametrize("model", ["reactions on a map", "grassland on a map"])
+@pytest.mark.slow
 def test_plan_draws_the_maps(tmp_path, model):
     hpcsim.plan(LANDSCAPES[model], plot=tmp_path / "x.svg")
     text = (tmp_path / "x.svg").read_text()

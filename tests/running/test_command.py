@@ -59,6 +59,7 @@ def test_a_drawn_seed_is_printed_and_repeats_the_run(tmp_path, capsys):
     assert_same_data(first, hpcsim.run(experiment | {"seed": seed}, tmp_path / "b.h5").path)
 
 
+@pytest.mark.slow
 def test_plan_needs_no_mpi_and_foretells_the_file(tmp_path):
     no_mpi = {"MPI4PY_LIBMPI": "/no/such/libmpi.so"}
     plan = command(
@@ -82,6 +83,7 @@ def test_plan_needs_no_mpi_and_foretells_the_file(tmp_path):
         (32768, 8, "600M", 4),
     ],
 )
+@pytest.mark.slow
 def test_layout_follows_the_work_and_the_memory(size, replicas, memory, each):
     plan = hpcsim.plan(
         "itoh-press", 8, overrides={"size": size, "replicas": replicas}, memory=memory
