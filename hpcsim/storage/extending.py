@@ -53,7 +53,7 @@ class _Move:
     done: NDArray[np.bool_]  # in the new file
     copied: NDArray[np.bool_]
     begun_by: NDArray[np.uint8]  # as the new file has it
-    replaced: int  # replicas of earlier releases that start again, and so get other data
+    replaced: int  # replicas of earlier releases whose stored records will be drawn again
     restarts: Counter[Restart]
 
 
@@ -84,7 +84,7 @@ def extend_results(path: Path, schema: Schema, places: list[int]) -> list[str]:
                     migrating.derive_from_records(new, move.new, move.point)
             if replaced := sum(move.replaced for move in moves):
                 notes.append(
-                    f"{replaced:,} of an earlier release's replicas start again on other random "
+                    f"{replaced:,} of an earlier release's replicas repeat steps on other random "
                     f"numbers, so the file as it was is kept as {migrating.keep_beside(path)}"
                 )
             moved = {(m.old, replica): (m.new, replica) for m in moves for replica in m.saved}
@@ -99,8 +99,8 @@ def extend_results(path: Path, schema: Schema, places: list[int]) -> list[str]:
 def _migration_note(path: Path, old: h5py.File) -> str:
     last = reading.releases(old)[-1]
     return (
-        f"{path} is migrated from hpcsim {last['version']} (format {last['format']}). Its records "
-        f"and checkpoints are kept, and {__version__} goes on with its own random numbers"
+        f"{path} is migrated from hpcsim {last['version']} (format {last['format']}). Its finished "
+        f"replicas and checkpoints are kept, and {__version__} goes on with its own random numbers"
     )
 
 
@@ -144,6 +144,10 @@ def _move(
     if (foreign & ended_early).any() and (foreign & done & anew & ~pictured).any():
         anew |= foreign
     restarted, replaced = anew & done & (last_steps > 0), anew & foreign
+    # A kill while a checkpoint was being saved leaves the records ahead of the last whole one.
+    reached = np.zeros(replicas, np.int64)
+    reached[list(saved)] = list(saved.values())
+    set_back = foreign & unfinished & (reached < last_steps)
     return _Move(
         old,
         new,
@@ -153,7 +157,7 @@ def _move(
         done=~(unfinished | anew),
         copied=having & ~replaced,
         begun_by=begun_by * ~replaced,
-        replaced=int(replaced.sum()),
+        replaced=int((replaced | set_back).sum()),
         restarts=Counter(
             {
                 Restart.SNAPSHOT: int((restarted & pictured).sum()),

@@ -95,7 +95,10 @@ def test_an_unfinished_file_is_finished_with_every_record_kept(copy, run, capsys
     assert (status.state, status.releases) == ("finished", [release, hpcsim.__version__])
     assert f"Written by hpcsim {release}, and then {hpcsim.__version__}" in str(status)
     notes = capsys.readouterr().err
-    assert (f"is migrated from hpcsim {release}" in notes, " again" in notes) == (True, False)
+    assert (
+        f"is migrated from hpcsim {release}" in notes,
+        "repeat" in notes or " again" in notes,
+    ) == (True, False)
     assert_kept(before, path)
     assert not [*path.parent.glob(f"{path.name}.*")]
     assert begun_by(path) == [[1, 1], *[[0, 0]] * ("sweep" in experiment)]
@@ -115,6 +118,17 @@ def test_it_goes_on_from_the_checkpointed_lattice(copy, folder):
     lattice = data(path)["snapshots"][0, 1, 0]
     assert 0 < lattice.mean() < 1
     assert_array_equal(data(resume(experiment, path).path)["snapshots"][0, 1, 1], lattice)
+
+
+@pytest.mark.parametrize("ahead", [0, 1])
+def test_records_ahead_of_a_checkpoint_are_kept_beside_it(copy, ahead):
+    path, experiment = copy("v2/crowds")
+    with h5py.File(path, "r+") as file:
+        begun = (file["done"][...] == 0) & (file["last_step"][...] > 0)
+        file["last_step"][...] += ahead * begun
+    before = path.read_bytes()
+    resume(experiment, path)
+    assert [one.read_bytes() for one in path.parent.glob("*.earlier")] == [before] * ahead
 
 
 def test_it_goes_on_in_the_same_random_habitat(copy):
