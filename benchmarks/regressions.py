@@ -36,7 +36,7 @@ for preset, time in itertools.product(formulas.MODELS, ["continuous", "discrete"
 for name, plain in landscapes.PLAIN.items():
     EXPERIMENTS[f"{name}, with a habitat"] = plain | landscapes.HABITAT
     if mapped := landscapes.with_a_map(plain):
-        EXPERIMENTS[f"{name}, with a map"] = mapped
+        EXPERIMENTS[f"{name}, with a map"] = plain | mapped
 
 
 def unpack(commit: str, folder: Path) -> None:
