@@ -145,9 +145,7 @@ def _move(
         anew |= foreign
     restarted, replaced = anew & done & (last_steps > 0), anew & foreign
     # A kill while a checkpoint was being saved leaves the records ahead of the last whole one.
-    reached = np.zeros(replicas, np.int64)
-    reached[list(saved)] = list(saved.values())
-    set_back = foreign & unfinished & (reached < last_steps)
+    set_back = foreign & unfinished & (_by_replica(saved, replicas) < last_steps)
     return _Move(
         old,
         new,
@@ -165,6 +163,13 @@ def _move(
             }
         ),
     )
+
+
+def _by_replica(saved: dict[int, int], replicas: int) -> NDArray[np.int64]:
+    """Return the step of each replica's checkpoint, or 0 if it has none."""
+    steps = np.zeros(replicas, np.int64)
+    steps[list(saved)] = list(saved.values())
+    return steps
 
 
 def _newly_pictured(settings: Document, point: Point) -> NDArray[np.bool_]:
@@ -242,8 +247,7 @@ def _reopen(old: h5py.File, new: h5py.File, schema: Schema, move: _Move) -> None
             if name.startswith("extra_") and (last := name.replace("extra_", "last_")) in old:
                 values = (old[last][move.old, own].T * ended).T
                 new[name][(move.new, own, extra, *map(slice, values.shape[1:]))] = values
-    steps = np.zeros(len(move.done), np.int64)
-    steps[list(move.saved)] = list(move.saved.values())
+    steps = _by_replica(move.saved, len(move.done))
     new["done"][move.new, own] = move.done
     new["last_step"][move.new, own] = np.where(move.done, last_steps, steps)
     if move.begun_by.any():
